@@ -6,7 +6,7 @@ import jax
 
 from benchmarks.log_likelihood import problem
 from benchmarks.measure import Row, compile_for, timed_row
-from pci_jax.likelihood.kernel import log_likelihood
+from pci_jax.projection.kernel import log_likelihood
 
 
 def run() -> Iterator[Row]:

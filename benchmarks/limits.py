@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.log_likelihood import problem
 from benchmarks.measure import Row, best_seconds, compile_for
-from pci_jax.likelihood.kernel import log_likelihood
+from pci_jax.projection.kernel import log_likelihood
 
 BINS = 250_000
 

@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.baselines import eigh_log_likelihood
 from benchmarks.measure import Row, best_seconds, compile_for, timed_row
 from pci_jax.instrument.links import NOMINAL_DELAY
-from pci_jax.likelihood.kernel import log_likelihood
+from pci_jax.projection.kernel import log_likelihood
 
 
 def problem(bins: int, *, correlated: bool = False) -> tuple[np.ndarray, ...]:

@@ -15,9 +15,9 @@ import numpy as np
 from benchmarks.measure import Compiled, Row, Skipped, best_seconds, compile_for, timed_row
 from pci_jax.instrument.fourier import fourier_scale
 from pci_jax.instrument.links import YEAR
-from pci_jax.io.orbits import read_orbits
-from pci_jax.waveforms.binary import HM_CNC
-from pci_jax.waveforms.spectrum import binary_links, prepare_response
+from pci_jax.io.formats.lisaorbits import read_orbits
+from pci_jax.sources.binary import HM_CNC
+from pci_jax.sources.spectrum import binary_links, prepare_response
 
 START, DT, BINS = 2e5, 60.0, 128
 SIZE = round(YEAR / DT)

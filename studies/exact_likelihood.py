@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 import pci_jax
-from pci_jax.inference.angles import contiguous_angles
-from pci_jax.inference.result import _arviz
+from pci_jax.fit.result import _arviz
 from pci_jax.instrument.links import LINKS
 from pci_jax.simulation.paper import PAPER_BAND, paper_case
+from pci_jax.sources.angles import contiguous_angles
 from studies.injections import SAMPLER
 from studies.runner import Row, collect, options, print_table
 

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 import pci_jax
-from pci_jax.inference.search import default_max_fdot, side_band
 from pci_jax.instrument.links import NOMINAL_ARM, SPEED_OF_LIGHT, YEAR
+from pci_jax.search.templates import default_max_fdot, side_band
 from pci_jax.simulation.paper import PAPER_BAND, PAPER_NOISES
 
 Injection = tuple[pci_jax.Measurement, dict[str, Any]]

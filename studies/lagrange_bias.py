@@ -13,11 +13,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from pci_jax.instrument.delays import delay_phasors
 from pci_jax.instrument.fourier import to_fourier
 from pci_jax.instrument.lagrange import lagrange_response
 from pci_jax.instrument.links import EMITTER, SPEED_OF_LIGHT
-from pci_jax.instrument.mixing import delay_phasors, mixing_matrix, null_basis
 from pci_jax.instrument.noise import NoiseLevels, independent_psd
+from pci_jax.projection.mixing import mixing_matrix, null_basis
 from pci_jax.simulation.arms import DEFAULT_DELAYS as DELAYS
 from pci_jax.simulation.settings import Settings
 from pci_jax.simulation.simulate import simulate

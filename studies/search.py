@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import pci_jax
-from pci_jax.inference.detection import source_distance
+from pci_jax.search.detection import source_distance
 from pci_jax.simulation.paper import PAPER_BAND
 from studies import injections
 from studies.runner import Row, collect, options, print_table, save_figure

@@ -8,7 +8,7 @@ from jaxtyping import install_import_hook
 
 import tests.typecheck  # noqa: F401
 
-PURE = ["pci_jax.linalg", "pci_jax.instrument", "pci_jax.waveforms", "pci_jax.likelihood"]
+PURE = [f"pci_jax.{name}" for name in ("linalg", "instrument", "projection", "streams", "terms", "noise", "sources")]
 install_import_hook(PURE, "tests.typecheck.check")
 
 # Idle BLAS threads spin, which starves the other worker.

@@ -1,7 +1,19 @@
 import re
 from pathlib import Path
 
-FOLDERS = ["linalg", "instrument", "waveforms", "likelihood", "inference", "simulation", "io", "report", "cli"]
+FOLDERS = [
+    "linalg",
+    "instrument",
+    "projection",
+    "streams",
+    "terms",
+    "noise",
+    "sources",
+    "posterior",
+    "ranging",
+    "search",
+]
+FOLDERS += ["samplers", "fit", "simulation", "io", "report", "cli"]
 PACKAGE = Path(__file__).parents[1] / "pci_jax"
 
 
@@ -9,7 +21,7 @@ def test_imports_point_one_way():
     wrong = [
         f"{path.relative_to(PACKAGE)} imports {other}"
         for rank, folder in enumerate(FOLDERS)
-        for path in (PACKAGE / folder).glob("*.py")
+        for path in (PACKAGE / folder).rglob("*.py")
         for other in re.findall(r"(?:from|import) pci_jax\.(\w+)", path.read_text("utf-8"))
         if other in FOLDERS[rank + 1 :]
     ]

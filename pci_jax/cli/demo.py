@@ -7,7 +7,7 @@ from pci_jax.cli.fitting import add_sampling_arguments, run_fit
 from pci_jax.cli.options import announce
 
 if TYPE_CHECKING:
-    from pci_jax.inference.problem import Problem
+    from pci_jax.fit.problem import Problem
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,7 +18,8 @@ def run(arguments: argparse.Namespace) -> None:
     from pci_jax.simulation.paper import PAPER_BAND, PAPER_TRUTH, paper_case
 
     def prepare() -> "Problem":
-        from pci_jax.inference.problem import Model, prepare_binary
+        from pci_jax.fit.model import Model
+        from pci_jax.fit.problem import prepare_binary
 
         announce(arguments, "simulating a year of HM Cnc")
         measurement = paper_case(arguments.seed)

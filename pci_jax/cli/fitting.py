@@ -11,7 +11,7 @@ from pci_jax.cli.options import add_output, add_quiet, announce, check_directory
 from pci_jax.errors import FitWarning, InputError
 
 if TYPE_CHECKING:
-    from pci_jax.inference.problem import Problem
+    from pci_jax.fit.problem import Problem
 
 _CHECKPOINT = "checkpoint.npz"
 _RESULTS = (
@@ -65,7 +65,7 @@ def run_fit(
     if resumed:
         # Another run's checkpoint is refused here, not after the ranging and the search.
         checkpoint.load()
-    from pci_jax.inference.chains import Sampler
+    from pci_jax.samplers.chains import Sampler
 
     sampler = Sampler(
         chains=arguments.chains,
@@ -75,11 +75,11 @@ def run_fit(
         progress=not arguments.quiet,
     )
     problem = prepare()
-    from pci_jax.inference.angles import contiguous_angles
-    from pci_jax.inference.fit import sample
+    from pci_jax.fit.sample import sample
     from pci_jax.io.results import write_results
     from pci_jax.report.html import write_report
     from pci_jax.report.table import terminal_table
+    from pci_jax.sources.angles import contiguous_angles
 
     if arguments.resume:
         announce(arguments, f"resuming from {checkpoint.path}" if resumed else f"no checkpoint in {out}: starting anew")

@@ -10,8 +10,9 @@ from pci_jax.cli.options import add_band, announce
 from pci_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from pci_jax.inference.problem import Model, Problem
-    from pci_jax.instrument.tdi import Basis
+    from pci_jax.fit.model import Model
+    from pci_jax.fit.problem import Problem
+    from pci_jax.projection.tdi import Basis
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     def prepare() -> "Problem":
-        from pci_jax.inference.problem import prepare_binary
+        from pci_jax.fit.problem import prepare_binary
 
         model = _model(arguments)
         measurement, orbits = read_inputs(arguments, arguments.whole_band)
@@ -61,7 +62,7 @@ def run(arguments: argparse.Namespace) -> None:
 def _model(arguments: argparse.Namespace) -> "Model":
     from numpyro.distributions import Uniform
 
-    from pci_jax.inference.problem import Model
+    from pci_jax.fit.model import Model
 
     priors = {}
     if arguments.fdot is not None:

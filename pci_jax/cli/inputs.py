@@ -33,10 +33,10 @@ def read_inputs(arguments: argparse.Namespace, whole_band: bool = False) -> tupl
     A band or orbits that do not suit the record are refused before its samples are read, which can take minutes.
     """
     from pci_jax.instrument.measurement import check_orbits_cover
-    from pci_jax.io.orbits import read_orbits
+    from pci_jax.io.formats.lisaorbits import read_orbits
     from pci_jax.io.read import open_record
     from pci_jax.io.record import highest_kept, load, outline
-    from pci_jax.likelihood.layout import check_band
+    from pci_jax.streams.layout import check_band
 
     band, orbits = arguments.band, None if arguments.orbits is None else read_orbits(arguments.orbits)
     with open_record(arguments.file, **input_options(arguments)) as record:

@@ -8,7 +8,7 @@ from pci_jax.cli.inputs import add_input_arguments, read_inputs
 from pci_jax.cli.options import add_band, announce
 
 if TYPE_CHECKING:
-    from pci_jax.inference.problem import Problem
+    from pci_jax.fit.problem import Problem
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,7 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     def prepare() -> "Problem":
-        from pci_jax.inference.problem import Model, prepare_ranging
+        from pci_jax.fit.model import Model
+        from pci_jax.fit.problem import prepare_ranging
         from pci_jax.instrument.links import SPEED_OF_LIGHT
 
         model = Model(blind=arguments.blind, delay_order=arguments.delay_order, exact=arguments.exact)

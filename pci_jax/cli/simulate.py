@@ -12,7 +12,7 @@ from pci_jax.instrument.links import LINKS, YEAR
 from pci_jax.io.atomic import refuse_overwrite
 
 if TYPE_CHECKING:
-    from pci_jax.waveforms.binary import Binary
+    from pci_jax.sources.binary import Binary
 
 _BINARY = ("F0", "FDOT", "LAT", "LON", "AMPLITUDE", "INCLINATION", "POLARISATION", "PHASE")
 
@@ -70,12 +70,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from pci_jax.instrument.noise import NoiseLevels
     from pci_jax.instrument.orbits import analytic_orbits
-    from pci_jax.io.orbits import read_orbits
+    from pci_jax.io.formats.lisaorbits import read_orbits
     from pci_jax.io.write import write_measurement
     from pci_jax.simulation.arms import DEFAULT_DELAYS, Arms, Drift, true_delays
     from pci_jax.simulation.settings import UNEQUAL_FACTORS, Settings
     from pci_jax.simulation.simulate import record_size, simulate
-    from pci_jax.waveforms.binary import HM_CNC, Binary
+    from pci_jax.sources.binary import HM_CNC, Binary
 
     if not arguments.overwrite:
         refuse_overwrite(arguments.out)

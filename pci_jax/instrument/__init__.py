@@ -1,1 +1,1 @@
-"""Links, orbits, noise spectra, delay operators and TDI matrices."""
+"""Links, delays, orbits, noise curves and the record."""

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from pci_jax.instrument.beatnotes import reduce_beatnotes
+from pci_jax.instrument.delays import delay_phasors
 from pci_jax.instrument.links import ADJACENT, SPEED_OF_LIGHT
-from pci_jax.instrument.mixing import delay_phasors
-from pci_jax.linalg._fused import columns, pack
-from pci_jax.linalg._planar import Planar
+from pci_jax.linalg.fused import columns, pack
+from pci_jax.linalg.planar import Planar
 
 LASER_FREQUENCY = 281_759e9
 LASER_ASD = 28.2

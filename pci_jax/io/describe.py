@@ -7,8 +7,8 @@ import h5py
 import numpy as np
 
 from pci_jax.instrument.links import SPEED_OF_LIGHT, YEAR
+from pci_jax.io.formats.lisaorbits import is_orbit_file, read_orbits
 from pci_jax.io.hdf5 import attribute, check_file, open_hdf5
-from pci_jax.io.orbits import is_orbit_file, read_orbits
 from pci_jax.io.read import open_record
 from pci_jax.io.record import Record, plan_decimation
 

@@ -9,14 +9,14 @@ import h5py
 
 from pci_jax.errors import InputError
 from pci_jax.instrument.measurement import Measurement
-from pci_jax.io.columns import open_columns
-from pci_jax.io.containers import hdf5_columns, npz_columns
+from pci_jax.io.formats.containers import hdf5_columns, npz_columns
+from pci_jax.io.formats.lisainstrument import is_simulator_file, open_simulator
+from pci_jax.io.formats.lisaorbits import is_orbit_file
+from pci_jax.io.formats.native import FORMAT, open_native
+from pci_jax.io.formats.text import text_columns
 from pci_jax.io.hdf5 import attribute, check_file, open_hdf5
-from pci_jax.io.native import FORMAT, open_native
-from pci_jax.io.orbits import is_orbit_file
 from pci_jax.io.record import Record, load
-from pci_jax.io.simulator import is_simulator_file, open_simulator
-from pci_jax.io.text import text_columns
+from pci_jax.io.tables.columns import open_columns
 
 
 def read_measurement(

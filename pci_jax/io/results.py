@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pci_jax._version import __version__
-from pci_jax.inference.result import Fit
+from pci_jax.fit.result import Fit
 from pci_jax.io.atomic import write_files
 
 

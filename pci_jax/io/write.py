@@ -15,7 +15,7 @@ from pci_jax.errors import InputError
 from pci_jax.instrument.links import LINKS
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.io.atomic import atomic_path
-from pci_jax.io.native import ARRAYS, FORMAT, FORMAT_VERSION, SCALARS
+from pci_jax.io.formats.native import ARRAYS, FORMAT, FORMAT_VERSION, SCALARS
 
 
 def write_measurement(

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from pci_jax.errors import InputError
-from pci_jax.linalg._fused import fence, inverse_root, pack, reciprocal
-from pci_jax.linalg._planar import Planar, split
+from pci_jax.linalg.fused import fence, inverse_root, pack, reciprocal
+from pci_jax.linalg.planar import Planar, split
 from pci_jax.linalg.small import dagger, matmul
 
 Vector = list[Planar]

@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pci_jax.inference.angles import contiguous_angles
-from pci_jax.inference.result import Fit
+from pci_jax.fit.result import Fit
 from pci_jax.io.atomic import write_files
 from pci_jax.report.canvas import png
 from pci_jax.report.corner import corner_figure
@@ -14,6 +13,7 @@ from pci_jax.report.page import Picture, page
 from pci_jax.report.posteriors import course_figure, sky_figure, trace_figure
 from pci_jax.report.quantities import fit_quantities
 from pci_jax.report.spectra import spectra_figure
+from pci_jax.sources.angles import contiguous_angles
 
 
 def write_report(

@@ -6,10 +6,10 @@ from html import escape
 from typing import Any, NamedTuple
 
 from pci_jax._version import __version__
-from pci_jax.inference.ranging import LASER_FREE
-from pci_jax.inference.result import FORMAT_VERSION
-from pci_jax.inference.verdict import COMPRESSION_TOLERANCE, MAX_RHAT, MIN_ESS
+from pci_jax.fit.result import FORMAT_VERSION
+from pci_jax.fit.verdict import COMPRESSION_TOLERANCE, MAX_RHAT, MIN_ESS
 from pci_jax.io.describe import duration_in_words
+from pci_jax.ranging.estimate import LASER_FREE
 from pci_jax.report.table import estimate_rows
 
 _STYLE = """

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from pci_jax.inference.result import UNITS, Fit
+from pci_jax.fit.result import UNITS, Fit
 from pci_jax.instrument.links import LINKS, SPEED_OF_LIGHT
 from pci_jax.report.canvas import ASD_LABEL, BLUE, GREEN, GREY, INK, ORANGE, RED, SKY, new_figure
 from pci_jax.report.densities import marginal

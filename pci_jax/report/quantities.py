@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pci_jax.inference.result import UNITS, Fit
+from pci_jax.fit.result import UNITS, Fit
 from pci_jax.instrument.links import LINKS, SPEED_OF_LIGHT
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")

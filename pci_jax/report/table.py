@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from pci_jax.inference.result import UNITS
+from pci_jax.fit.result import UNITS
 from pci_jax.instrument.links import SPEED_OF_LIGHT
 
 HEADER = ("parameter", "estimate", "σ", "unit", "R-hat", "ESS")

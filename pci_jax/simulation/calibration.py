@@ -8,9 +8,9 @@ import numpy as np
 import scipy.stats
 
 from pci_jax.errors import FitWarning, InputError
-from pci_jax.inference.angles import contiguous_angles
-from pci_jax.inference.result import Fit
+from pci_jax.fit.result import Fit
 from pci_jax.instrument.links import LINKS
+from pci_jax.sources.angles import contiguous_angles
 
 Inject = Callable[[int], tuple[Any, Mapping[str, Any]]]
 Fitter = Callable[[Any], Fit | Mapping[str, Any]]

@@ -6,7 +6,7 @@ from pci_jax.instrument.noise import NoiseLevels
 from pci_jax.simulation.arms import DEFAULT_DELAYS
 from pci_jax.simulation.settings import UNEQUAL_FACTORS
 from pci_jax.simulation.simulate import simulate
-from pci_jax.waveforms.binary import HM_CNC
+from pci_jax.sources.binary import HM_CNC
 
 PAPER_BAND = (6.20e-3, 6.24e-3)
 PAPER_NOISES = {"equal": NoiseLevels(), "unequal": NoiseLevels(factors=UNEQUAL_FACTORS)}

@@ -9,20 +9,21 @@ import numpy as np
 from jaxtyping import Array
 
 from pci_jax.errors import FitWarning
-from pci_jax.inference.chains import Sampler
-from pci_jax.inference.fit import sample
-from pci_jax.inference.problem import Model, prepare_binary
-from pci_jax.inference.ranging import fit_delays
-from pci_jax.inference.result import Fit
+from pci_jax.fit.model import Model
+from pci_jax.fit.problem import prepare_binary
+from pci_jax.fit.result import Fit
+from pci_jax.fit.sample import sample
 from pci_jax.instrument.links import YEAR
-from pci_jax.instrument.tdi import aet
-from pci_jax.likelihood.band import Band
-from pci_jax.likelihood.layout import Layout
+from pci_jax.projection.tdi import aet
+from pci_jax.ranging.estimate import fit_delays
+from pci_jax.samplers.chains import Sampler
 from pci_jax.simulation.arms import DEFAULT_DELAYS
 from pci_jax.simulation.paper import PAPER_BAND, PAPER_NOISES, paper_case
 from pci_jax.simulation.simulate import simulate
-from pci_jax.waveforms.binary import HM_CNC, Binary
-from pci_jax.waveforms.spectrum import Response, binary_links, prepare_response
+from pci_jax.sources.binary import HM_CNC, Binary
+from pci_jax.sources.spectrum import Response, binary_links, prepare_response
+from pci_jax.streams.band import Band
+from pci_jax.streams.layout import Layout
 
 _MODELS = {"pci": Model(), "aet": Model(basis="aet", covariance="diagonal"), "xyz": Model(basis="xyz")}
 _ANALYSES = {"equal": ("pci", "aet"), "unequal": ("pci", "aet", "xyz")}

@@ -9,17 +9,17 @@ from pci_jax.instrument.fourier import to_fourier
 from pci_jax.instrument.links import YEAR
 from pci_jax.instrument.noise import NoiseLevels, independent_psd, laser_psd
 from pci_jax.instrument.orbits import analytic_orbits
-from pci_jax.instrument.tdi import aet
-from pci_jax.likelihood.edges import tapered_edges
-from pci_jax.likelihood.eigenstreams import eigenstreams
-from pci_jax.likelihood.sensitivity import sensitivity
-from pci_jax.likelihood.separated import covariance_eigenvalues, laser_basis
+from pci_jax.projection.eigenstreams import eigenstreams
+from pci_jax.projection.separated import covariance_eigenvalues, laser_basis
+from pci_jax.projection.tdi import aet
 from pci_jax.simulation.arms import DEFAULT_DELAYS
 from pci_jax.simulation.paper import PAPER_NOISES
 from pci_jax.simulation.settings import Settings
 from pci_jax.simulation.simulate import simulate
-from pci_jax.waveforms.binary import HM_CNC
-from pci_jax.waveforms.spectrum import binary_links, prepare_response
+from pci_jax.sources.binary import HM_CNC
+from pci_jax.sources.sensitivity import sensitivity
+from pci_jax.sources.spectrum import binary_links, prepare_response
+from pci_jax.streams.edges import tapered_edges
 
 FREQUENCIES = np.union1d(np.geomspace(1e-4, 1, 800), [HM_CNC.f0])
 """Hz, of the eigenvalues and the sensitivities."""

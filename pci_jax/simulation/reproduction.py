@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pci_jax._version import __version__
-from pci_jax.inference.chains import Sampler
-from pci_jax.inference.result import Fit
+from pci_jax.fit.result import Fit
 from pci_jax.instrument.links import LINKS, SPEED_OF_LIGHT
-from pci_jax.instrument.tdi import aet
+from pci_jax.projection.tdi import aet
+from pci_jax.samplers.chains import Sampler
 from pci_jax.simulation import paper_spectra
 from pci_jax.simulation.arms import DEFAULT_DELAYS
 from pci_jax.simulation.bounds import cramer_rao_bound, unoptimised_errors
 from pci_jax.simulation.paper import PAPER_NOISES, PAPER_TRUTH
 from pci_jax.simulation.paper_fits import Bands, delay_errors, paper_fits, posterior_bands
 from pci_jax.simulation.paper_spectra import FREQUENCIES, Periodograms
-from pci_jax.waveforms.binary import HM_CNC, Binary
+from pci_jax.sources.binary import HM_CNC, Binary
 
 FORMAT_VERSION = 1
 _INTRINSIC = Binary._fields[:4]

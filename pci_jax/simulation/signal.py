@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 from pci_jax.instrument.links import EMITTER, RECEIVER, SPEED_OF_LIGHT
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.simulation.arms import orbit_spline
-from pci_jax.waveforms.binary import Binary
+from pci_jax.sources.binary import Binary
 
 _GEOMETRY_STEP = 7200.0
 _CHUNK = 2**12

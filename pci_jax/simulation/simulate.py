@@ -19,7 +19,7 @@ from pci_jax.simulation.arms import DEFAULT_DELAYS, Arms, delay_curve
 from pci_jax.simulation.link_noise import link_noise
 from pci_jax.simulation.settings import Settings
 from pci_jax.simulation.signal import link_signal
-from pci_jax.waveforms.binary import Binary
+from pci_jax.sources.binary import Binary
 
 _MIN_SAMPLES = 16
 _MAX_PSEUDORANGES = 4096

@@ -15,9 +15,9 @@ import pytest
 
 import pci_jax
 from pci_jax.cli.main import main
-from pci_jax.inference import chains
-from pci_jax.inference.angles import contiguous_angles
+from pci_jax.samplers import chains
 from pci_jax.simulation.arms import DEFAULT_DELAYS
+from pci_jax.sources.angles import contiguous_angles
 from tests import fits, peers
 
 pytestmark = pytest.mark.slow

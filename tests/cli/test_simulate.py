@@ -12,7 +12,7 @@ from pci_jax.io.read import read_measurement
 from pci_jax.simulation.arms import Drift
 from pci_jax.simulation.settings import UNEQUAL_FACTORS, Settings
 from pci_jax.simulation.simulate import simulate
-from pci_jax.waveforms.binary import HM_CNC, Binary
+from pci_jax.sources.binary import HM_CNC, Binary
 
 
 def run(path, options=""):

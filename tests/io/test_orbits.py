@@ -5,7 +5,7 @@ import pytest
 from pci_jax.errors import InputError
 from pci_jax.instrument.links import EMITTER, RECEIVER, SPEED_OF_LIGHT
 from pci_jax.instrument.orbits import ASTRONOMICAL_UNIT
-from pci_jax.io.orbits import read_orbits
+from pci_jax.io.formats.lisaorbits import read_orbits
 from pci_jax.io.read import read_measurement
 from tests import peers
 

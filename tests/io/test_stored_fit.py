@@ -17,10 +17,10 @@ import numpy as np
 import pytest
 
 from pci_jax.cli.main import main
-from pci_jax.inference import chains
 from pci_jax.instrument.links import LINKS
 from pci_jax.io.checkpoint import CheckpointFile
 from pci_jax.io.fingerprint import fingerprint
+from pci_jax.samplers import chains
 
 STORED = Path(__file__).parent / "data" / "format-1-fit"
 SUMMARY = json.loads((STORED / "summary.json").read_text("utf-8"))

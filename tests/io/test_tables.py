@@ -5,9 +5,9 @@ import pytest
 from pci_jax.errors import InputError
 from pci_jax.instrument.links import LINKS, SPEED_OF_LIGHT
 from pci_jax.instrument.noise import LASER_FREQUENCY
-from pci_jax.io import text
-from pci_jax.io.columns import measurement_from_columns
+from pci_jax.io.formats import text
 from pci_jax.io.read import read_measurement
+from pci_jax.io.tables.columns import measurement_from_columns
 from tests.io.twins import links, named
 
 VALUES = links()

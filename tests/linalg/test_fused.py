@@ -3,7 +3,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from pci_jax.linalg._fused import cis_pi, inverse_root, log, reciprocal, sinc
+from pci_jax.linalg.fused import cis_pi, inverse_root, log, reciprocal, sinc
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

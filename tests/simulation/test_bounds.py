@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from pci_jax.instrument.mixing import mixing_matrix
-from pci_jax.instrument.tdi import aet
+from pci_jax.projection.mixing import mixing_matrix
+from pci_jax.projection.tdi import aet
 from pci_jax.simulation.arms import DEFAULT_DELAYS
 from pci_jax.simulation.bounds import cramer_rao_bound, unoptimised_errors
 from pci_jax.simulation.settings import UNEQUAL_FACTORS

@@ -7,10 +7,10 @@ from scipy.interpolate import CubicSpline
 from pci_jax.instrument.links import LINKS, YEAR
 from pci_jax.instrument.noise import NoiseLevels
 from pci_jax.instrument.orbits import analytic_orbits
-from pci_jax.io.orbits import read_orbits
+from pci_jax.io.formats.lisaorbits import read_orbits
 from pci_jax.simulation.settings import Settings
 from pci_jax.simulation.simulate import simulate
-from pci_jax.waveforms.binary import HM_CNC, Binary
+from pci_jax.sources.binary import HM_CNC, Binary
 from tests import peers
 
 T0 = peers.START

@@ -5,13 +5,13 @@ import pytest
 from pci_jax.errors import InputError
 from pci_jax.instrument.lagrange import lagrange_response
 from pci_jax.instrument.links import SPEED_OF_LIGHT
-from pci_jax.instrument.mixing import mixing_matrix
 from pci_jax.instrument.noise import NoiseLevels, link_psd
 from pci_jax.instrument.orbits import analytic_orbits
+from pci_jax.projection.mixing import mixing_matrix
 from pci_jax.simulation.arms import DEFAULT_DELAYS, Drift
 from pci_jax.simulation.settings import UNEQUAL_FACTORS, Settings
 from pci_jax.simulation.simulate import simulate
-from pci_jax.waveforms.binary import HM_CNC
+from pci_jax.sources.binary import HM_CNC
 
 DELAYS = DEFAULT_DELAYS
 SILENT = NoiseLevels(0.0, 0.0)

@@ -1,0 +1,199 @@
+"""What a fit returns: draws in physical units, their summary, and the spectra behind its plots."""
+
+import warnings
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import xarray
+
+from pci_jax._version import __version__
+from pci_jax.fit.problem import Problem
+from pci_jax.instrument.course import excursion, record_position
+from pci_jax.instrument.links import LINKS
+from pci_jax.samplers.chains import Draws
+from pci_jax.sources.binary import Binary
+from pci_jax.streams.band import Band
+
+FORMAT_VERSION = 1
+UNITS = {
+    "delays": "s",
+    "delay_corrections": "s",
+    "f0": "Hz",
+    "fdot": "Hz/s",
+    "amplitude": "strain",
+    "psi_real": "1/Hz",
+    "psi_imag": "1/Hz",
+} | dict.fromkeys(("ecliptic_latitude", "ecliptic_longitude", "inclination", "polarisation", "phase"), "rad")
+_DIMENSIONS = {
+    "delays": ("link",),
+    "delay_corrections": ("order", "link"),
+    "psi_real": ("psi_frequency", "stream", "other_stream"),
+    "psi_imag": ("psi_frequency", "stream", "other_stream"),
+}
+_COURSE_POINTS = 201
+_excursions = jax.jit(jax.vmap(excursion, (0, None)))
+
+
+class Spectra(NamedTuple):
+    """Fourier data at the best fit, in ascending frequency. Their squares are one-sided PSDs of fractional frequency."""
+
+    frequencies: np.ndarray
+    links: np.ndarray
+    """(bins, 6): the raw links, laser noise and all."""
+    residual: np.ndarray
+    """(bins, 3): the eigenstreams less the signal."""
+    signal: np.ndarray
+    """(bins, 3)"""
+    floor: np.ndarray
+    """(bins, 3): the PSD that the nominal secondary noise gives each eigenstream."""
+    psi_frequencies: np.ndarray
+    """Where the draws of Ψ hold, Hz."""
+    psi_roots: np.ndarray
+    """(psi frequencies, 3, 3): square roots of the nominal covariance there."""
+
+    @classmethod
+    def of(cls, band: Band, residual: np.ndarray, signal: np.ndarray, centres: np.ndarray) -> "Spectra":
+        """From a band's whitened streams, and the bins where the draws of Ψ hold."""
+        frequencies, blocks = np.asarray(band.frequencies), np.asarray(band.blocks)
+        roots = np.linalg.inv(np.asarray(band.whiteners))
+        # Gaps and a taper lower the power of every bin by the share of the bins that they cost.
+        gain = np.sqrt(np.bincount(blocks) / np.asarray(band.counts))[blocks, None]
+        streams = [np.einsum("fst,ft->fs", roots, part) * gain for part in (residual, signal)]
+        order = np.argsort(frequencies)
+        parts = (
+            frequencies,
+            np.asarray(band.links.direct)[np.asarray(band.bins)],
+            *streams,
+            np.sum(np.abs(roots) ** 2, axis=2),
+        )
+        return cls(*(part[order] for part in parts), frequencies[centres], roots[centres])  # type: ignore[call-arg]
+
+    def covariance(self, relative: np.ndarray) -> np.ndarray:
+        """Draws of Ψ in physical units, from draws relative to the nominal noise."""
+        return np.einsum("bsu,...buv,btv->...bst", self.psi_roots, relative, self.psi_roots.conj(), optimize=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A sampled posterior."""
+
+    problem: Problem
+    draws: Draws
+    """By parameter name, with axes (chain, draw, ...), in SI units and radians."""
+    statistics: Draws
+    """The sampler's, under ArviZ's names."""
+    summary: dict[str, Any]
+    """What summary.json holds."""
+    spectra: Spectra
+
+    @property
+    def warnings(self) -> list[str]:
+        """Everything that is wrong with this fit. Empty for a clean one."""
+        return list(self.summary["warnings"])
+
+    def delay_course(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Time stamps across the record, and the posterior mean and standard deviation of the delays there, s."""
+        estimate, measurement = self.problem.estimate, self.problem.measurement
+        fractions = np.linspace(0, 1, _COURSE_POINTS)
+        coefficients = self.draws["delays"][:, :, None]
+        if "delay_corrections" in self.draws:
+            coefficients = np.concatenate([coefficients, self.draws["delay_corrections"]], axis=2)
+        offsets = coefficients.reshape(-1, *coefficients.shape[2:]) - estimate.coefficients
+        changes = offsets[:, :1] + np.asarray(_excursions(offsets, record_position(fractions, 1)))
+        times = measurement.t0 + fractions * len(measurement.links) * measurement.dt
+        return times, estimate.course(fractions) + changes.mean(axis=0), changes.std(axis=0)
+
+    def to_datatree(self) -> xarray.DataTree:
+        """ArviZ's groups `posterior` and `sample_stats`, and `delay_course`."""
+        chains, draws = self.draws["delays"].shape[:2]
+        axes = {"chain": np.arange(chains), "draw": np.arange(draws)}
+        posterior = xarray.Dataset(
+            {
+                name: (
+                    ("chain", "draw", *_DIMENSIONS.get(name, ())),
+                    value,
+                    {"units": UNITS[name]} if name in UNITS else {},
+                )
+                for name, value in self.draws.items()
+            },
+            axes | {"link": list(LINKS), "psi_frequency": self.spectra.psi_frequencies},
+            {
+                "format_version": FORMAT_VERSION,
+                "inference_library": "pci-jax",
+                "inference_library_version": __version__,
+            },
+        )
+        statistics = xarray.Dataset({name: (("chain", "draw"), value) for name, value in self.statistics.items()}, axes)
+        times, mean, deviation = self.delay_course()
+        course = {
+            name: (("time", "link"), value, {"units": "s"}) for name, value in (("mean", mean), ("sd", deviation))
+        }
+        groups = {
+            "posterior": posterior,
+            "sample_stats": statistics,
+            "delay_course": xarray.Dataset(course, {"time": times, "link": list(LINKS)}),
+        }
+        return xarray.DataTree.from_dict(groups)
+
+    def to_arviz(self) -> Any:
+        """The draws as the installed ArviZ wants them: a DataTree for version 1, InferenceData before."""
+        arviz, tree = _arviz(), self.to_datatree()
+        return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
+
+
+def _arviz() -> ModuleType:
+    with warnings.catch_warnings():
+        # ArviZ 0.23 announces its successor on import.
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz
+    return arviz
+
+
+def summarise(problem: Problem, draws: Draws, noise_power: np.ndarray, diagnostics: dict[str, Any]) -> dict[str, Any]:
+    """Means, deviations and convergence of the draws. `noise_power` is (chain, draw, block)."""
+    arviz = _arviz()
+
+    def describe(values: np.ndarray) -> dict[str, float]:
+        # Delays differ in the tenth digit, so sums count from the first draw.
+        offsets = values - values[0, 0]
+        low, high = np.quantile(values, [0.025, 0.975])
+        numbers = {"mean": values[0, 0] + offsets.mean(), "sd": offsets.std(ddof=1), "q2.5": low, "q97.5": high}
+        return {name: float(value) for name, value in (numbers | convergence(offsets)).items()}
+
+    def convergence(values: np.ndarray) -> dict[str, float]:
+        # ArviZ takes a series whose range is under 1e-15 for a constant.
+        values = (values - values.mean()) / (values.std() or 1)
+        return {"rhat": float(arviz.rhat(values)), "ess_bulk": float(arviz.ess(values))}
+
+    delays = {link: describe(draws["delays"][..., k]) for k, link in enumerate(LINKS)}
+    names = sorted(
+        (name for name in draws if name not in _DIMENSIONS), key=lambda name: (*Binary._fields, name).index(name)
+    )
+    source = {name: describe(draws[name]) for name in names}
+    others = [noise_power, *([draws["delay_corrections"]] if "delay_corrections" in draws else [])]
+    columns = [column for part in others for column in np.moveaxis(part.reshape(*part.shape[:2], -1), -1, 0)]
+    everything = [*delays.values(), *source.values(), *map(convergence, columns)]
+    diagnostics = {
+        "max_rhat": float(np.max([entry["rhat"] for entry in everything])),
+        "min_ess_bulk": float(np.min([entry["ess_bulk"] for entry in everything])),
+    } | diagnostics
+    frequencies, measurement = np.asarray(problem.estimate.band.frequencies), problem.measurement
+    data = {
+        "t0": float(measurement.t0),
+        "duration": float(len(measurement.links) * measurement.dt),
+        "band": [float(frequencies.min()), float(frequencies.max())],
+        "bins": len(frequencies),
+        "usable_share": float(problem.estimate._point.counted.mean()),
+        "flexing": problem.estimate.flexing,
+    }
+    summary = {"format_version": FORMAT_VERSION, "delays": delays} | ({"source": source} if source else {})
+    if (detection := problem._detection) is not None:
+        summary["search"] = {
+            "snr": float(detection.snr),
+            "threshold": detection.threshold,
+            "searched_share": float(detection.searched),
+        }
+    return summary | {"data": data, "diagnostics": diagnostics}

@@ -1,0 +1,90 @@
+"""Whether a fit can be trusted, in plain sentences."""
+
+from typing import Any
+
+from pci_jax.fit.problem import Problem
+from pci_jax.ranging.estimate import LASER_FREE
+
+COMPRESSION_TOLERANCE = 0.01
+"""Nats."""
+MAX_RHAT = 1.01
+MIN_ESS = 400
+_EXCESS = 1.5
+_UNLIKELY = 1e-6
+
+
+def judge(problem: Problem, summary: dict[str, Any]) -> dict[str, Any]:
+    """The summary's `verdict` and `warnings`."""
+    found = summary["diagnostics"]
+    rhat, ess, divergences, floor = (
+        found[name] for name in ("max_rhat", "min_ess_bulk", "divergences", "residual_to_floor")
+    )
+    messages = []
+
+    converged = rhat < MAX_RHAT and ess > MIN_ESS and not divergences and problem.estimate.converged
+    if not (rhat < MAX_RHAT and ess > MIN_ESS):
+        messages.append(
+            f"NOT CONVERGED: R-hat reaches {rhat:.3f} (limit {MAX_RHAT}) and the smallest effective sample size is "
+            f"{ess:.0f} (at least {MIN_ESS} needed). Take more draws."
+        )
+    if divergences:
+        messages.append(
+            f"NOT CONVERGED: {divergences} trajectories diverged, so the tails may be wrong. The posterior is far from "
+            "Gaussian, or a prior's edge cuts into it."
+        )
+    if not problem.estimate.converged:
+        messages.append(
+            "NOT CONVERGED: the fit of the delays and the edge terms did not settle, so the delays may be off."
+        )
+
+    # A delay error leaves laser noise at all frequencies, while clock noise and loud binaries raise a few blocks.
+    laser_free = found["median_block_to_floor"] < LASER_FREE
+    if not laser_free:
+        messages.append(
+            f"LASER NOISE MAY BE LEFT IN: the residual is {floor:.3g} times the nominal floor. The error bars allow for "
+            "that power, but not for a bias. Causes include data in hertz read as fractional frequency, delays that "
+            "vary more than their model, and noise that the model does not remove, such as clock noise."
+        )
+    elif floor > _EXCESS:
+        messages.append(
+            f"The residual is {floor:.2f} times the nominal floor, so it holds noise that the model does not remove, such "
+            "as clock or tilt-to-length noise, or further sources. The error bars include it."
+        )
+    elif floor < 1e-3:
+        messages.append(f"The residual is only {floor:.2g} times the nominal floor. Check the data's unit.")
+    if not found["whiteness_p"] > _UNLIKELY:
+        messages.append(
+            f"The residual is not white (p < {_UNLIKELY:g}): its spectrum has a slope or a bump that the "
+            "noise model lacks."
+        )
+    if not found["gaussianity_p"] > _UNLIKELY:
+        messages.append(
+            f"The residual is not Gaussian (p < {_UNLIKELY:g}): some bins stand out, as lines, further binaries or "
+            "steep unmodelled noise make them."
+        )
+    if found["likelihood"] == "compressed" and not found["compression_error"] <= COMPRESSION_TOLERANCE:
+        messages.append(
+            f"The compressed likelihood is off by up to {found['compression_error']:.2g} nat on posterior draws (limit "
+            f"{COMPRESSION_TOLERANCE}), which misweights them by as large a fraction. The exact one is slow with gaps "
+            "or flexing arms, but can be selected."
+        )
+
+    verdict = {"converged": bool(converged), "laser_noise_removed": bool(laser_free)}
+    if (detection := problem._detection) is not None:
+        verdict["source_found"] = detection.chart is not None
+        if detection.chart is None:
+            rest = (
+                f" Only the loudest {detection.searched:.0%} of the band was searched: split it."
+                if detection.searched < 1
+                else ""
+            )
+            messages.append(
+                f"NO SOURCE FOUND: the loudest candidate has SNR {detection.snr:.1f}, and noise alone reaches "
+                f"{detection.threshold:.1f}. The result holds the delays and the noise only.{rest}"
+            )
+        messages += [
+            f"A second mode, {shortfall:.1f} nats below the first, lies at latitude {mode['ecliptic_latitude']:.3f} rad, "
+            f"longitude {mode['ecliptic_longitude']:.3f} rad and f0 {mode['f0']:.9g} Hz. The draws may miss it."
+            for mode, shortfall in detection.rivals
+        ]
+    return {"verdict": verdict, "warnings": [*messages, *problem._warnings, *problem.measurement.notes]}

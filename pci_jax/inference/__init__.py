@@ -1,1 +1,0 @@
-"""Starting points, the NumPyro model, Gibbs steps and samplers."""

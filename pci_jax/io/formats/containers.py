@@ -1,0 +1,96 @@
+"""The named arrays in .npz and plain HDF5 files, left on disk until they are sliced."""
+
+import math
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import h5py
+import numpy as np
+
+from pci_jax.errors import InputError
+from pci_jax.io.tables.names import meaning
+
+
+class _Field:
+    """One field of a table."""
+
+    def __init__(self, table: Any, name: str) -> None:
+        self._table, self._name = table, name
+        self.shape, self.dtype = table.shape, table.dtype[name]
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        return self._table[rows][self._name]
+
+
+class _Member:
+    """An array in a zip archive. NumPy's own reader would load all of it."""
+
+    def __init__(self, stream: zipfile.ZipExtFile | IO[bytes]) -> None:
+        short = np.lib.format.read_magic(stream) == (1, 0)
+        header = np.lib.format.read_array_header_1_0 if short else np.lib.format.read_array_header_2_0
+        self.shape, _, self.dtype = header(stream)
+        self._stream, self._origin = stream, stream.tell()
+        self._cached: tuple[range, np.ndarray] | None = None
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        if self.dtype.hasobject:
+            raise InputError("the archive holds pickled objects, which are not read; save plain arrays of numbers")
+        wanted = range(math.prod(self.shape))[rows if self.shape else slice(None)]
+        # The fields of a table ask for the same rows in turn, and going back means inflating from the start.
+        if self._cached is None or self._cached[0] != wanted:
+            self._stream.seek(self._origin + wanted.start * self.dtype.itemsize)
+            data = self._stream.read(length := len(wanted) * self.dtype.itemsize)
+            if len(data) < length:
+                raise EOFError("an array ends early")
+            self._cached = wanted, np.frombuffer(data, self.dtype)
+        return self._cached[1]
+
+
+def _with_fields(name: str, values: Any) -> list[tuple[str, Any]]:
+    fields = values.dtype.names
+    return [(f"{name}/{field}", _Field(values, field)) for field in fields] if fields else [(name, values)]
+
+
+@contextmanager
+def npz_columns(path: Path) -> Iterator[list[tuple[str, Any]]]:
+    """The arrays in an .npz file. Damage that shows inside the block raises InputError."""
+    try:
+        with zipfile.ZipFile(path) as archive, ExitStack() as streams:
+            columns = []
+            for name in archive.namelist():
+                if name.endswith(".npy"):
+                    try:
+                        member = _Member(streams.enter_context(archive.open(name)))
+                    except (ValueError, RuntimeError) as error:
+                        raise zipfile.BadZipFile(error) from None
+                    columns += _with_fields(name.removesuffix(".npy"), member)
+            if not columns:
+                raise InputError("this zip archive holds no NumPy arrays; unpack it, or save a spreadsheet as CSV")
+            yield columns
+    except (zipfile.BadZipFile, zlib.error, EOFError) as error:
+        raise InputError(f"{path} is truncated or damaged ({error}); copy or write it again") from None
+
+
+def hdf5_columns(file: h5py.File) -> list[tuple[str, Any]]:
+    """The datasets at any depth, and dt, t0 and unit from the attributes of the file, its links or their groups."""
+    columns: list[tuple[str, Any]] = []
+    owners = [file]
+
+    def collect(name: str, node: Any) -> None:
+        if isinstance(node, h5py.Dataset) and node.shape is not None:
+            columns.extend(own := _with_fields(name, node))
+            if any((found := meaning(name)) and found.role.isdecimal() for name, _ in own):
+                owners.extend([node, node.parent])
+
+    file.visititems(collect)
+    settings = {
+        (name, str(owner.attrs[name])): np.asarray(owner.attrs[name])
+        for owner in owners
+        for name in owner.attrs
+        if (found := meaning(name)) and found.role in ("dt", "t0", "unit")
+    }
+    return columns + [(name, value) for (name, _), value in settings.items()]

@@ -1,0 +1,176 @@
+"""Measurement files of lisainstrument, from release 1.0 on."""
+
+import json
+import re
+from collections.abc import Callable
+from typing import Any
+
+import h5py
+import numpy as np
+
+from pci_jax.errors import InputError
+from pci_jax.instrument.beatnotes import reduce_beatnotes
+from pci_jax.instrument.links import LINKS, SPEED_OF_LIGHT
+from pci_jax.instrument.measurement import check_dtype, check_not_upcast, checked_number
+from pci_jax.instrument.noise import NoiseLevels
+from pci_jax.io.formats.lisainstrument_settings import caveats, default_filter, noise_levels, spoiled_ends, usable_band
+from pci_jax.io.hdf5 import attribute
+from pci_jax.io.pseudoranges import thin_pseudoranges
+from pci_jax.io.record import Record, check_finite, check_size
+
+# The science, test-mass and reference interferometers, as releases 2, 1.1 and 1.0 call them.
+_NAMES = (("sci", "tmi", "ref"), ("isi", "tmi", "rfi"), ("isc", "tm", "ref"))
+_FLUCTUATIONS = ("debug/{}_carrier_fluctuations", "{}_carrier_fluctuations")
+_TOTALS = "{}_carriers"
+_NEWEST = (2, 3)
+_NUMBER = r"(?:np\.\w+\()?([-+]?\d[\d.]*(?:e[-+]?\d+)?)"
+
+
+def is_simulator_file(file: h5py.File) -> bool:
+    """Whether the file has lisainstrument's settings or the names of its datasets."""
+    return "metadata_json" in file.attrs or "physics_upsampling" in file.attrs or _names(file) is not None
+
+
+def open_simulator(file: h5py.File, *, totals: bool = False) -> Record:
+    """The record in the file: from its beatnote fluctuations, or from the total beatnotes if asked or if need be."""
+    names = _names(file)
+    if names is None:
+        raise InputError(
+            "the file has no science interferometer (sci_carriers, isi_carriers or their fluctuations); "
+            "export it again from lisainstrument with the carriers of all three interferometers"
+        )
+    settings = _settings(file, names)
+    size, dt, t0 = settings["size"], settings["dt"], settings["t0"]
+    check_size(size)
+    candidates = [_TOTALS] if totals else [*_FLUCTUATIONS, _TOTALS]
+    # Of layouts that are all incomplete, the fullest one gives the most useful refusal.
+    pattern = max(candidates, key=lambda pattern: sum(pattern.format(name) in file for name in names))
+    beatnotes = [_series(file, pattern.format(name), size) for name in names]
+    for name, series in zip(names, beatnotes, strict=True):
+        check_not_upcast(pattern.format(name), series(max(size - 256, 0), size))
+    ranges = _series(file, "mprs", size) if "mprs" in file else None
+
+    version = str(attribute(file, "version", "unknown"))
+    release = tuple(map(int, re.findall(r"\d+", version)[:3])) or ((2, 3) if names[0] == "sci" else (1, 9))
+    # These releases subtract the gravitational wave from the beatnote. The sign of a noise does not matter.
+    scale = (-1 if (1, 0, 3) <= release < (2, 0) else 1) / settings["central_freq"]
+
+    notes = caveats(settings)
+    if release[:2] > _NEWEST:
+        notes.append(f"The file is from lisainstrument {version}, whose conventions have not been checked.")
+    if "aafilter_coeffs" not in settings and (ranges is None or np.abs(ranges(0, 1)).max() < 1e-6):
+        # Unlike raw pseudoranges, filtered ones start from zero.
+        settings["aafilter_coeffs"] = default_filter(settings["physics_upsampling"] / dt)
+        notes.append("The file does not record its anti-aliasing filter, so lisainstrument's default is assumed.")
+    if (noise := noise_levels(settings)) is None:
+        noise = NoiseLevels()
+        notes.append("The simulation has no secondary noise, so the floor is that of the default noise levels.")
+    taps = len(settings.get("aafilter_coeffs") or [1.0])
+    warm_up, tail = spoiled_ends(settings, taps) if release < (2, 0) else (0, 0)
+    if warm_up + tail >= size:
+        raise InputError(f"the simulator's filters spoil {warm_up + tail} samples of the {size}; simulate for longer")
+
+    def read(start: int, stop: int) -> np.ndarray:
+        values = np.hstack(reduce_beatnotes(*(series(start, stop) for series in beatnotes))) * scale
+        values[max(size - tail - start, 0) :] = np.nan
+        return values
+
+    fields: dict[str, Any] = {
+        "t0": t0,
+        "time_lag": (taps - 1) / 2 * dt / settings["physics_upsampling"],
+        "warm_up": warm_up,
+        "noise": noise,
+        "max_frequency": usable_band(settings, noise),
+    }
+    if fields["max_frequency"] is None:
+        notes.append("The simulation's filter or interpolation leaves laser noise at all frequencies, or is unknown.")
+    if ranges is not None:
+        period = (settings.get("prn_ambiguity") or 0.0) / SPEED_OF_LIGHT
+        fields |= thin_pseudoranges(ranges, size - tail, dt, t0, warm_up, period)
+        if period:
+            notes.append(
+                f"The pseudoranges are known only modulo {period * SPEED_OF_LIGHT / 1e3:g} km, "
+                "so they were unwrapped and put next to the nominal arm length."
+            )
+    facts = {
+        "format": f"lisainstrument {version}",
+        "series": ("total beatnotes" if pattern == _TOTALS else "beatnote fluctuations") + " of six lasers",
+        "locking": _locking(settings),
+        "waves": "injected" if settings.get("gw_file") else "no wave file named",
+    }
+    return Record(size, dt, read, fields | {"notes": tuple(notes)}, facts, has_trends=pattern == _TOTALS)
+
+
+def _names(file: h5py.File) -> tuple[str, str, str] | None:
+    patterns = (*_FLUCTUATIONS, _TOTALS)
+    return next((names for names in _NAMES if any(each.format(names[0]) in file for each in patterns)), None)
+
+
+def _settings(file: h5py.File, names: tuple[str, str, str]) -> dict[str, Any]:
+    """The run's settings under their newest names."""
+    if "metadata_json" in file.attrs:
+        try:
+            settings = dict(json.loads(attribute(file, "metadata_json")))
+        except (TypeError, ValueError):
+            raise InputError("the attribute metadata_json is damaged; copy or write the file again") from None
+    else:
+        settings = {name: _parse(attribute(file, name)) for name in file.attrs}
+    for own, newest in zip(names, _NAMES[0], strict=True):
+        settings[f"oms_{newest}_carrier_asds"] = settings.get(f"oms_{own}_carrier_asds")
+    if missing := [name for name in ("size", "dt", "t0", "central_freq") if settings.get(name) is None]:
+        raise InputError(
+            f"the file lacks lisainstrument's settings ({', '.join(missing)}), which it writes last; let the "
+            "simulation finish, or if the datasets were copied, copy the file's attributes too"
+        )
+    for name, unit in (("dt", "seconds"), ("central_freq", "Hz")):
+        settings[name] = checked_number(name, settings[name], unit, positive=True)
+    return {"physics_upsampling": 1, "interpolation_order": None} | settings
+
+
+def _parse(value: Any) -> Any:
+    """An attribute of release 1, which stores what is not a number or an array as its Python repr."""
+    if not isinstance(value, str):
+        return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if value.startswith("{"):
+        return {key: float(number) for key, number in re.findall(rf"'(\d\d?)': {_NUMBER}", value)}
+    if re.match(rf"\[{_NUMBER}", value):
+        return [float(number) for number in re.findall(_NUMBER, value)]
+    return None if value == "None" else value
+
+
+def _locking(settings: dict[str, Any]) -> str:
+    name = settings.get("lock_config")
+    if name is None or name == "six":
+        return "six free lasers, or a custom scheme" if name is None else "six free lasers"
+    return "-".join(name) if isinstance(name, list) else str(name)
+
+
+def _series(file: h5py.File, name: str, size: int) -> Callable[[int, int], np.ndarray]:
+    """A reader of (samples, 6) slices. Release 2 stores a group of six datasets, release 1 a table of six fields."""
+    node = file.get(name)
+    present = () if node is None else node if isinstance(node, h5py.Group) else node.dtype.names or ()
+    if missing := [link for link in LINKS if link not in present]:
+        raise InputError(
+            f"the dataset {name}{'' if node is None else '/' + missing[0]} is missing; the science, test-mass and "
+            "reference carriers of all six benches are needed, so export the file again with them"
+        )
+    grouped = isinstance(node, h5py.Group)
+    datasets = [node[link] if grouped else node for link in LINKS]
+    for link, data in zip(LINKS, datasets, strict=True):
+        check_dtype(f"{name}/{link}", data.dtype if grouped else data.dtype[link])
+        # A constant, such as the beatnote of a noiseless lock, is stored once.
+        if data.shape not in ((), (1,), (size,)):
+            raise InputError(
+                f"{name}/{link} has shape {data.shape}, but the file's settings give {size} samples; series of "
+                "unequal lengths cannot be aligned, so export the file again"
+            )
+
+    def read(start: int, stop: int) -> np.ndarray:
+        def part(data: h5py.Dataset) -> np.ndarray:
+            return data[start:stop] if data.shape == (size,) else np.resize(data[()], stop - start)
+
+        table = None if grouped else part(node)
+        columns = [part(data) for data in datasets] if table is None else [table[link] for link in LINKS]
+        return check_finite(name, np.array(columns, float).T, start)
+
+    return read

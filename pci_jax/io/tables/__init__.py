@@ -1,0 +1,1 @@
+"""What the columns of a plain table mean, whichever format holds them."""

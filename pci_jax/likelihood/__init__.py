@@ -1,1 +1,0 @@
-"""Eigenstreams, edge terms, covariance models and likelihoods."""

@@ -1,0 +1,108 @@
+"""Models of the streams' noise covariance, each with its conjugate Gibbs step.
+
+A model's state is a dictionary of real arrays, since NumPyro and netCDF have no complex sites.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, Int
+
+from pci_jax.linalg.pytree import pytree, static
+from pci_jax.linalg.small import cholesky3, dagger, invert_lower3, logdet3, matmul, whitener3
+from pci_jax.streams.band import block_scatter
+
+PRIOR_DEGREES = 5
+"""ν0 = d + 2, as in the paper. The complex inverse-Wishart's mean is then Ψ0 / 2."""
+
+State = dict[str, Array]
+
+
+def pack(hermitian: Complex[Array, "*batch 3 3"]) -> Float[Array, "*batch 3 3"]:
+    """A Hermitian matrix as one real one: its symmetric real part plus its antisymmetric imaginary part."""
+    return hermitian.real + hermitian.imag
+
+
+def unpack(packed: Float[Array, "*batch 3 3"]) -> Complex[Array, "*batch 3 3"]:
+    """Inverse of `pack`."""
+    transpose = jnp.swapaxes(packed, -1, -2)
+    return jax.lax.complex(packed + transpose, packed - transpose) / 2
+
+
+def draw_inverse_wishart(
+    key: Array, scale: Complex[Array, "*batch 3 3"], degrees: ArrayLike
+) -> Complex[Array, "*batch 3 3"]:
+    """Draw from the complex inverse-Wishart density ∝ det(Ψ)^−(ν+3) exp(−tr(scale Ψ⁻¹)), whose mean is scale/(ν−3)."""
+    diagonal_key, lower_key = jax.random.split(key)
+    real = scale.real.dtype
+    shapes = jnp.stack([jnp.broadcast_to(jnp.asarray(degrees, real) - k, scale.shape[:-2]) for k in range(3)], -1)
+    diagonal = jnp.sqrt(jax.random.gamma(diagonal_key, shapes, dtype=real))
+    # Bartlett's factor A, for which A A† is complex Wishart with unit scale.
+    bartlett = jnp.tril(jax.random.normal(lower_key, scale.shape, scale.dtype), -1) + _diagonal(
+        diagonal[..., None] + 0 * scale
+    )
+    root = matmul(cholesky3(scale), dagger(invert_lower3(bartlett)))
+    return matmul(root, dagger(root))
+
+
+def _diagonal(matrices: Array) -> Array:
+    return jnp.triu(jnp.tril(matrices))
+
+
+@pytree
+class BlockCovariance:
+    """One constant Ψ per block of bins, with an inverse-Wishart prior. With one block, this is the paper's model."""
+
+    scale: Complex[Array, "blocks 3 3"]
+    """Ψ0."""
+    counts: Float[Array, " blocks"]
+    diagonal: bool = static(default=False)
+
+    repeats = 1
+
+    def initial(self) -> State:
+        """The prior's mean."""
+        return {"psi": pack(self._masked(self.scale) / (PRIOR_DEGREES - 3))}
+
+    def covariances(self, state: State) -> Complex[Array, "blocks 3 3"]:
+        """What is stored with each draw: Ψ of each block."""
+        return unpack(state["psi"])
+
+    def stored_bins(self, blocks: np.ndarray) -> np.ndarray:
+        """Where `covariances` hold, given each bin's block: the middle of each block."""
+        sizes = np.bincount(blocks)
+        return np.cumsum(sizes) - (sizes + 1) // 2
+
+    def whiten(self, state: State, blocks: Int[Array, " rows"]) -> tuple[Complex[Array, "..."], Array | None]:
+        """Each row's whitener (one for all if there is one block), and what to add to the rows first."""
+        whiteners = whitener3(unpack(state["psi"]))
+        return (whiteners if len(whiteners) == 1 else whiteners[blocks]), None
+
+    def scatter(self, rows: Complex[Array, "rows 3"], blocks: Array, remainder: Array) -> Complex[Array, "blocks 3 3"]:
+        """Σ e e† of each block, from a residual's rows and what they leave out."""
+        return remainder + block_scatter(rows, blocks, len(self.counts))
+
+    def draw(self, key: Array, state: State, rows: Complex[Array, "rows 3"], blocks: Array, remainder: Array) -> State:
+        """Draw every Ψ from its conditional."""
+        scale = self.scale + self.scatter(rows, blocks, remainder)
+        if not self.diagonal:
+            return {"psi": pack(draw_inverse_wishart(key, scale, PRIOR_DEGREES + self.counts))}
+        shape = (PRIOR_DEGREES - 2 + self.counts)[:, None]
+        return {"psi": _diagonal(scale.real / jax.random.gamma(key, shape, (len(shape), 3), shape.dtype)[:, :, None])}
+
+    def log_marginal(self, rows: Complex[Array, "rows 3"], blocks: Array, remainder: Array) -> Float[Array, ""]:
+        """The log-likelihood with every Ψ integrated out, up to a constant."""
+        scale = self._masked(self.scale + self.scatter(rows, blocks, remainder))
+        # Counting from the expected determinant keeps the sum small, and with it the rounding.
+        expected = self._masked(self.scale) * (1 + self.counts / (PRIOR_DEGREES - 3))[:, None, None]
+        return -jnp.sum((PRIOR_DEGREES - 2 * self.diagonal + self.counts) * (logdet3(scale) - logdet3(expected)))
+
+    def _masked(self, matrices: Array) -> Array:
+        return _diagonal(matrices) if self.diagonal else matrices
+
+
+def block_covariance(
+    scatter: Complex[Array, "blocks 3 3"], counts: Float[Array, " blocks"], diagonal: bool
+) -> BlockCovariance:
+    """The model whose prior mean is a first fit's sample covariance, which is positive definite where a median is not."""
+    return BlockCovariance((PRIOR_DEGREES - 3) * scatter / counts[:, None, None], counts, diagonal)

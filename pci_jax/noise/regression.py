@@ -1,0 +1,108 @@
+"""Hoff and Niu's covariance regression, C(f) = Ψ + Σ_r B_r x(f) x(f)† B_r†, for complex streams.
+
+The model is that of e = Σ_r γ_r B_r x + ε, with unit normal γ_r in every bin and ε of covariance Ψ. Given the γ it is
+a linear regression, so Ψ and B have conjugate conditionals. The paper's model has one term, which lets the spectrum
+vary along one direction only; three let it vary along all.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from pci_jax.linalg.pytree import pytree, static
+from pci_jax.linalg.small import cholesky3, dagger, inverse3, matmul, matvec, whitener3
+from pci_jax.noise.blocks import PRIOR_DEGREES, State, draw_inverse_wishart, pack, unpack
+
+_PRIOR_VARIANCE = 10.0
+"""Each column of B has the prior CN(0, this × Ψ)."""
+
+
+def _split(values: Array) -> Array:
+    return jnp.stack([values.real, values.imag], -1)
+
+
+def _join(parts: Array) -> Array:
+    return jax.lax.complex(parts[..., 0], parts[..., 1])
+
+
+@pytree
+class CovarianceRegression:
+    """The regression on one band, with its edge terms drawn as well, since they no longer separate from Ψ."""
+
+    scale: Complex[Array, "3 3"]
+    """Ψ0."""
+    design: Float[Array, "bins powers"]
+    """x(f)."""
+    edge_basis: Float[Array, "bins terms"]
+    rank: int = static()
+
+    repeats = 20
+    """Steps per sweep: the γ tie B to its last value, and a step costs less than a trajectory."""
+
+    def initial(self) -> State:
+        """The prior's mean of Ψ, and a B that is small but not at the saddle B = 0."""
+        root = cholesky3(self.scale)[:, jnp.arange(self.rank) % 3, None]
+        return {
+            "psi": pack(self.scale / (PRIOR_DEGREES - 3)),
+            "regression": _split(0.2 * root * jnp.ones((1, 1, self.design.shape[1]))),
+            "edge_terms": jnp.zeros((self.edge_basis.shape[1], 3, 2)),
+        }
+
+    def covariances(self, state: State) -> Complex[Array, "5 3 3"]:
+        """What is stored with each draw: C at the `stored_bins`."""
+        return self._covariance(state, self.design[self.stored_bins(np.zeros(len(self.design), int))])
+
+    def stored_bins(self, blocks: np.ndarray) -> np.ndarray:
+        """Where `covariances` hold, given each bin's block: five bins from the band's bottom to its top."""
+        return np.arange(5) * (len(blocks) - 1) // 4
+
+    def whiten(self, state: State, blocks: Array) -> tuple[Complex[Array, "bins 3 3"], Complex[Array, "bins 3"]]:
+        """Each bin's whitener, and the edge terms to add to the rows first."""
+        return whitener3(self._covariance(state, self.design)), self.edge_basis @ _join(state["edge_terms"])
+
+    def draw(self, key: Array, state: State, rows: Complex[Array, "bins 3"], blocks: Array, remainder: Array) -> State:
+        """Draw the edge terms, then the γ, then Ψ and B together."""
+        keys = jax.random.split(key, 5)
+        precision = inverse3(self._covariance(state, self.design))
+        terms = self.edge_basis.shape[1]
+        curvature = jnp.einsum("fk,fl,fst->kslt", self.edge_basis, self.edge_basis, precision).reshape(3 * terms, -1)
+        pull = -(self.edge_basis.T @ matvec(precision, rows)).reshape(-1, 1)
+        edge_terms = _draw_gaussian(keys[0], curvature, pull, jnp.eye(1)).reshape(terms, 3)
+        streams = rows + self.edge_basis @ edge_terms
+
+        # A prior draw of γ and ε, moved by its miss of the data, is a draw from the conditional.
+        loadings = self._loadings(state, self.design)
+        effects = jax.random.normal(keys[1], (len(rows), self.rank), complex)
+        noise = jax.random.normal(keys[2], rows.shape, complex) @ cholesky3(unpack(state["psi"])).T
+        effects += matvec(dagger(loadings), matvec(precision, streams - matvec(loadings, effects) - noise))
+
+        regressors = (effects[:, :, None] * self.design[:, None, :]).reshape(len(rows), -1)
+        gram = dagger(regressors) @ regressors + jnp.eye(regressors.shape[1]) / _PRIOR_VARIANCE
+        moments = dagger(regressors) @ streams
+        misfit = dagger(streams) @ streams - dagger(moments) @ jnp.linalg.solve(gram, moments)
+        psi = draw_inverse_wishart(keys[3], self.scale + misfit.conj(), PRIOR_DEGREES + len(rows))
+        regression = _draw_gaussian(keys[4], gram, moments, cholesky3(psi)).T.reshape(3, self.rank, -1)
+        return {"psi": pack(psi), "regression": _split(regression), "edge_terms": _split(edge_terms)}
+
+    def _loadings(self, state: State, design: Array) -> Array:
+        return jnp.einsum("srq,fq->fsr", _join(state["regression"]), design)
+
+    def _covariance(self, state: State, design: Array) -> Array:
+        loadings = self._loadings(state, design)
+        return unpack(state["psi"])[None] + matmul(loadings, dagger(loadings))
+
+
+def _draw_gaussian(key: Array, curvature: Array, pull: Array, column_root: Array) -> Array:
+    """A complex matrix of mean curvature⁻¹ pull, whose columns are correlated by `column_root`."""
+    root = jnp.linalg.cholesky(curvature)
+    noise = jax.random.normal(key, pull.shape, complex) @ column_root.T
+    return jax.scipy.linalg.cho_solve((root, True), pull + root @ noise)
+
+
+def covariance_regression(
+    covariance: Complex[Array, "3 3"], edge_basis: Float[Array, "bins terms"], powers: int = 2, rank: int = 3
+) -> CovarianceRegression:
+    """The model with x = (1, f, …, f^(powers−1)), f running from −1 to 1, around a first fit's covariance."""
+    design = jnp.vander(jnp.linspace(-1, 1, len(edge_basis)), powers, increasing=True)
+    return CovarianceRegression(covariance, design, edge_basis, rank)

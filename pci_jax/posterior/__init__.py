@@ -1,0 +1,1 @@
+"""The likelihood, its compression, priors and whitened coordinates."""

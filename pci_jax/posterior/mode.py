@@ -1,0 +1,115 @@
+"""Climb to a posterior's mode, and whiten its coordinates there."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from pci_jax.linalg.small import matvec
+from pci_jax.noise.blocks import BlockCovariance
+from pci_jax.posterior.compressed import CompressedResidual
+from pci_jax.posterior.exact import ExactResidual, Residual
+from pci_jax.posterior.posterior import Posterior
+from pci_jax.sources.coordinates import Chart
+
+_MOST_STEPS = 60
+_DELAY_WIDTH = 1e-4
+"""Seconds: far more than the delays can move once they are fitted."""
+
+
+class Peak(NamedTuple):
+    """A local maximum."""
+
+    posterior: Posterior
+    """Centred and whitened at the maximum."""
+    misfit: float
+    """Minus the log-likelihood of the residual's rows."""
+    amplitudes: Array | None
+    scatter: Array
+    """Σ e e† of each block, without the signal."""
+    snr: float
+
+
+@jax.jit
+def _quadratic_model(posterior: Posterior) -> tuple[Array, Array, Array, Array | None, Array, Array]:
+    """Misfit, gradient and Gauss–Newton curvature at position 0, with the amplitudes at their best everywhere."""
+    state = posterior.noise.initial()
+    whiteners, _ = posterior.noise.whiten(state, posterior.residual.blocks)
+
+    def rows_at(position: Array) -> tuple[Array, tuple[Array, Array | None, Residual]]:
+        residual = posterior.residual(*posterior.offsets(position))
+        fit = posterior.whitened(residual, state)[1]
+        best = None if fit is None else fit.best
+        rows = residual.at(best).rows
+        return matvec(whiteners, rows).ravel(), (rows, best, residual)
+
+    slopes, (rows, best, residual) = jax.jacfwd(rows_at, has_aux=True)(posterior.initial_position)
+    white = matvec(whiteners, rows).ravel()
+    power = jnp.zeros(())
+    if best is not None and residual.templates is not None:
+        power = jnp.sum(jnp.abs(matvec(whiteners[: len(residual.templates)], residual.templates @ best)) ** 2)
+    assert isinstance(posterior.noise, BlockCovariance)
+    scatter = posterior.noise.scatter(rows, posterior.residual.blocks, posterior.residual.remainder)
+    misfit = jnp.sum(jnp.abs(white) ** 2)
+    return (
+        misfit,
+        2 * (white.conj() @ slopes).real,
+        2 * (slopes.conj().T @ slopes).real,
+        best,
+        scatter,
+        jnp.sqrt(2 * power),
+    )
+
+
+def starting_posterior(
+    residual: ExactResidual | CompressedResidual,
+    noise: BlockCovariance,
+    delays: np.ndarray,
+    chart: Chart | None = None,
+    widths: Sequence[float] = (),
+) -> Posterior:
+    """A posterior for `climb`, centred on the references. `widths` says how far each of the chart's offsets may go."""
+    scale = np.diag([*[_DELAY_WIDTH] * delays.size, *widths])
+    return Posterior(residual, noise, jnp.asarray(delays), chart, jnp.zeros(len(scale)), jnp.asarray(scale), {})
+
+
+def climb(posterior: Posterior) -> Peak:
+    """Levenberg–Marquardt ascent of the likelihood from the posterior's position 0.
+
+    The columns of `posterior.scale` must be as wide as each parameter may be. They act as a broad Gaussian prior,
+    which keeps the steps and the whitening finite in directions that the data leave open.
+    """
+    widths = np.asarray(posterior.scale)
+    model = jax.device_get(_quadratic_model(posterior))
+    damping = 0.0
+    for _ in range(_MOST_STEPS):
+        misfit, gradient, curvature = model[:3]
+        step = -_solve(curvature + np.diag(1 + damping * np.diag(curvature)), gradient)
+        if not -gradient @ step > 1e-3:
+            break
+        trial = replace(posterior, mode=jnp.asarray(np.asarray(posterior.mode) + widths @ step))
+        trial_model = jax.device_get(_quadratic_model(trial))
+        if trial_model[0] < misfit:
+            posterior, model, damping = trial, trial_model, damping / 10
+        else:
+            damping = max(10 * damping, 1e-4)
+    misfit, _, curvature, amplitudes, scatter, snr = model
+    covariance = _solve(curvature + np.eye(len(curvature)), np.eye(len(curvature)))
+    scale = widths @ np.linalg.cholesky(covariance)
+    return Peak(
+        replace(posterior, scale=jnp.asarray(scale)),
+        float(misfit),
+        jax.device_put(amplitudes),
+        jnp.asarray(scatter),
+        float(snr),
+    )
+
+
+def _solve(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Solve a positive definite system whose diagonal spans many decades."""
+    scale = 1 / np.sqrt(np.diag(matrix))
+    return (np.linalg.inv(matrix * np.outer(scale, scale)) * np.outer(scale, scale)) @ target

@@ -1,0 +1,1 @@
+"""The paper's algebra: the mixing matrix, its null space, TDI matrices and the tuned kernel."""

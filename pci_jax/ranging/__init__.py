@@ -1,0 +1,1 @@
+"""The best delays: starts, Gauss–Newton steps and the implicit derivative."""

@@ -1,0 +1,145 @@
+"""The best delays by Gauss–Newton steps, with each block's noise covariance estimated along the way."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from pci_jax.linalg.fused import fence, pack
+from pci_jax.linalg.small import inverse3, logdet3, matvec, whitener3
+from pci_jax.ranging.start import PLAUSIBLE_DELAYS
+from pci_jax.streams.band import Band
+from pci_jax.streams.links import MendedLinks
+
+_SETTLED = 0.01
+"""Change of the streams, in units of the noise and summed over all bins, below which the iteration stops."""
+_SHORT_STEP = 1e-3
+"""A step that removes less than this share of the streams' power leaves the covariances and the Fisher matrix alone."""
+_MOST_STEPS = 40
+
+
+def delay_slopes(band: Band, delays: Float[Array, "orders 6"]) -> Complex[Array, "delay_parameters bins 3"]:
+    """Derivatives of the streams, one delay parameter at a time to bound the memory."""
+    directions = jnp.eye(delays.size).reshape(-1, *delays.shape)
+    return jax.lax.map(jax.linearize(band.streams, delays)[1], directions)
+
+
+_delay_slopes = jax.jit(delay_slopes)
+
+
+def _covariances(band: Band, streams: Array) -> Array:
+    covariances = band.scatter(streams) / band.counts[:, None, None]
+    # Leftover laser noise can have rank one, which would make the estimate singular.
+    ridge = 1e-9 * jnp.trace(covariances, axis1=1, axis2=2)[:, None, None] * jnp.eye(3)[None]
+    return (covariances * jnp.eye(3)[None] if band.diagonal else covariances) + ridge
+
+
+@jax.jit
+def _fisher(band: Band, streams: Array, slopes: Array) -> Float[Array, "parameters parameters"]:
+    """Of the flattened delays."""
+    whiteners = fence(whitener3(_covariances(band, streams)))
+    white = [sum(whiteners[band.blocks, i, j][None] * slopes[..., j] for j in range(i + 1)) for i in range(3)]
+    parts = pack([part(stream) for stream in white for part in (jnp.real, jnp.imag)]).reshape(len(slopes), -1)
+    return 2 * (parts @ parts.T)
+
+
+@jax.jit
+def _newton_step(band: Band, streams: Array, slopes: Array, fisher: Array) -> Float[Array, " parameters"]:
+    weighted = matvec(inverse3(_covariances(band, streams))[band.blocks], streams)
+    return -jnp.linalg.solve(fisher, 2 * (slopes.reshape(len(slopes), -1) @ weighted.ravel().conj()).real)
+
+
+def profile_log_likelihood(band: Band, delays: Float[Array, "orders 6"]) -> Float[Array, ""]:
+    """Log-likelihood of the delays at the best noise covariance of each block, up to a constant."""
+    return -jnp.sum(band.counts * logdet3(_covariances(band, band.streams(delays))))
+
+
+def optimal_delays(band: Band, start: Float[Array, "orders 6"], steps: int = 6) -> Float[Array, "orders 6"]:
+    """The maximum of `profile_log_likelihood` near `start`. Pure, and differentiable in the band's data.
+
+    The derivative is that of the optimum itself, by the implicit function theorem, not that of the iteration.
+    """
+
+    def solve(_: object, delays: Array) -> Array:
+        def step(_: int, delays: Array) -> Array:
+            linearised = band, band.streams(delays), delay_slopes(band, delays)
+            return delays + _newton_step(*linearised, _fisher(*linearised)).reshape(delays.shape)
+
+        return jax.lax.fori_loop(0, steps, step, delays)
+
+    def solve_tangent(linear: object, target: Array) -> Array:
+        hessian = jax.jacfwd(linear)(target).reshape(target.size, -1)  # type: ignore[arg-type]
+        return jnp.linalg.solve(hessian, target.ravel()).reshape(target.shape)
+
+    score = jax.grad(lambda delays: profile_log_likelihood(band, delays))
+    return jax.lax.custom_root(score, jnp.asarray(start), solve, solve_tangent)
+
+
+def _flexes(band: Band) -> bool:
+    return isinstance(band.links, MendedLinks) and band.links.trend is not None
+
+
+def settle(band: Band, delays: np.ndarray) -> tuple[Band, Array]:
+    """A fresh band after enough sweeps to take its slopes, and its streams."""
+    for _ in range(3 if _flexes(band) else 1):
+        band, streams = band.advance(delays)
+    return band, streams
+
+
+@jax.jit
+def laser_leftover(band: Band, streams: Array, delays: Array) -> Float[Array, ""]:
+    """The streams' power over what they would have if no laser noise cancelled, from about a thousand bins."""
+    some = jnp.arange(0, len(streams), 1 + len(streams) // 1000)
+    raw = jnp.mean(jnp.abs(band.links.direct[band.bins[some]]) ** 2, axis=1)
+    return jnp.sum(jnp.abs(streams[some]) ** 2) / jnp.sum(raw[:, None, None] * jnp.abs(band.rows(delays, some)) ** 2)
+
+
+class Descent(NamedTuple):
+    """Where `converge` stopped: the band settled at those delays, and its streams and their slopes there."""
+
+    band: Band
+    delays: np.ndarray
+    streams: Array
+    slopes: Array
+    fisher: np.ndarray
+    converged: bool
+
+
+def converge(band: Band, streams: Array, delays: np.ndarray) -> Descent:
+    """Descend from the delays at which a band has settled.
+
+    The slopes are the costly part and hardly change, so they are renewed only when the delays have moved far. A
+    mended band's fixed delays must stay close too: the search stops early when they do not.
+    """
+    mended = isinstance(band.links, MendedLinks)
+    reach = 2e-4 / (2 * np.pi * float(band.frequencies.max()))
+    start = anchor = delays
+    slopes, change, short = _delay_slopes(band, delays), math.inf, False
+    for count in itertools.count():
+        if not short:
+            fisher = np.asarray(_fisher(band, streams, slopes))
+        step = np.asarray(_newton_step(band, streams, slopes, fisher))
+        gain = step @ fisher @ step
+        # With constant delays a sweep lags behind by a part of the last step only, so it need not be seen to stop.
+        arrived = short and gain < _SETTLED**2 and not _flexes(band)
+        strayed = mended and np.abs(delays - start).max() > 10 * reach
+        converged = bool(arrived or change < _SETTLED)
+        if converged or strayed or count == _MOST_STEPS or not np.isfinite(step).all():
+            break
+        delays = delays + step.reshape(delays.shape) / max(1.0, np.abs(step).max() / 0.5)
+        delays[0] = np.clip(delays[0], *PLAUSIBLE_DELAYS)
+        band, moved = band.advance(delays)
+        change, streams = float(_relative_change(streams, moved)), moved
+        short = max(gain, change**2) < _SHORT_STEP * streams.size
+        if np.abs(delays - anchor).max() > reach:
+            anchor, slopes, change, short = delays, _delay_slopes(band, delays), math.inf, False
+    return Descent(band, delays, streams, slopes, fisher, converged)
+
+
+@jax.jit
+def _relative_change(before: Array, after: Array) -> Array:
+    return jnp.sqrt(jnp.sum(jnp.abs(after - before) ** 2) / jnp.mean(jnp.abs(after) ** 2))

@@ -1,0 +1,97 @@
+"""First guesses of the delays and of their course in time."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from pci_jax.instrument.course import record_position
+from pci_jax.instrument.links import NOMINAL_DELAY, YEAR
+from pci_jax.instrument.measurement import Measurement
+from pci_jax.instrument.orbits import Orbits, interpolate
+from pci_jax.linalg.small import dagger, matvec
+from pci_jax.projection.mixing import null_basis
+from pci_jax.streams.holes import missing_runs
+from pci_jax.streams.links import PlainLinks, link_spectra, present_samples
+
+PLAUSIBLE_DELAYS = (6.0, 11.0)
+_STAGE_BINS = 512
+
+
+def highest_order(duration: float) -> int:
+    """A polynomial order that follows real arms to under a millimetre for `duration` seconds."""
+    return 4 + math.ceil(40 * duration / YEAR)
+
+
+def pseudorange_course(measurement: Measurement) -> tuple[np.ndarray, np.ndarray | None] | None:
+    """Mid-record delays and Legendre trend from the pseudoranges. The trend is None if they show no flexing."""
+    if measurement.pseudoranges is None:
+        return None
+    size, times = len(measurement.links), measurement.pseudorange_times
+    samples = np.arange(size) if times is None else (times - measurement.t0) / measurement.dt
+    good = np.flatnonzero(np.isfinite(measurement.pseudoranges).all(axis=1) & (samples >= measurement.warm_up))
+    if not len(good):
+        return None
+    good = good[:: 1 + len(good) // 100_000]
+    centre = np.median(measurement.pseudoranges[good], axis=0)
+    x, ranges = record_position(samples[good], size), measurement.pseudoranges[good] - centre
+    most = min(highest_order(size * measurement.dt), (len(x) - 1) // 3)
+    basis, _ = np.linalg.qr(np.polynomial.legendre.legvander(x, most))
+    projections = basis.T @ ranges
+    # The floor stands for rounding, in pseudoranges without noise.
+    variance = np.mean((ranges - basis @ projections) ** 2) + 1e-28
+    order = int(np.flatnonzero(np.append(True, np.sum(projections[1:] ** 2, axis=1) > 40 * variance))[-1])
+    trend = np.polynomial.legendre.legfit(x, ranges, order)
+    return centre + np.polynomial.legendre.legval(0, trend), trend if order else None
+
+
+def orbit_course(measurement: Measurement, orbits: Orbits) -> tuple[np.ndarray, np.ndarray]:
+    """Mid-record delays and Legendre trend from the orbits' light travel times, on the record's time stamps."""
+    duration = len(measurement.links) * measurement.dt
+    x = np.polynomial.chebyshev.chebpts1(400)
+    times = measurement.t0 - measurement.time_lag + (x + 1) / 2 * duration
+    trend = np.polynomial.legendre.legfit(
+        x, np.asarray(interpolate(orbits, orbits.light_times, times)), highest_order(duration)
+    )
+    return np.asarray(np.polynomial.legendre.legval(0, trend)), trend
+
+
+def blind_delays(measurement: Measurement, top: float) -> np.ndarray:
+    """Constant delays to about ten microseconds, from the links alone, using frequencies up to `top` Hz.
+
+    Below 20 mHz an error of a second is a small phase, so the misfit has one minimum. Each stage then triples the
+    frequency. A window stands in for the edge terms, which is good enough here.
+    """
+    present, dt = present_samples(measurement), measurement.dt
+    size, duration = len(present), len(present) * dt
+    runs = missing_runs(present)
+    window = np.zeros(size)
+    for start, stop in zip(runs[:, 1], np.append(runs[1:, 0], size + runs[0, 0]), strict=True):
+        window[start:stop] = np.sin(np.pi * (np.arange(stop - start) + 0.5) / (stop - start)) ** 2
+        window[start:stop] *= (stop - start) / np.diff(runs[:, 0], append=size + runs[0, 0]).max()
+    lowest = min(max(0.02, 40 / duration), top)
+    tops = np.geomspace(lowest, top, 1 + math.ceil(math.log(top / lowest, 3)))
+    bins = np.stack(
+        [np.linspace(max(high * duration / 3, 2), high * duration, _STAGE_BINS).astype(int) for high in tops]
+    )
+    delays = jnp.full(6, NOMINAL_DELAY)
+    for stage in zip(bins / duration, *link_spectra(measurement, window, bins), strict=True):
+        delays = _descend(PlainLinks(*stage), delays)
+    return np.asarray(delays)
+
+
+@jax.jit
+def _descend(links: PlainLinks, delays: Array) -> Array:
+    def misfit(delays: Array) -> tuple[Array, Array]:
+        streams = matvec(dagger(null_basis(links.frequencies, delays)), links.data(delays[None])).ravel()
+        return streams, streams
+
+    def step(_: int, delays: Array) -> Array:
+        slopes, streams = jax.jacfwd(misfit, has_aux=True)(delays)
+        change = jnp.linalg.solve((dagger(slopes) @ slopes).real, (dagger(slopes) @ streams).real)
+        change = jnp.nan_to_num(change)
+        return jnp.clip(delays - change / jnp.maximum(1, jnp.abs(change).max() / 0.5), *PLAUSIBLE_DELAYS)
+
+    return jax.lax.fori_loop(0, 20, step, delays)

@@ -1,0 +1,1 @@
+"""NumPyro and BlackJAX kernels, chains and sharding."""

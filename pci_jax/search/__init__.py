@@ -1,0 +1,1 @@
+"""Searches for sources, and their evidence."""

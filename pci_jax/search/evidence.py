@@ -1,0 +1,215 @@
+"""The Bayes factor of a binary against noise alone, for sources too weak for the search."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jaxtyping import Array, Complex, Float
+from numpyro.distributions import Distribution, Uniform
+
+from pci_jax.errors import FitWarning, InputError
+from pci_jax.instrument.measurement import Measurement, checked_number
+from pci_jax.instrument.orbits import Orbits
+from pci_jax.linalg.pytree import pytree, static
+from pci_jax.linalg.small import matmul, matvec, whitener3
+from pci_jax.ranging.estimate import LASER_FREE, fit_delays
+from pci_jax.search.smc import BATCH, tempered_smc
+from pci_jax.sources.amplitudes import AmplitudeFit, draw_amplitudes, fit_amplitudes, log_evidence
+from pci_jax.sources.binary import Binary, physical_amplitudes
+from pci_jax.sources.spectrum import Response, binary_templates, prepare_response
+from pci_jax.streams.band import Band
+from pci_jax.streams.edges import Edges
+from pci_jax.streams.holes import missing_runs
+from pci_jax.streams.layout import Layout
+from pci_jax.streams.links import PlainLinks, present_samples
+
+_NAMES = Binary._fields[:4]
+_RUNS = 4
+_MOST_ERROR = 0.5
+"""Nats."""
+_TOO_COSTLY = (
+    "the evidence takes about a million templates, which is affordable only on a narrow band of an unbroken, "
+    "undetrended record with constant delays; this band or record is not one. Narrow the band, or use prepare_binary"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What `binary_evidence` returns."""
+
+    log_bayes_factor: float
+    """Natural logarithm of p(data | binary) / p(data | noise alone)."""
+    error: float
+    """Its Monte Carlo standard error, from the scatter of four independent runs."""
+    draws: dict[str, np.ndarray]
+    """Equally weighted posterior draws of the eight fields of `Binary`."""
+
+
+@pytree
+class WeakBinary:
+    """A binary's prior, and its likelihood over that of noise alone, at fixed delays and Ψ.
+
+    A position is (f0, fdot, latitude, longitude), with the latitude's sine in its place if the sky is isotropic.
+    """
+
+    streams: Complex[Array, "bins 3"]
+    projection: Complex[Array, "bins 3 6"]
+    """From link data to whitened streams."""
+    edges: Edges
+    response: Response
+    amplitude_scale: Float[Array, ""]
+    priors: list[Any]
+    isotropic: bool = static()
+
+    def log_prior(self, position: Float[Array, " 4"]) -> Float[Array, ""]:
+        terms = [jnp.where(p.support(x), p.log_prob(x), -jnp.inf) for p, x in zip(self.priors, position, strict=True)]
+        return jnp.stack(terms).sum()
+
+    def log_likelihood(self, position: Float[Array, " 4"]) -> Float[Array, ""]:
+        """With the amplitudes integrated out."""
+        value = log_evidence(self._fit(position), jnp.zeros(2))
+        # A template that vanishes in the band cannot be fitted, and explains the data just as noise does.
+        return jnp.where(jnp.isfinite(value), value, 0)
+
+    def binary(self, key: Array, position: Float[Array, " 4"]) -> Binary:
+        """The binary at a position, with amplitudes drawn from their conditional."""
+        amplitudes = draw_amplitudes(key, self._fit(position), jnp.zeros(2))
+        return Binary(*self._physical(position), *physical_amplitudes(amplitudes * self.amplitude_scale))
+
+    def _physical(self, position: Array) -> tuple[Array, Array, Array, Array]:
+        f0, fdot, latitude, longitude = position
+        return f0, fdot, jnp.arcsin(latitude) if self.isotropic else latitude, longitude
+
+    def _fit(self, position: Array) -> AmplitudeFit:
+        links = binary_templates(self.response, *self._physical(position))
+        templates = matmul(self.projection * self.amplitude_scale, links)
+        return fit_amplitudes(self.streams, self.edges.remove(templates.reshape(-1, 6)).reshape(-1, 3, 2), 0.0)
+
+
+def binary_evidence(
+    measurement: Measurement,
+    band: tuple[float, float],
+    priors: Mapping[str, Any],
+    amplitude_scale: float,
+    *,
+    orbits: Orbits | None = None,
+    seed: int = 0,
+    particles: int = 1000,
+) -> Evidence:
+    """The Bayes factor of one binary in `band` (Hz) against noise alone, by tempered SMC on the exact likelihood.
+
+    `priors` holds proper NumPyro distributions for `f0` and `fdot`, and for `ecliptic_latitude` and
+    `ecliptic_longitude` unless the sky is isotropic. Each of the two `circular_amplitudes` has a complex Gaussian
+    prior whose rms is the strain `amplitude_scale`. The delays and Ψ are held at their best values for noise alone.
+    """
+    if not isinstance(particles, int) or particles < 100:
+        raise InputError(f"particles is {particles}, but a whole number, 100 or more, is needed")
+    target = weak_binary(measurement, band, priors, amplitude_scale, orbits)
+    populations = []
+    for run in range(_RUNS):
+        prior_key, key = jax.random.split(jax.random.fold_in(jax.random.key(seed), run))
+        populations.append(tempered_smc(key, target, _prior_draws(prior_key, target.priors, particles)))
+
+    logs = np.array([population.log_evidence for population in populations])
+    if not np.isfinite(logs).all():
+        raise InputError("the tempering stalled, as it does for a very loud source; fit that with prepare_binary")
+    # Each run's evidence is unbiased, and its logarithm is not, so the mean is of the former.
+    log_factor, error = scipy.special.logsumexp(logs) - math.log(_RUNS), logs.std(ddof=1) / math.sqrt(_RUNS)
+    if error > _MOST_ERROR:
+        warnings.warn(
+            f"NOT CONVERGED: independent runs give log Bayes factors from {logs.min():.1f} to {logs.max():.1f}, so some "
+            "miss a mode. Take more particles, or narrower priors.",
+            FitWarning,
+            stacklevel=2,
+        )
+    shares = scipy.special.softmax(logs)
+    weights = np.concatenate([share * np.asarray(run.weights) for share, run in zip(shares, populations, strict=True)])
+    pool = np.concatenate([population.particles for population in populations])
+    chosen = np.random.default_rng(seed).choice(pool, particles, p=weights / weights.sum())
+    draws = _binaries(jax.random.fold_in(jax.random.key(seed), _RUNS), target, chosen)
+    return Evidence(float(log_factor), float(error), jax.device_get(draws)._asdict())
+
+
+def weak_binary(
+    measurement: Measurement,
+    band: tuple[float, float],
+    priors: Mapping[str, Any],
+    amplitude_scale: float,
+    orbits: Orbits | None,
+) -> WeakBinary:
+    """Check the arguments of `binary_evidence`, and fit the delays and Ψ for noise alone."""
+    scale = checked_number("amplitude_scale", amplitude_scale, "strain", positive=True)
+    ordered = _ordered_priors(priors)
+    orbits = measurement.orbits if orbits is None else orbits
+    if orbits is None:
+        raise InputError("the measurement carries no orbits, which a binary's response needs; pass orbits=...")
+    f0, fdot = np.asarray(_prior_draws(jax.random.key(0), ordered, 4096)).T[:2]
+    if not band[0] <= f0.min() <= f0.max() <= band[1]:
+        raise InputError(
+            f"the prior on f0 reaches from {f0.min():.7g} to {f0.max():.7g} Hz, but must lie inside the band, "
+            f"{band[0]:g}–{band[1]:g} Hz; narrow the prior or widen the band"
+        )
+    if measurement.detrended or len(missing_runs(present_samples(measurement))) > 1:
+        raise InputError(_TOO_COSTLY)
+    estimate = fit_delays(measurement, Layout(narrow=band), False, orbits=orbits, blind=False, order=None)
+    data = estimate.band
+    if not isinstance(data.links, PlainLinks):
+        raise InputError(_TOO_COSTLY)
+    if not estimate.residual_to_floor < LASER_FREE:
+        warnings.warn(
+            f"The residual is {estimate.residual_to_floor:.3g} times the nominal floor, so the noise estimate holds laser "
+            "noise or a loud source, and the Bayes factor cannot be trusted.",
+            FitWarning,
+            stacklevel=3,
+        )
+    assert data.edges is not None
+    response = prepare_response(
+        orbits,
+        data.links.frequencies,
+        t0=measurement.t0,
+        dt=measurement.dt,
+        size=len(measurement.links),
+        time_lag=measurement.time_lag,
+        max_fdot=float(np.abs(fdot).max()),
+    )
+    streams, projection = _whitened(data, estimate.coefficients, estimate._point.streams)
+    isotropic = "ecliptic_latitude" not in priors
+    return WeakBinary(streams, projection, data.edges, response, jnp.asarray(scale), ordered, isotropic)
+
+
+def _ordered_priors(priors: Mapping[str, Any]) -> list[Any]:
+    if not {"f0", "fdot"} <= set(priors) <= set(_NAMES):
+        raise InputError(
+            f"there are priors for {', '.join(priors) or 'nothing'}, but f0 and fdot each need one, and only "
+            "ecliptic_latitude and ecliptic_longitude may have one too"
+        )
+    for name, prior in priors.items():
+        if not isinstance(prior, Distribution) or prior.shape() or type(prior).sample is Distribution.sample:
+            raise InputError(
+                f"the prior on {name} is {prior!r}, but a proper NumPyro distribution of a scalar is needed"
+            )
+    sky = {"ecliptic_latitude": Uniform(-1.0, 1.0), "ecliptic_longitude": Uniform(0.0, 2 * math.pi)}
+    return [(sky | dict(priors))[name] for name in _NAMES]
+
+
+def _prior_draws(key: Array, priors: list[Any], count: int) -> Array:
+    keys = jax.random.split(key, len(priors))
+    return jnp.stack([prior.sample(key, (count,)) for prior, key in zip(priors, keys, strict=True)], -1)
+
+
+@jax.jit
+def _whitened(band: Band, delays: Array, streams: Array) -> tuple[Array, Array]:
+    whitener = whitener3(band.scatter(streams) / band.counts[0])
+    return matvec(whitener, streams), matmul(whitener, band.rows(delays, jnp.arange(band.narrow)))
+
+
+@jax.jit
+def _binaries(key: Array, target: WeakBinary, positions: Array) -> Binary:
+    keys = jax.random.split(key, len(positions))
+    return jax.lax.map(lambda pair: target.binary(*pair), (keys, positions), batch_size=BATCH)

@@ -1,0 +1,172 @@
+"""A coherent F-statistic search for a binary, over a band's frequencies, chirps and the whole sky.
+
+The band is cut into windows a few Doppler widths wide, each of which becomes a short time series. For every sky
+position and chirp, one FFT of the demodulated series gives the statistic at all frequencies of the window.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.ndimage
+from jaxtyping import Array
+
+from pci_jax.instrument.measurement import Measurement
+from pci_jax.instrument.orbits import LinkGeometry, Orbits, link_geometry
+from pci_jax.linalg.small import matmul
+from pci_jax.sources.binary import chirp_rate, modulation_width
+from pci_jax.sources.envelope import link_envelopes, sky_axes
+from pci_jax.streams.linearised import Linearised, counted_share, projection_in_time
+
+FALSE_ALARM = 1e-3
+_PHASE_STEP = 0.6
+"""Spacing of the sky grid, as the rms phase difference between neighbours in radians."""
+_CHUNK = 128
+_CANDIDATES = 4
+_BUDGET = 4e9
+"""Template samples that one search may take, about two minutes of one core."""
+
+
+class Grid(NamedTuple):
+    """The templates of a search."""
+
+    sky: np.ndarray
+    """(points, 2) latitudes and longitudes."""
+    fdots: np.ndarray
+    nodes: int
+    reach: int
+    """Half the width of a signal, in bins."""
+
+    def threshold(self, bins: int) -> float:
+        """The SNR that noise alone exceeds, somewhere in a band of so many bins, with probability `FALSE_ALARM`."""
+        # SNR²/2 is Gamma(2) in noise. Maximising between the templates counts as about ten times as many trials.
+        log_trials = math.log(10 * 2 * bins * len(self.sky) * len(self.fdots) / FALSE_ALARM)
+        return math.sqrt(2 * (log_trials + math.log(1 + log_trials)))
+
+
+def side_band(frequency: float, duration: float, max_fdot: float) -> float:
+    """How far from f0 a signal reaches, in Hz: Doppler shift, antenna pattern, resolution and chirp."""
+    return modulation_width(frequency) + 2 / duration + max_fdot * duration
+
+
+def default_max_fdot(frequency: float, duration: float) -> float:
+    """The chirp of 1.2 solar masses, about the most for white dwarfs, or ten times what the record resolves."""
+    return max(chirp_rate(frequency, 1.2), 10 / duration**2)
+
+
+def search_grid(measurement: Measurement, orbits: Orbits, frequency: float, fdots: tuple[float, float]) -> Grid:
+    """Templates for frequencies up to `frequency` and chirps in the range `fdots`."""
+    duration = len(measurement.links) * measurement.dt
+    x = np.linspace(-1, 1, 128)
+    centre = np.asarray(jax.jit(link_geometry)(orbits, measurement.t0 + (x + 1) / 2 * duration).midpoints).mean(axis=1)
+    # The Doppler phase is linear in the source's direction within the ecliptic. Its mean and slope cost nothing.
+    phase = 2 * np.pi * frequency * centre[:, :2]
+    phase -= np.polynomial.polynomial.polyval(x, np.polynomial.polynomial.polyfit(x, phase, 1)).T
+    strengths, axes = np.linalg.eigh(phase.T @ phase / len(x))
+    # The least count resolves the antenna pattern. A little beyond the unit disc covers the ecliptic itself.
+    counts = [max(5, math.ceil(math.sqrt(max(strength, 0)) / _PHASE_STEP)) for strength in strengths]
+    plane = np.stack(np.meshgrid(*(np.arange(-n, n + 1) / n for n in counts)), -1).reshape(-1, 2) @ axes.T
+    plane = plane[np.hypot(*plane.T) <= 1 + 0.5 / min(counts)]
+    latitudes, longitudes = np.arccos(np.minimum(np.hypot(*plane.T), 1)), np.arctan2(plane[:, 1], plane[:, 0])
+    sky = np.unique(np.column_stack([np.append(latitudes, -latitudes), np.tile(longitudes, 2)]), axis=0)
+    steps = max(1, math.ceil((fdots[1] - fdots[0]) * duration**2 / 3.4))
+    reach = math.ceil(side_band(frequency, duration, max(map(abs, fdots))) * duration)
+    nodes = 2 ** math.ceil(math.log2(max(5 * reach, 64)))
+    return Grid(sky, fdots[0] + (np.arange(steps) + 0.5) * (fdots[1] - fdots[0]) / steps, nodes, reach)
+
+
+def search(
+    point: Linearised, whitener: np.ndarray, measurement: Measurement, orbits: Orbits, grid: Grid
+) -> Iterator[tuple[np.ndarray, float]]:
+    """For each window, loudest first: its best templates, and the share of the band that is searched so far.
+
+    A template is a row of SNR, f0, fdot, latitude and longitude. `whitener` (3, 3) whitens the narrow band's streams.
+    """
+    band, nodes = point.band, grid.nodes
+    duration = len(measurement.links) * measurement.dt
+    streams = point.streams[: band.narrow] @ whitener.T
+    first = round(float(band.frequencies[0]) * duration)
+    power = scipy.ndimage.uniform_filter1d(np.sum(np.abs(streams) ** 2, axis=1), grid.reach, mode="constant")
+    padded = np.pad(streams, ((nodes // 2, nodes // 2), (0, 0)))
+    fractions = (np.arange(nodes) + 0.5) / nodes
+    elapsed = fractions * duration - measurement.time_lag
+    geometry = jax.jit(link_geometry)(orbits, measurement.t0 + elapsed)
+    share = counted_share(point.counted, nodes)
+    # Chirps pivot about the middle of the record, which keeps them centred in the window.
+    chirps = np.exp(-1j * np.pi * grid.fdots[:, None] * (elapsed - duration / 2) ** 2)
+    sky = np.pad(grid.sky, ((0, -len(grid.sky) % _CHUNK), (0, 0)), mode="edge").reshape(-1, _CHUNK, 2)
+    half = nodes // 2 - grid.reach
+    offsets = np.fft.fftfreq(2 * nodes, 1 / nodes)
+    unsearched = np.ones(band.narrow, bool)
+    for _ in range(max(1, int(_BUDGET / (len(grid.sky) * len(grid.fdots) * nodes * 4)))):
+        if not unsearched.any():
+            return
+        centre = int(np.argmax(np.where(unsearched, power, -1)))
+        unsearched[max(centre - half, 0) : centre + half + 1] = False
+        frequency = (first + centre) / duration
+        window = padded[centre : centre + nodes] * np.exp(1j * np.pi * (np.arange(nodes) / nodes - 0.5))[:, None]
+        series = np.fft.ifft(np.fft.ifftshift(window, axes=0), axis=0, norm="ortho")
+        projection = whitener @ np.asarray(projection_in_time(point, frequency, fractions))
+        allowed = (np.abs(offsets) <= half + 1) & (centre + offsets >= 0) & (centre + offsets < band.narrow)
+        arrays = (series, share, projection / np.abs(projection).max(), geometry, frequency, chirps, allowed, sky)
+        statistic, chirp, shift = (np.asarray(part).ravel() for part in _scan(*arrays))
+        fdot = grid.fdots[chirp]
+        f0 = frequency + offsets[shift] / duration - fdot * duration / 2
+        table = np.column_stack([np.sqrt(2 * statistic), f0, fdot, sky.reshape(-1, 2)])
+        yield _distinct(table, duration), 1 - unsearched.mean()
+
+
+def _distinct(table: np.ndarray, duration: float) -> np.ndarray:
+    """The loudest templates that are not each other's neighbours."""
+    chosen: list[np.ndarray] = []
+    while len(table) and len(chosen) < _CANDIDATES:
+        chosen.append(table[np.argmax(table[:, 0])])
+        _, f0, _, latitude, longitude = chosen[-1]
+        closeness = np.sin(table[:, 3]) * np.sin(latitude) + np.cos(table[:, 3]) * np.cos(latitude) * np.cos(
+            table[:, 4] - longitude
+        )
+        table = table[(closeness < math.cos(0.3)) | (np.abs(table[:, 1] - f0) * duration > 5)]
+    return np.array(chosen)
+
+
+@jax.jit
+def _scan(
+    series: Array,
+    share: Array,
+    projection: Array,
+    geometry: LinkGeometry,
+    frequency: Array,
+    chirps: Array,
+    allowed: Array,
+    sky: Array,
+) -> tuple[Array, Array, Array]:
+    """For each sky position: the largest SNR²/2, and the indices of its chirp and frequency."""
+
+    def single(array: Array) -> Array:
+        return jnp.asarray(array, jnp.complex64 if jnp.iscomplexobj(array) else jnp.float32)
+
+    series, share, projection, geometry, frequency, chirps, sky = jax.tree.map(
+        single, (series, share, projection, geometry, frequency, chirps, sky)
+    )
+    nodes = len(series)
+
+    def best(position: Array) -> tuple[Array, Array, Array]:
+        envelopes = link_envelopes(jnp.full(nodes, frequency), sky_axes(*position), geometry, jnp.zeros_like(share))
+        right, left = jnp.moveaxis(matmul(projection, envelopes), -1, 0)
+
+        def inner(a: Array, b: Array) -> Array:
+            return jnp.sum(share[:, None] * a.conj() * b)
+
+        right /= jnp.sqrt(inner(right, right).real)
+        left -= inner(right, left) * right
+        left /= jnp.sqrt(inner(left, left).real + 1e-12)
+        demodulated = jnp.stack([jnp.sum(hand.conj() * series, -1) for hand in (right, left)])
+        spectra = jnp.fft.fft(demodulated[:, None, :] * chirps[None], 2 * nodes)
+        statistic = jnp.where(allowed[None], jnp.sum(spectra.real**2 + spectra.imag**2, 0), 0)
+        chirp = jnp.argmax(statistic.max(axis=1))
+        return statistic[chirp].max(), chirp, jnp.argmax(statistic[chirp])
+
+    return jax.lax.map(jax.vmap(best), sky)

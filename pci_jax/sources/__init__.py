@@ -1,0 +1,1 @@
+"""Gravitational-wave sources, and the links' response to them."""

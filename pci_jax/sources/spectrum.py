@@ -1,0 +1,189 @@
+"""Fourier data of a chirping binary in each link, on a whole band of a record that need not be periodic.
+
+The signal is shifted down by the bin nearest its mean frequency, and what is left is sampled at a few nodes. An FFT
+gives the bins near the source. Because the record's two ends do not match, the spectrum also has tails, a series in
+1 / (bins from the source) whose coefficients are the jumps of the envelope's derivatives from one end to the other.
+The series gives all other bins, and takes its own aliases out of the FFT.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+from scipy.special import zeta
+
+from pci_jax.errors import InputError
+from pci_jax.instrument.fourier import fourier_scale
+from pci_jax.instrument.orbits import LinkGeometry, Orbits, link_geometry
+from pci_jax.linalg.fused import cis_pi, fence, pack, reciprocal
+from pci_jax.linalg.precision import require_float64
+from pci_jax.sources.binary import Binary, chirp_rate, circular_amplitudes, modulation_width
+from pci_jax.sources.envelope import link_envelopes, sky_axes, source_turns
+
+_TERMS = 8
+"""Terms of the tails' series, and extra nodes at each end of the record."""
+
+
+class Response(NamedTuple):
+    """All that the templates need and that does not depend on the source. A pytree, made by `prepare_response`."""
+
+    bins: Float[Array, " bins"]
+    """Index of each bin in the record's DFT."""
+    factors: Complex[Array, " bins"]
+    """The Fourier scale, and the half sample between the first node and the first sample."""
+    size: Float[Array, ""]
+    duration: Float[Array, ""]
+    fractions: Float[Array, " times"]
+    """Place of each node in the record, from 0 to 1: the even grid, then the extra nodes of both ends."""
+    elapsed: Float[Array, " times"]
+    """Seconds from the source's epoch to each node."""
+    geometry: LinkGeometry
+    jumps: Complex[Array, "terms extra"]
+    """Maps the envelope at the extra nodes to the coefficients of the tails."""
+    aliases: Float[Array, "nodes terms"]
+    """What each term of the tails adds to each bin of the FFT."""
+
+
+def prepare_response(
+    orbits: Orbits,
+    frequencies: ArrayLike,
+    *,
+    t0: float,
+    dt: float,
+    size: int,
+    time_lag: float = 0.0,
+    nodes: int | None = None,
+    max_fdot: float | None = None,
+) -> Response:
+    """Prepare the templates at `frequencies`, consecutive DFT bins of `size` samples stamped `dt` apart from `t0`.
+
+    A sample stamped t was taken at t − `time_lag`. The default number of `nodes` keeps the mismatch below about
+    1e-8 for f0 in the band and |fdot| up to `max_fdot`, in Hz/s. That in turn defaults to the chirp of a binary of
+    one solar chirp mass at the top of the band (or at 25 mHz, if lower), and to no less than 8 / duration².
+    """
+    require_float64(frequencies=frequencies)
+    duration = size * dt
+    bins = _checked_bins(np.asarray(frequencies, float), size, dt)
+    if nodes is None:
+        nodes = _enough_nodes(bins[-1] / duration, duration, max_fdot)
+    if nodes < 8 or nodes % 2:
+        raise InputError(f"nodes is {nodes}, but an even number from 8 up is needed; leave it out for the default")
+    # Chebyshev points over two cells of the grid: close enough to resolve, far enough not to amplify rounding.
+    cells = 1 - np.cos(np.pi * np.arange(_TERMS) / (_TERMS - 1))
+    fractions = np.concatenate([np.arange(nodes) / nodes, cells / nodes, 1 - cells / nodes])
+    elapsed = fractions * duration - dt / 2 - time_lag
+    _check_coverage(orbits, t0 + elapsed.min(), t0 + elapsed.max())
+    factors = fourier_scale(size, dt) * size / (2 * nodes) * np.exp(1j * np.pi * bins / size)
+    geometry = jax.jit(link_geometry)(orbits, t0 + elapsed)
+    fields = bins, factors, np.float64(size), np.float64(duration), fractions, elapsed, geometry
+    return Response(*jax.device_put((*fields, _jumps(cells), _aliases(nodes))))
+
+
+@jax.jit
+def binary_templates(
+    response: Response, f0: ArrayLike, fdot: ArrayLike, latitude: ArrayLike, longitude: ArrayLike
+) -> Complex[Array, "bins 6 2"]:
+    """Fourier data of the links for each of `circular_amplitudes`. Hz, Hz/s and ecliptic radians.
+
+    The image at −f0 is left out: it is weaker than the tail at f by |f − f0| / (f + f0).
+    """
+    carrier, envelopes = _heterodyned(response, f0, fdot, latitude, longitude)
+    return _spectrum(response, carrier, envelopes.reshape(-1, 12)).reshape(-1, 6, 2)
+
+
+@jax.jit
+def binary_links(response: Response, binary: Binary) -> Complex[Array, "bins 6"]:
+    """Fourier data of a binary in the six links."""
+    carrier, envelopes = _heterodyned(response, *binary[:4])
+    right, left = fence(circular_amplitudes(binary))
+    return _spectrum(response, carrier, envelopes[..., 0] * right + envelopes[..., 1] * left)
+
+
+def _heterodyned(
+    response: Response, f0: ArrayLike, fdot: ArrayLike, latitude: ArrayLike, longitude: ArrayLike
+) -> tuple[Float[Array, ""], Complex[Array, "times 6 2"]]:
+    """The bin nearest the source's mean frequency, and the envelopes at the nodes without that carrier."""
+    f0, fdot = jnp.asarray(f0), jnp.asarray(fdot)
+    carrier = jnp.rint((f0 + fdot * response.duration / 2) * response.duration)
+    turns = source_turns(f0, fdot, response.elapsed) - carrier * response.fractions
+    return carrier, link_envelopes(
+        f0 + fdot * response.elapsed, sky_axes(latitude, longitude), response.geometry, turns
+    )
+
+
+def _spectrum(
+    response: Response, carrier: Float[Array, ""], envelopes: Complex[Array, "times streams"]
+) -> Complex[Array, "bins streams"]:
+    nodes = len(response.aliases)
+    tails = jnp.sum(response.jumps[:, :, None] * envelopes[None, nodes:], 1)
+    # The trapezoidal rule: the first node stands for both ends.
+    core = jnp.fft.fft(envelopes[:nodes], axis=0) + (envelopes[nodes + _TERMS] - envelopes[0])[None] / 2
+    core = fence(core - _real_times(response.aliases, tails))
+    offsets = response.bins - carrier
+    near = jnp.abs(offsets) < nodes / 2
+    # This is nodes / offset for a continuous record; the sine makes it right for a sampled one.
+    sines = cis_pi(jnp.where(near, 1, offsets) * reciprocal(response.size)).im
+    inverse = jnp.pi * nodes * reciprocal(response.size * sines)
+    far = _real_times(pack([inverse ** (k + 1) for k in range(_TERMS)]), tails)
+    index = fence(jnp.where(near, jnp.where(offsets < 0, offsets + nodes, offsets), 0).astype(np.int32))
+    return response.factors[:, None] * jnp.where(near[:, None], core.at[index].get(mode="promise_in_bounds"), far)
+
+
+def _real_times(
+    matrix: Float[Array, "rows terms"], tails: Complex[Array, "terms streams"]
+) -> Complex[Array, "rows streams"]:
+    """Matrix product in real arithmetic, for which XLA has faster code."""
+    return jax.lax.complex(*jnp.split(matrix @ jnp.concatenate([tails.real, tails.imag], 1), 2, 1))
+
+
+def _jumps(cells: np.ndarray) -> np.ndarray:
+    """Integration by parts: term k of the tails is the jump of the k-th derivative, per cell, over (2πi)^(k+1)."""
+    order = np.arange(_TERMS)[:, None]
+    derivatives = np.linalg.inv(np.vander(cells, increasing=True)) * np.cumprod(np.maximum(order, 1), axis=0)
+    return np.hstack([derivatives, -((-1.0) ** order) * derivatives]) / (2j * np.pi) ** (order + 1)
+
+
+def _aliases(nodes: int) -> np.ndarray:
+    """Σ_{j≠0} (x + j)^−p, at the FFT's frequencies x in cycles per cell, for each power p of the series."""
+    x = np.fft.fftfreq(nodes)[1:]
+    first = np.concatenate([[0], np.pi / np.tan(np.pi * x) - 1 / x])
+    x = np.fft.fftfreq(nodes)
+    return np.stack([first, *(zeta(p, 1 + x) + (-1) ** p * zeta(p, 1 - x) for p in range(2, _TERMS + 1))], -1)
+
+
+def _enough_nodes(frequency: float, duration: float, max_fdot: float | None) -> int:
+    if max_fdot is None:
+        max_fdot = max(chirp_rate(min(frequency, 0.025), 1.0), 8 / duration**2)
+    # Half the signal's width in bins. It is centred on its mean frequency, so only half the chirp counts.
+    reach = (modulation_width(frequency) + abs(max_fdot) * duration / 2) * duration + 1
+    needed = 4.4 * reach
+    return min(m << max(math.ceil(math.log2(needed / m)), 2) for m in (4, 5, 6))
+
+
+def _checked_bins(frequencies: np.ndarray, size: int, dt: float) -> np.ndarray:
+    if not (size > 0 and dt > 0):
+        raise InputError(f"the record has size {size} and dt {dt} s, but both must be positive")
+    if frequencies.ndim != 1 or not frequencies.size:
+        raise InputError(f"frequencies has shape {frequencies.shape}, but one axis with at least one bin is needed")
+    exact = frequencies * (size * dt)
+    bins = np.rint(exact[0]) + np.arange(len(exact))
+    if not (np.abs(exact - bins).max() < 1e-4 and bins[0] >= 0 and bins[-1] <= size / 2):
+        raise InputError(
+            f"frequencies from {frequencies[0]:g} to {frequencies[-1]:g} Hz are not consecutive bins of a record of "
+            f"{size} samples {dt:g} s apart; take a slice of numpy.fft.rfftfreq(size, dt)"
+        )
+    return bins
+
+
+def _check_coverage(orbits: Orbits, start: float, end: float) -> None:
+    first, step = float(orbits.t0), float(orbits.dt)
+    last = first + step * (len(orbits.positions) - 1)
+    # The cubic may reach a little past the table, as it must when orbits and record begin together.
+    if start < first - step or end > last + step:
+        raise InputError(
+            f"the orbits cover {first:.0f} to {last:.0f} s, but the record needs {start:.0f} to {end:.0f} s; "
+            "give the orbits that belong to this record"
+        )

@@ -1,0 +1,149 @@
+"""The least-squares fit of the holes and drifts, by conjugate gradients."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex
+
+from pci_jax.linalg.fused import linear_fence
+from pci_jax.linalg.pytree import pytree, static
+from pci_jax.linalg.short_dft import ShortDFT
+from pci_jax.streams.holes import Holes
+from pci_jax.streams.preconditioner import Coupling
+from pci_jax.streams.trends import Drifts
+
+Amounts = list[Array]
+"""A filling, as coefficients of the modes of each width of hole, then of the drifts."""
+Weights = list[list[Complex[Array, " bins"]]]
+"""A 3×6 matrix in every bin. XLA would copy the entries out of one array before it loops over them."""
+_ROUGH = 1e-3
+"""Relative tolerance near a converged state."""
+_SETTLED = 3e-3
+"""Absolute tolerance in a sweep, in units of the noise."""
+_MOST_STEPS = 300
+
+
+class _Descent(NamedTuple):
+    step: Amounts
+    residual: Array
+    gradient: Amounts
+    direction: Amounts
+    slope: Array
+    steps: Array | int
+
+
+@pytree
+class Filler:
+    """Finds the filling that leaves the least whitened power in the links."""
+
+    weights: Weights
+    """Three whitened rows that cancel the lasers."""
+    holes: tuple[Holes, ...]
+    coupling: Coupling | None
+    drifts: Drifts | None
+    integrator: Complex[Array | np.ndarray, " bins"]
+    """From the DFT of a series' increments to its Fourier data. Fillings are increments, so they can end in a jump."""
+    shortcut: ShortDFT | None
+    """Stands in for the FFT if one hole is all there is to fit."""
+    samples: int = static()
+
+    def empty(self) -> Amounts:
+        """No filling."""
+        amounts = [jnp.zeros((len(holes.samples), len(holes.modes.stiffness))) for holes in self.holes]
+        return amounts + ([] if self.drifts is None else [jnp.zeros((1, len(self.drifts.modes.stiffness)))])
+
+    def spread(self, amounts: Amounts) -> Complex[Array, "6 bins"]:
+        """Fourier data of a filling."""
+        if self.shortcut is not None:
+            increments = (self.holes[0].modes.shapes @ amounts[0][0]).T
+            return self.shortcut.forward(increments, len(self.integrator)) * self.integrator[None]
+        increments, polynomials = jnp.zeros((6, self.samples)), jnp.zeros(())
+        if self.drifts is not None:
+            coefficients, ends = jnp.split((self.drifts.modes.shapes @ amounts[-1][0]).T, [len(self.drifts.spectra)], 1)
+            increments, polynomials = increments.at[:, self.drifts.ends].add(ends), coefficients @ self.drifts.spectra
+        for holes, amount in zip(self.holes, amounts, strict=False):
+            increments = increments.at[:, holes.samples].add(jnp.einsum("wlm,hm->lhw", holes.modes.shapes, amount))
+        return (jnp.fft.rfft(increments)[:, : len(self.integrator)] + polynomials) * self.integrator[None]
+
+    def excess(self, links: Complex[Array, "6 bins"], amounts: Amounts) -> Amounts:
+        """What to take from links that hold `amounts`."""
+        residual = self.whiten(links)
+        gradient = self._gradient(residual, amounts)
+        return self._descend(residual, amounts, self.empty(), gradient, _SETTLED)
+
+    def small_excess(self, links: Complex[Array, "6 bins"], amounts: Amounts) -> Amounts:
+        """`excess` to three digits, with derivatives."""
+        gradient = self._gradient(self.whiten(links), amounts)
+        if self.coupling is None and self.drifts is None:
+            # The modes of a lone hole have unit curvature to 0.5%, so one step is enough.
+            return gradient
+        nothing = jnp.zeros((3, links.shape[1]), complex)
+        return jax.lax.custom_linear_solve(
+            lambda step: self._gradient(self.whiten(self.spread(step)), step),
+            gradient,
+            lambda _, target: self._descend(nothing, self.empty(), target, target, None),
+            symmetric=True,
+        )
+
+    def whiten(self, links: Complex[Array, "6 bins"]) -> Complex[Array, "3 bins"]:
+        """The whitened eigenstreams."""
+        return linear_fence(jnp.stack([sum(row[link] * links[link] for link in range(6)) for row in self.weights]))
+
+    def _stiffness(self) -> list[Array]:
+        modes = [holes.modes for holes in self.holes] + ([] if self.drifts is None else [self.drifts.modes])
+        return [jnp.asarray(mode.stiffness)[None] for mode in modes]
+
+    def _gradient(self, residual: Array, amounts: Amounts) -> Amounts:
+        """Of half the misfit. The transpose of `spread` is written out because JAX's goes through a complex FFT."""
+        # Conjugating the weights instead would make XLA keep a copy of them.
+        pulled = [stream.conj() * self.integrator for stream in residual]
+        spectra = jnp.stack([sum(self.weights[k][link] * pulled[k] for k in range(3)) for link in range(6)]).conj()
+        if self.shortcut is not None:
+            pulls = [jnp.einsum("wlm,lw->m", self.holes[0].modes.shapes, self.shortcut.transpose(spectra))[None]]
+        else:
+            series = jnp.fft.irfft(spectra * (self.samples / 2), self.samples)
+            pulls = [jnp.einsum("wlm,lhw->hm", holes.modes.shapes, series[:, holes.samples]) for holes in self.holes]
+            if self.drifts is not None:
+                parts = jnp.concatenate([(self.drifts.spectra @ spectra.conj().T).real, series[:, self.drifts.ends].T])
+                pulls.append(jnp.einsum("klm,kl->m", self.drifts.modes.shapes, parts)[None])
+        return [pull + stiff * now for pull, stiff, now in zip(pulls, self._stiffness(), amounts, strict=True)]
+
+    def _descend(
+        self, residual: Array, amounts: Amounts, offset: Amounts, gradient: Amounts, tolerance: float | None
+    ) -> Amounts:
+        """The step that brings `_gradient` + `offset` from `gradient` to `tolerance`, or down by `_ROUGH`.
+
+        Each gradient comes from the residual, not from the last gradient, so that its rounding error falls with it.
+        """
+        precondition = list if self.coupling is None else self.coupling.precondition
+        first = precondition(gradient)
+        slope = _dot(gradient, first)
+        goal = _ROUGH**2 * slope if tolerance is None else tolerance**2
+
+        def improve(last: _Descent) -> _Descent:
+            change = self.whiten(self.spread(last.direction))
+            prior = _dot(last.direction, jax.tree.map(jnp.multiply, self._stiffness(), last.direction))
+            length = _dot(last.gradient, last.direction) / (jnp.vdot(change, change).real + prior)
+            step, residual = _add(last.step, length, last.direction), last.residual - length * change
+            gradient = _add(offset, 1.0, self._gradient(residual, _add(amounts, -1.0, step)))
+            newton = precondition(gradient)
+            slope = _dot(gradient, newton)
+            direction = _add(newton, slope / last.slope, last.direction)
+            return _Descent(step, residual, gradient, direction, slope, last.steps + 1)
+
+        def unfinished(now: _Descent) -> Array:
+            # A gradient is orthogonal to the last direction until it has sunk into its rounding error.
+            sound = jnp.abs(_dot(now.gradient, now.direction) - now.slope) < 0.1 * now.slope
+            return (now.slope > goal) & sound & (now.steps < _MOST_STEPS)
+
+        return jax.lax.while_loop(unfinished, improve, _Descent(self.empty(), residual, gradient, first, slope, 0)).step
+
+
+def _dot(left: Amounts, right: Amounts) -> Array:
+    return jnp.asarray(sum(jnp.vdot(a, b) for a, b in zip(left, right, strict=True)))
+
+
+def _add(left: Amounts, factor: ArrayLike, right: Amounts) -> Amounts:
+    return [a + factor * b for a, b in zip(left, right, strict=True)]

@@ -1,0 +1,57 @@
+"""A band's streams near the best delays, which is all that a fit needs of the record."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from pci_jax.instrument.course import excursion
+from pci_jax.linalg.small import dagger, inverse3, matmul
+from pci_jax.projection.mixing import mixing_matrix
+from pci_jax.streams.band import Band
+
+
+class Linearised(NamedTuple):
+    """A band's streams and their derivatives at the best delays."""
+
+    band: Band
+    delays: Float[np.ndarray, "orders 6"]
+    trend: Float[np.ndarray, "terms 6"] | None
+    """Legendre coefficients of the delays' fixed trend, or None for constant delays."""
+    counted: np.ndarray
+    """Which samples count."""
+    streams: Complex[np.ndarray, "bins 3"]
+    slopes: Complex[np.ndarray, "bins 3 delay_parameters"]
+
+
+def counted_share(counted: np.ndarray, cells: int) -> np.ndarray:
+    """The share of each of `cells` equal parts of the record that counts."""
+    edges = np.linspace(0, len(counted), cells + 1)
+    missing = np.flatnonzero(~counted)
+    below = np.searchsorted(missing, np.floor(edges))
+    partial = (edges % 1) * ~counted[np.minimum(edges.astype(int), len(counted) - 1)]
+    return 1 - np.diff(below + partial) * cells / len(counted)
+
+
+def projection_in_time(point: Linearised, frequency: float, fractions: np.ndarray) -> Complex[Array, "times 3 6"]:
+    """The map from link envelopes to streams near one frequency, at some fractions of the record."""
+    nearest = np.abs(np.asarray(point.band.frequencies)[: point.band.narrow] - frequency).argmin()
+    return _projection(point.band, point.delays, point.trend, np.array([nearest]), 2 * fractions - 1)
+
+
+@jax.jit
+def _projection(band: Band, delays: Array, trend: Array | None, index: Array, x: Array) -> Array:
+    rows = band.rows(delays, index)
+    if trend is None:
+        return jnp.broadcast_to(rows, (len(x), 3, 6))
+    # The lasers' estimate takes up part of the signal, and the sweeps subtract that part's flexing with it.
+    frequency = band.frequencies[index]
+    fixed = mixing_matrix(frequency, band.links.basis_delays(delays))
+    course = delays[:1] + excursion(delays, x) + excursion(trend, x)
+    moving = jax.vmap(lambda now: mixing_matrix(frequency, now)[0])(course)
+    fit = matmul(inverse3(matmul(dagger(fixed), fixed)), dagger(fixed))
+    drift = matmul(fit, moving) - jnp.eye(3)[None]
+    undo = jnp.eye(3)[None] - drift + matmul(drift, drift)
+    return rows - matmul(matmul(rows, moving), matmul(undo, fit))

@@ -1,1 +1,0 @@
-"""Single-link response to a galactic binary."""

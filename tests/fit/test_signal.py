@@ -1,0 +1,100 @@
+"""Signals that the user writes."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from numpyro.distributions import Uniform
+
+import pci_jax
+from pci_jax.instrument.links import YEAR
+from pci_jax.simulation.arms import DEFAULT_DELAYS
+from pci_jax.simulation.paper import PAPER_BAND
+from pci_jax.sources.angles import contiguous_angles
+from tests.fit import burst
+
+pytestmark = pytest.mark.slow
+
+# Each is Doppler-shifted by ±0.5 µHz, and they lie 0.3 µHz apart.
+PAIR = (
+    pci_jax.Binary(6.2200e-3, 7e-16, 0.6, 2.1, 8e-23, 1.2, 0.4, 5.8),
+    pci_jax.Binary(6.2203e-3, 2e-16, -0.5, 2.9, 5e-23, 1.9, 1.1, 2.0),
+)
+
+
+def to_time(spectra, size, dt):
+    return np.fft.irfft(spectra, size, axis=0) * np.sqrt(size / (2 * dt))
+
+
+def test_burst_is_recovered_from_a_coarse_grid():
+    # The exact likelihood is costly, so the chains are too short for the verdict on convergence.
+    with pytest.warns(pci_jax.FitWarning, match="Take more draws"):
+        fit = pci_jax.sample(burst.problem(), seed=1, sampler=burst.SAMPLER)
+    assert fit.summary["diagnostics"]["max_rhat"] < 1.1
+    assert fit.summary["diagnostics"]["residual_to_floor"] == pytest.approx(1, abs=0.17)
+    truth = burst.TRUTH | {"delays": np.asarray(DEFAULT_DELAYS)}
+    truth["angle"] += 2 * np.pi * np.rint((fit.draws["angle"].mean() - truth["angle"]) / (2 * np.pi))
+    for name, value in truth.items():
+        assert np.all(np.abs(fit.draws[name].mean((0, 1)) - value) < 4 * fit.draws[name].std((0, 1))), name
+    assert fit.draws["strain"].std() < 0.1 * truth["strain"]
+    frequencies = fit.spectra.frequencies
+    basis = np.asarray(jax.jit(pci_jax.null_basis)(frequencies, DEFAULT_DELAYS))
+    expected = np.einsum("fls,fl->fs", basis.conj(), jax.jit(burst.signal)(burst.TRUTH, frequencies))
+    assert np.linalg.norm(fit.spectra.signal - expected) < 0.3 * np.linalg.norm(expected)
+
+
+def test_two_overlapping_binaries_are_fitted_together():
+    record = pci_jax.simulate(YEAR, 50.0, seed=1, binaries=PAIR)
+    size, found, rest = len(record.links), [], record
+    for _ in PAIR:
+        problem = pci_jax.prepare_binary(rest, PAPER_BAND, model=pci_jax.Model(amplitude_prior="flat"))
+        marginal, frequencies = pci_jax.marginalise(problem.posterior), np.asarray(problem.estimate.band.frequencies)
+        best = jax.jit(pci_jax.MarginalPosterior.parameters)(marginal, marginal.initial_position)
+        found.append({name: float(best[name]) for name in pci_jax.Binary._fields})
+        response = pci_jax.prepare_response(record.orbits, frequencies, t0=record.t0, dt=record.dt, size=size)
+        links = pci_jax.binary_links(response, pci_jax.Binary(**found[-1]))
+        spectra = np.pad(links, ((round(frequencies[0] * size * record.dt), 0), (0, 0)))
+        rest = replace(rest, links=rest.links - np.asarray(to_time(spectra, size, record.dt)))
+
+    def signal(parameters, frequencies):
+        pair = pci_jax.Binary(*(jax.numpy.stack([parameters[f"{name}_{k}"] for k in range(2)]) for name in found[0]))
+        return jax.vmap(pci_jax.binary_links, (None, 0))(response, pair).sum(0)
+
+    def numbered(binaries):
+        return {f"{name}_{k}": binary[name] for k, binary in enumerate(binaries) for name in found[0]}
+
+    start = numbered(found)
+    reach = numbered(2 * [pci_jax.Binary(1e-7, 5e-15, 0.5, 0.5, 4e-23, 1.0, 1.0, 2.0)._asdict()])
+    priors = {name: Uniform(value - reach[name], value + reach[name]) for name, value in start.items()}
+    posterior = pci_jax.prepare_signal(record, PAPER_BAND, signal, start, model=pci_jax.Model(priors=priors)).posterior
+
+    def position_of(values):
+        offsets = [
+            *(np.asarray(DEFAULT_DELAYS) - np.asarray(posterior.delays)[0]),
+            *(values[k] - start[k] for k in start),
+        ]
+        widths = np.linalg.norm(posterior.scale, axis=1)
+        return np.linalg.solve(posterior.scale / widths[:, None], (np.array(offsets) - posterior.mode) / widths)
+
+    like = [{name: np.array(value) for name, value in binary.items()} for binary in found]
+    truth = numbered([contiguous_angles(binary._asdict(), near) for binary, near in zip(PAIR, like, strict=True)])
+    distances = [np.sum(position_of(values) ** 2) for values in (truth, start)]
+    print("χ² of the truth and of the start:", distances)
+    # The limits hold 99.9% of a χ² with 22 degrees of freedom.
+    assert 6.4 < distances[0] < 50.5
+    assert distances[1] > distances[0], "fitting one binary at a time should be worse"
+
+
+@pytest.mark.parametrize(
+    "signal, priors, message",
+    [
+        (burst.signal, {}, "no prior for strain"),
+        (burst.signal, burst.PRIORS | {"mass": Uniform()}, "prior for mass"),
+        (lambda p, f: burst.signal(p, f).T, burst.PRIORS, "one row per frequency"),
+        (burst.signal, burst.PRIORS | {"strain": Uniform(5e-20, 1e-19)}, "outside its prior"),
+    ],
+)
+def test_bad_signals_are_refused(signal, priors, message):
+    with pytest.raises(pci_jax.InputError, match=message):
+        pci_jax.prepare_signal(burst.record(1), burst.BAND, signal, burst.TRUTH, model=pci_jax.Model(priors=priors))

@@ -1,0 +1,43 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pci_jax.fit.residuals import residual_tests
+from pci_jax.noise.blocks import block_covariance
+from pci_jax.noise.regression import covariance_regression
+from pci_jax.streams.edges import polynomial_edges
+
+BINS = 600
+MIXING = np.array([[1, 0, 0], [0.5j, 2, 0], [0.3, -1, 0.7]])
+
+
+@jax.jit
+def gibbs(model, rows):
+    blocks = jnp.zeros(BINS, int)
+
+    def step(state, key):
+        state = model.draw(key, state, rows, blocks, jnp.zeros((1, 3, 3), complex))
+        return state, model.covariances(state)
+
+    last, covariances = jax.lax.scan(step, model.initial(), jax.random.split(jax.random.key(0), 500))
+    return covariances[150:], model.whiten(last, blocks)[0]
+
+
+def test_the_regression_recovers_a_slope_that_a_constant_covariance_misses():
+    # Linear in power, which the model, quadratic in f, must approximate.
+    power = np.linspace(1, 6, BINS)
+    rows = (np.random.default_rng(0).normal(size=(BINS, 3, 2)) @ [1, 1j]) @ MIXING.T * np.sqrt(power / 2)[:, None]
+    truth = np.linspace(1, 6, 5)[:, None] * np.sum(np.abs(MIXING) ** 2, 1)
+    scatter = jnp.asarray(rows.T @ rows.conj())
+
+    def judge(model):
+        covariances, whiteners = jax.device_get(gibbs(model, rows))
+        variances = np.diagonal(covariances, axis1=-2, axis2=-1).real
+        white = (whiteners @ rows[..., None])[..., 0]
+        tests = residual_tests(white, np.zeros(BINS, int), np.array([BINS]))
+        return np.abs((variances.mean(0) - truth) / variances.std(0)).max(), tests.whiteness_p
+
+    error, whiteness = judge(covariance_regression(scatter / BINS, polynomial_edges(BINS, 2).basis))
+    assert error < 3.5 and whiteness > 0.01
+    error, whiteness = judge(block_covariance(scatter[None], jnp.array([float(BINS)]), False))
+    assert error > 10 and whiteness < 1e-6

@@ -1,0 +1,61 @@
+"""vmap over data sets, and derivatives of the ranging optimum."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import pci_jax
+from tests import fits
+from tests.fit import burst
+
+
+def stack(trees):
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+@pytest.mark.slow
+def test_vmap_over_posteriors_and_bands():
+    problems = [fits.ranging_problem(), pci_jax.prepare_ranging(fits.ranging_record(2))]
+
+    @jax.jit
+    def values(posterior, band):
+        density = pci_jax.marginalise(posterior).log_density(jnp.ones(6))
+        return jnp.stack([density, pci_jax.profile_log_likelihood(band, posterior.delays)])
+
+    pairs = [(problem.posterior, problem.estimate.band) for problem in problems]
+    separate = np.stack([values(*pair) for pair in pairs])
+    assert np.abs(separate[0] - separate[1]).min() > 1e-3
+    np.testing.assert_allclose(jax.vmap(values)(*stack(pairs)), separate, rtol=0, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_vmap_over_optima():
+    estimates = [burst.estimate(1), burst.estimate(2)]
+    start = np.round(estimates[0].coefficients, 5)
+    found = jax.jit(jax.vmap(pci_jax.optimal_delays, (0, None)))(stack([e.band for e in estimates]), start)
+    for delays, estimate in zip(np.asarray(found), estimates, strict=True):
+        assert np.abs((delays[0] - estimate.delays) / estimate.errors).max() < 0.02
+
+
+@pytest.mark.slow
+def test_derivative_of_the_optimum_matches_finite_differences():
+    estimate = fits.ranging_problem().estimate
+    band, rng = estimate.band, np.random.default_rng(0)
+    frequencies = np.maximum(band.links.frequencies, 1e-3)
+    psd = jax.jit(pci_jax.link_psd)(frequencies, estimate.delays, pci_jax.NoiseLevels())
+    change = np.sqrt(np.diagonal(psd, 0, 1, 2).real) * (rng.normal(size=(len(frequencies), 6, 2)) @ [1, 1j])
+    weights = rng.normal(size=6) / estimate.errors
+
+    @jax.jit
+    @jax.value_and_grad
+    def optimum(amount, band):
+        moved = replace(band, links=replace(band.links, direct=band.links.direct + amount * change))
+        return weights @ (pci_jax.optimal_delays(moved, estimate.coefficients, 4)[0] - estimate.delays)
+
+    (low, _), (_, derivative), (high, _) = (map(float, optimum(amount, band)) for amount in (-0.02, 0.0, 0.02))
+    print(f"implicit {derivative:.5f}, finite differences {(high - low) / 0.04:.5f}")
+    assert abs(derivative) > 0.01
+    assert derivative == pytest.approx((high - low) / 0.04, rel=0.01)

@@ -1,0 +1,88 @@
+"""The pieces of the holes' fit, against plain NumPy."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+from jax.test_util import check_grads
+
+import pci_jax
+from pci_jax.projection.mixing import fit_lasers
+from pci_jax.simulation.arms import DEFAULT_DELAYS
+from pci_jax.streams.layout import Layout, lay_out
+from pci_jax.streams.links import _delay_change
+
+DELAYS = np.array(DEFAULT_DELAYS)
+BENCH = pci_jax.NoiseLevels(6e-12, 1e-15, (1, 2, 1, 3, 1, 1), 2.4e-15, 1.4e-12, 3.3e-12, 3e-12)
+
+
+def band_with_gaps(size, gaps):
+    links = np.random.default_rng(0).normal(size=(size, 6)) * 1e-13
+    links[gaps] = np.nan
+    return lay_out(pci_jax.Measurement(links, 1.0, noise=BENCH), Layout(wide=(1e-3, 0.2)), DELAYS[None], None)[0]
+
+
+@pytest.fixture(scope="module")
+def lone():
+    return band_with_gaps(40_000, [])
+
+
+def curvature(filler):
+    """The misfit's second derivative along two fillings."""
+    flat, unravel = ravel_pytree(filler.empty())
+    stiffness = np.concatenate([np.tile(holes.modes.stiffness, len(holes.samples)) for holes in filler.holes])
+    streams = jax.jit(lambda filler, x: filler.whiten(filler.spread(unravel(x))))
+    return len(flat), unravel, lambda x: np.sum(np.abs(streams(filler, x)) ** 2) + x @ (stiffness * x)
+
+
+def test_rows_are_the_null_basis_whitened(lone):
+    some = jax.numpy.arange(0, len(lone.bins), 37)
+    f = lone.frequencies[some]
+    rows = np.asarray(pci_jax.null_basis(f, DELAYS)).conj().swapaxes(1, 2)
+    roots = np.linalg.cholesky(rows @ np.asarray(pci_jax.link_psd(f, DELAYS, BENCH)) @ rows.conj().swapaxes(1, 2))
+    np.testing.assert_allclose(roots @ np.asarray(lone.rows(jax.numpy.asarray(DELAYS[None]), some)), rows, atol=1e-9)
+    np.testing.assert_allclose(roots @ np.asarray(lone.whiteners[some]), np.tile(np.eye(3), (len(f), 1, 1)), atol=1e-9)
+
+
+def test_lasers_are_the_least_squares_fit():
+    rng, f = np.random.default_rng(0), np.linspace(1e-3, 1, 50)
+    mixing, ridge = np.asarray(pci_jax.mixing_matrix(f, DELAYS)), rng.uniform(0, 1e-3, 50)
+    links = rng.normal(size=(50, 6, 1)) + 1j * rng.normal(size=(50, 6, 1))
+    back = mixing.conj().swapaxes(1, 2)
+    expected = np.linalg.solve(back @ mixing + ridge[:, None, None] * np.eye(3), back @ links)[..., 0]
+    found = fit_lasers(*jax.device_put((np.exp(-2j * np.pi * np.outer(DELAYS, f)), links[..., 0].T, ridge)))
+    np.testing.assert_allclose(found.T, expected, rtol=1e-9)
+
+
+def test_a_lone_holes_modes_have_unit_curvature(lone):
+    """The differentiable fit takes one step, and relies on this."""
+    assert lone.links.filler.shortcut is not None
+    size, _, along = curvature(replace(lone.links.filler, shortcut=None))
+    for direction in np.eye(size)[::3]:
+        assert along(direction) == pytest.approx(1, abs=3e-3)
+
+
+def test_the_preconditioner_nearly_inverts_close_holes():
+    filler = band_with_gaps(8000, [1000, 1200, 1390, 1600, 5000]).links.filler
+    size, unravel, along = curvature(filler)
+    # Repeating it brings out the combinations that the holes nearly share. A Newton step has gᵀs = sᵀHs.
+    step = np.random.default_rng(0).normal(size=size)
+    for _ in range(30):
+        gradient, step = step, np.asarray(ravel_pytree(filler.coupling.precondition(unravel(step)))[0])
+    assert along(gradient) / (gradient @ gradient) < 0.5
+    assert along(step) / (gradient @ step) == pytest.approx(1, abs=0.1)
+
+
+def test_the_change_by_a_small_delay_and_its_derivatives():
+    rng = np.random.default_rng(0)
+    frequencies, offset = rng.uniform(0, 2, (1, 9)), rng.normal(0, 0.1, (6, 1))
+    spectra = rng.normal(size=(6, 9)) + 1j * rng.normal(size=(6, 9))
+    for scale in (1, 1e-9):
+        expected = np.expm1(-2j * np.pi * frequencies * offset * scale) * spectra
+        np.testing.assert_allclose(
+            _delay_change(*jax.device_put((frequencies, offset * scale, spectra))), expected, rtol=1e-13
+        )
+    check_grads(lambda *arguments: _delay_change(*map(jnp.asarray, arguments)), (frequencies, offset, spectra), order=2)

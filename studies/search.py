@@ -32,11 +32,11 @@ def run(snr: float, seed: int) -> Row:
     # Each SNR has records of its own, so that the rates are independent.
     record, truth = injections.joint(1000 * round(snr + 1) + seed, snr)
     problem = pci_jax.prepare_binary(record, PAPER_BAND)
-    detection, posterior = problem._detection, problem.posterior
-    row = {"snr": detection.snr, "threshold": detection.threshold, "found": detection.chart is not None}
+    detection, posterior = problem.detection, problem.posterior
+    row = {"snr": detection.snr, "threshold": detection.threshold, "found": detection.coordinates is not None}
     if not (snr and row["found"]):
         return row
-    true, best = posterior.chart.locate(truth), np.asarray(posterior.mode)[-4:]
+    true, best = posterior.coordinates.locate(truth), np.asarray(posterior.mode)[-4:]
     return row | {
         "distance": source_distance(posterior, truth),
         "lead": float(_profile(problem.exact_posterior, best) - _profile(problem.exact_posterior, true)),

@@ -32,7 +32,7 @@ def run(seed: int, sampler: pci_jax.Sampler = injections.SAMPLER) -> Row:
     """One record's trial and summary, or nothing if the search's SNR is out of range."""
     injection = injections.weak(400_000 + seed, OPTIMAL_SNRS)
     problem = pci_jax.prepare_binary(injection[0], PAPER_BAND)
-    if not FOUND_SNRS[0] < problem._detection.snr < FOUND_SNRS[1]:
+    if not FOUND_SNRS[0] < problem.detection.snr < FOUND_SNRS[1]:
         return {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pci_jax.FitWarning)

@@ -9,6 +9,7 @@ from jaxtyping import install_import_hook
 import tests.typecheck  # noqa: F401
 
 PURE = [f"pci_jax.{name}" for name in ("linalg", "instrument", "projection", "streams", "terms", "noise", "sources")]
+PURE += ["pci_jax.posterior.exact", "pci_jax.posterior.compressed", "pci_jax.posterior.compression"]
 install_import_hook(PURE, "tests.typecheck.check")
 
 # Idle BLAS threads spin, which starves the other worker.

@@ -18,13 +18,13 @@ from pci_jax.noise.blocks import block_covariance
 from pci_jax.noise.regression import covariance_regression
 from pci_jax.posterior.compression import compress, every_bin
 from pci_jax.posterior.exact import ExactResidual
-from pci_jax.posterior.mode import climb, starting_posterior
+from pci_jax.posterior.mode import find_mode, starting_posterior
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.projection.tdi import BASES
 from pci_jax.ranging.estimate import DelayEstimate, fit_delays
 from pci_jax.search.detection import BinaryFitter, Detection
 from pci_jax.search.templates import default_max_fdot, side_band
-from pci_jax.sources.coordinates import SignalChart
+from pci_jax.sources.coordinates import SignalCoordinates
 from pci_jax.streams.band import Band
 from pci_jax.streams.edges import PolynomialEdges
 from pci_jax.streams.layout import Layout
@@ -40,14 +40,14 @@ class Problem:
     estimate: DelayEstimate
     """The delays from before any source was fitted."""
     measurement: Measurement
-    _exact: ExactResidual
-    _detection: Detection | None = None
-    _warnings: tuple[str, ...] = ()
+    exact: ExactResidual
+    detection: Detection | None = None
+    caveats: tuple[str, ...] = ()
 
     @property
     def exact_posterior(self) -> Posterior:
         """The same posterior, in the same coordinates, without the compression."""
-        return replace(self.posterior, residual=self._exact)
+        return replace(self.posterior, residual=self.exact)
 
 
 def prepare_ranging(
@@ -84,13 +84,13 @@ def prepare_binary(
         )
     limit = default_max_fdot(band[1], duration)
     fdots = _bulk(model.priors["fdot"]) if "fdot" in model.priors else (-limit, limit)
-    fitter = BinaryFitter(estimate._point, measurement, orbits, fdots)
+    fitter = BinaryFitter(estimate.point, measurement, orbits, fdots)
     detection = fitter.detect()
-    if detection.chart is None:
+    if detection.coordinates is None:
         problem = _delay_problem(measurement, estimate, replace(model, priors=_delay_priors(model)))
-        return _finished(replace(problem, _detection=detection, _warnings=tuple(warnings)), model)
+        return _finished(replace(problem, detection=detection, caveats=tuple(warnings)), model)
 
-    f0, fdot = float(detection.chart.f0), float(detection.chart.fdot)
+    f0, fdot = float(detection.coordinates.f0), float(detection.coordinates.fdot)
     room = side_band(f0, duration, abs(fdot))
     if not band[0] + room < f0 < band[1] - room:
         warnings.append(
@@ -107,7 +107,7 @@ def prepare_binary(
             f"The source's fdot, {fdot:.3g} Hz/s, lies outside the range that was searched. Widen that range."
         )
     peak, exact = fitter.posterior(
-        detection.chart,
+        detection.coordinates,
         defaults | dict(model.priors),
         model.amplitude_prior == "isotropic",
         model.covariance == "regression",
@@ -136,18 +136,20 @@ def prepare_signal(
             f"no prior for {', '.join(missing)}; give each parameter a NumPyro distribution in Model(priors=...)"
         )
     estimate = _fit_delays(measurement, Layout(narrow=band), model.whole_band, None, model)
-    chart = SignalChart(jnp.array([float(start[name]) for name in names]), names, signal)
+    coordinates = SignalCoordinates(jnp.array([float(start[name]) for name in names]), names, signal)
     frequencies = estimate.band.links.frequencies
-    shape = jax.eval_shape(signal, chart.parameters(jnp.zeros(len(names))), frequencies).shape
+    shape = jax.eval_shape(signal, coordinates.parameters(jnp.zeros(len(names))), frequencies).shape
     if shape != (len(frequencies), 6):
         raise InputError(f"the signal has shape {shape}, but ({len(frequencies)}, 6) is needed: one row per frequency")
-    exact = ExactResidual(estimate.band, jnp.asarray(estimate.coefficients), chart)
+    exact = ExactResidual(estimate.band, jnp.asarray(estimate.coefficients), coordinates)
     widths = [np.ptp(_bulk(model.priors[name])) / 2 for name in names]
-    scatter, mode = _scatter(estimate.band, estimate._point.streams), jnp.zeros(exact.delays.size + len(names))
+    scatter, mode = _scatter(estimate.band, estimate.point.streams), jnp.zeros(exact.delays.size + len(names))
     # The first covariance still holds the signal's power.
     for _ in range(3):
         noise = block_covariance(scatter, estimate.band.counts, estimate.band.diagonal)
-        peak = climb(replace(starting_posterior(exact, noise, estimate.coefficients, chart, widths), mode=mode))
+        peak = find_mode(
+            replace(starting_posterior(exact, noise, estimate.coefficients, coordinates, widths), mode=mode)
+        )
         scatter, mode = peak.scatter, peak.posterior.mode
     return _finished(Problem(replace(peak.posterior, priors=dict(model.priors)), estimate, measurement, exact), model)
 
@@ -164,10 +166,10 @@ def _fit_delays(
 
 
 def _delay_problem(measurement: Measurement, estimate: DelayEstimate, model: Model) -> Problem:
-    point = estimate._point
+    point = estimate.point
     noise = block_covariance(_scatter(point.band, point.streams), point.band.counts, point.band.diagonal)
     residual = every_bin(point) if model.covariance == "regression" else compress(point)
-    posterior = climb(starting_posterior(residual, noise, point.delays)).posterior
+    posterior = find_mode(starting_posterior(residual, noise, point.delays)).posterior
     return Problem(
         replace(posterior, priors=dict(model.priors)),
         estimate,

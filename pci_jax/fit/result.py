@@ -186,11 +186,11 @@ def summarise(problem: Problem, draws: Draws, noise_power: np.ndarray, diagnosti
         "duration": float(len(measurement.links) * measurement.dt),
         "band": [float(frequencies.min()), float(frequencies.max())],
         "bins": len(frequencies),
-        "usable_share": float(problem.estimate._point.counted.mean()),
+        "usable_share": float(problem.estimate.point.counted.mean()),
         "flexing": problem.estimate.flexing,
     }
     summary = {"format_version": FORMAT_VERSION, "delays": delays} | ({"source": source} if source else {})
-    if (detection := problem._detection) is not None:
+    if (detection := problem.detection) is not None:
         summary["search"] = {
             "snr": float(detection.snr),
             "threshold": detection.threshold,

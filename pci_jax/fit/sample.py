@@ -21,7 +21,7 @@ from pci_jax.posterior.exact import ExactResidual
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.samplers.chains import STATISTICS, Checkpoint, Draws, Sampler, Stage, run_chains
 from pci_jax.sources.angles import contiguous_angles
-from pci_jax.sources.coordinates import SignalChart
+from pci_jax.sources.coordinates import SignalCoordinates
 from pci_jax.streams.links import PlainLinks
 
 _CHECKED_DRAWS = {True: 32, False: 4}
@@ -129,9 +129,9 @@ def _best_residual(exact: Posterior) -> tuple[Array, Array]:
     if fit is not None:
         rows = residual.at(fit.best).rows
         return rows, residual.at(jnp.zeros_like(fit.best)).rows - rows
-    if not isinstance(exact.chart, SignalChart):
+    if not isinstance(exact.coordinates, SignalCoordinates):
         return residual.rows, jnp.zeros_like(residual.rows)
     assert isinstance(exact.residual, ExactResidual)
     band = exact.residual.band
-    links = exact.chart.function(exact.chart.parameters(offsets), band.links.frequencies)
+    links = exact.coordinates.function(exact.coordinates.parameters(offsets), band.links.frequencies)
     return residual.rows, band.signal_streams(exact.delays + delay_offsets, links)

@@ -70,9 +70,9 @@ def judge(problem: Problem, summary: dict[str, Any]) -> dict[str, Any]:
         )
 
     verdict = {"converged": bool(converged), "laser_noise_removed": bool(laser_free)}
-    if (detection := problem._detection) is not None:
-        verdict["source_found"] = detection.chart is not None
-        if detection.chart is None:
+    if (detection := problem.detection) is not None:
+        verdict["source_found"] = detection.coordinates is not None
+        if detection.coordinates is None:
             rest = (
                 f" Only the loudest {detection.searched:.0%} of the band was searched: split it."
                 if detection.searched < 1
@@ -87,4 +87,4 @@ def judge(problem: Problem, summary: dict[str, Any]) -> dict[str, Any]:
             f"longitude {mode['ecliptic_longitude']:.3f} rad and f0 {mode['f0']:.9g} Hz. The draws may miss it."
             for mode, shortfall in detection.rivals
         ]
-    return {"verdict": verdict, "warnings": [*messages, *problem._warnings, *problem.measurement.notes]}
+    return {"verdict": verdict, "warnings": [*messages, *problem.caveats, *problem.measurement.notes]}

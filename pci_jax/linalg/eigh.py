@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from pci_jax.errors import InputError
-from pci_jax.linalg.fused import fence, inverse_root, pack, reciprocal
+from pci_jax.linalg.fused import inverse_root, materialise, pack, reciprocal
 from pci_jax.linalg.planar import Planar, split
 from pci_jax.linalg.small import dagger, matmul
 
@@ -119,7 +119,9 @@ def _decompose(matrices: Array) -> Pair:
     entries = [
         column[row].join() if jnp.iscomplexobj(matrices) else column[row].re for row in range(3) for column in columns
     ]
-    return fence(pack([mean + scale * entry for entry in values])), fence(pack(entries)).reshape(matrices.shape)
+    return materialise(pack([mean + scale * entry for entry in values])), materialise(pack(entries)).reshape(
+        matrices.shape
+    )
 
 
 def _perturb(values: Array, vectors: Array, change: Array, resolution: Array | float) -> Pair:

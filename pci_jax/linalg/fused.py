@@ -29,8 +29,8 @@ def pack(columns: Sequence[Array]) -> Array:
     return packed
 
 
-def linear_fence(array: Array) -> Array:
-    """`fence` for an array and for its derivatives."""
+def materialise_linear(array: Array) -> Array:
+    """`materialise` for an array and for its derivatives."""
 
     # jaxlib 0.10 drops optimisation barriers before it forms loops, but no loop crosses a branch.
     def branch(array: Array) -> Array:
@@ -40,12 +40,12 @@ def linear_fence(array: Array) -> Array:
 
 
 @jax.custom_jvp
-def fence(array: Array) -> Array:
+def materialise(array: Array) -> Array:
     """The array itself, kept in memory, so that XLA does not copy its whole formula into each loop that reads it."""
-    return linear_fence(array)
+    return materialise_linear(array)
 
 
-fence.defjvp(lambda primals, tangents: (fence(*primals), tangents[0]))
+materialise.defjvp(lambda primals, tangents: (materialise(*primals), tangents[0]))
 
 
 def columns(array: Array) -> list[Planar]:
@@ -55,7 +55,7 @@ def columns(array: Array) -> list[Planar]:
 
 def stored(entries: Sequence[Planar]) -> Array:
     """The complex array whose `columns` these are, written by one loop."""
-    return fence(pack([entry.join() for entry in entries]))
+    return materialise(pack([entry.join() for entry in entries]))
 
 
 def horner(x: Array, coefficients: Sequence[float]) -> Array:

@@ -18,13 +18,13 @@ PRIOR_DEGREES = 5
 State = dict[str, Array]
 
 
-def pack(hermitian: Complex[Array, "*batch 3 3"]) -> Float[Array, "*batch 3 3"]:
+def hermitian_to_real(hermitian: Complex[Array, "*batch 3 3"]) -> Float[Array, "*batch 3 3"]:
     """A Hermitian matrix as one real one: its symmetric real part plus its antisymmetric imaginary part."""
     return hermitian.real + hermitian.imag
 
 
-def unpack(packed: Float[Array, "*batch 3 3"]) -> Complex[Array, "*batch 3 3"]:
-    """Inverse of `pack`."""
+def real_to_hermitian(packed: Float[Array, "*batch 3 3"]) -> Complex[Array, "*batch 3 3"]:
+    """Inverse of `hermitian_to_real`."""
     transpose = jnp.swapaxes(packed, -1, -2)
     return jax.lax.complex(packed + transpose, packed - transpose) / 2
 
@@ -62,11 +62,11 @@ class BlockCovariance:
 
     def initial(self) -> State:
         """The prior's mean."""
-        return {"psi": pack(self._masked(self.scale) / (PRIOR_DEGREES - 3))}
+        return {"psi": hermitian_to_real(self._masked(self.scale) / (PRIOR_DEGREES - 3))}
 
     def covariances(self, state: State) -> Complex[Array, "blocks 3 3"]:
         """What is stored with each draw: Ψ of each block."""
-        return unpack(state["psi"])
+        return real_to_hermitian(state["psi"])
 
     def stored_bins(self, blocks: np.ndarray) -> np.ndarray:
         """Where `covariances` hold, given each bin's block: the middle of each block."""
@@ -75,7 +75,7 @@ class BlockCovariance:
 
     def whiten(self, state: State, blocks: Int[Array, " rows"]) -> tuple[Complex[Array, "..."], Array | None]:
         """Each row's whitener (one for all if there is one block), and what to add to the rows first."""
-        whiteners = whitener3(unpack(state["psi"]))
+        whiteners = whitener3(real_to_hermitian(state["psi"]))
         return (whiteners if len(whiteners) == 1 else whiteners[blocks]), None
 
     def scatter(self, rows: Complex[Array, "rows 3"], blocks: Array, remainder: Array) -> Complex[Array, "blocks 3 3"]:
@@ -86,7 +86,7 @@ class BlockCovariance:
         """Draw every Ψ from its conditional."""
         scale = self.scale + self.scatter(rows, blocks, remainder)
         if not self.diagonal:
-            return {"psi": pack(draw_inverse_wishart(key, scale, PRIOR_DEGREES + self.counts))}
+            return {"psi": hermitian_to_real(draw_inverse_wishart(key, scale, PRIOR_DEGREES + self.counts))}
         shape = (PRIOR_DEGREES - 2 + self.counts)[:, None]
         return {"psi": _diagonal(scale.real / jax.random.gamma(key, shape, (len(shape), 3), shape.dtype)[:, :, None])}
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float
 
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.linalg.small import cholesky3, dagger, inverse3, matmul, matvec, whitener3
-from pci_jax.noise.blocks import PRIOR_DEGREES, State, draw_inverse_wishart, pack, unpack
+from pci_jax.noise.blocks import PRIOR_DEGREES, State, draw_inverse_wishart, hermitian_to_real, real_to_hermitian
 
 _PRIOR_VARIANCE = 10.0
 """Each column of B has the prior CN(0, this × Ψ)."""
@@ -44,7 +44,7 @@ class CovarianceRegression:
         """The prior's mean of Ψ, and a B that is small but not at the saddle B = 0."""
         root = cholesky3(self.scale)[:, jnp.arange(self.rank) % 3, None]
         return {
-            "psi": pack(self.scale / (PRIOR_DEGREES - 3)),
+            "psi": hermitian_to_real(self.scale / (PRIOR_DEGREES - 3)),
             "regression": _split(0.2 * root * jnp.ones((1, 1, self.design.shape[1]))),
             "edge_terms": jnp.zeros((self.edge_basis.shape[1], 3, 2)),
         }
@@ -74,7 +74,7 @@ class CovarianceRegression:
         # A prior draw of γ and ε, moved by its miss of the data, is a draw from the conditional.
         loadings = self._loadings(state, self.design)
         effects = jax.random.normal(keys[1], (len(rows), self.rank), complex)
-        noise = jax.random.normal(keys[2], rows.shape, complex) @ cholesky3(unpack(state["psi"])).T
+        noise = jax.random.normal(keys[2], rows.shape, complex) @ cholesky3(real_to_hermitian(state["psi"])).T
         effects += matvec(dagger(loadings), matvec(precision, streams - matvec(loadings, effects) - noise))
 
         regressors = (effects[:, :, None] * self.design[:, None, :]).reshape(len(rows), -1)
@@ -83,14 +83,14 @@ class CovarianceRegression:
         misfit = dagger(streams) @ streams - dagger(moments) @ jnp.linalg.solve(gram, moments)
         psi = draw_inverse_wishart(keys[3], self.scale + misfit.conj(), PRIOR_DEGREES + len(rows))
         regression = _draw_gaussian(keys[4], gram, moments, cholesky3(psi)).T.reshape(3, self.rank, -1)
-        return {"psi": pack(psi), "regression": _split(regression), "edge_terms": _split(edge_terms)}
+        return {"psi": hermitian_to_real(psi), "regression": _split(regression), "edge_terms": _split(edge_terms)}
 
     def _loadings(self, state: State, design: Array) -> Array:
         return jnp.einsum("srq,fq->fsr", _join(state["regression"]), design)
 
     def _covariance(self, state: State, design: Array) -> Array:
         loadings = self._loadings(state, design)
-        return unpack(state["psi"])[None] + matmul(loadings, dagger(loadings))
+        return real_to_hermitian(state["psi"])[None] + matmul(loadings, dagger(loadings))
 
 
 def _draw_gaussian(key: Array, curvature: Array, pull: Array, column_root: Array) -> Array:

@@ -12,7 +12,7 @@ from pci_jax.instrument.orbits import LinkGeometry
 from pci_jax.linalg.pytree import pytree
 from pci_jax.linalg.small import matmul, matvec
 from pci_jax.posterior.exact import Residual
-from pci_jax.sources.coordinates import BinaryChart
+from pci_jax.sources.coordinates import BinaryCoordinates
 from pci_jax.sources.envelope import link_envelopes, source_turns
 
 
@@ -20,7 +20,7 @@ from pci_jax.sources.envelope import link_envelopes, source_turns
 class NodeSignal:
     """A binary's rows, from its envelope at the nodes."""
 
-    chart: BinaryChart
+    coordinates: BinaryCoordinates
     geometry: LinkGeometry
     elapsed: Float[Array, " nodes"]
     doppler: Float[Array, " nodes"]
@@ -30,9 +30,11 @@ class NodeSignal:
 
     def templates(self, offsets: Float[Array, " 4"]) -> Complex[Array, "rows 3 2"]:
         """The rows for a unit of each amplitude."""
-        frequency = self.chart.f0 + offsets[0] + (self.chart.fdot + offsets[1]) * self.elapsed
+        frequency = self.coordinates.f0 + offsets[0] + (self.coordinates.fdot + offsets[1]) * self.elapsed
         turns = source_turns(offsets[0], offsets[1], self.elapsed) + self.doppler
-        envelopes = matmul(self.projection, link_envelopes(frequency, self.chart.axes(offsets), self.geometry, turns))
+        envelopes = matmul(
+            self.projection, link_envelopes(frequency, self.coordinates.axes(offsets), self.geometry, turns)
+        )
         return jnp.matmul(self.kernel, envelopes.reshape(-1, 6), precision="highest").reshape(-1, 3, 2)
 
 

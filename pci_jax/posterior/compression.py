@@ -13,17 +13,17 @@ from pci_jax.instrument.links import YEAR
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits, link_geometry
 from pci_jax.posterior.compressed import CompressedResidual, NodeSignal
-from pci_jax.sources.coordinates import AMPLITUDE_UNIT, BinaryChart
+from pci_jax.sources.coordinates import AMPLITUDE_UNIT, BinaryCoordinates
 from pci_jax.sources.envelope import source_turns
 from pci_jax.streams.linearised import Linearised, counted_share, projection_in_time
 
 
 def node_signal(
-    point: Linearised, measurement: Measurement, orbits: Orbits, chart: BinaryChart
+    point: Linearised, measurement: Measurement, orbits: Orbits, coordinates: BinaryCoordinates
 ) -> tuple[NodeSignal, Complex[np.ndarray, "narrow rows"]]:
-    """A binary's signal near the chart's reference, and the orthonormal vectors in the narrow band that it spans."""
+    """A binary's signal near the coordinates' reference, and the orthonormal vectors in the narrow band that it spans."""
     band, size, dt = point.band, len(measurement.links), measurement.dt
-    duration, f0, fdot = size * dt, float(chart.f0), float(chart.fdot)
+    duration, f0, fdot = size * dt, float(coordinates.f0), float(coordinates.fdot)
     # The antenna pattern has harmonics up to 4 a year, and more once the arms are no longer short.
     count = 8 * math.ceil((12 + 16 * duration / YEAR * (1 + int(f0 / 0.01) / 4)) / 8)
     nodes = np.polynomial.chebyshev.chebpts1(count)
@@ -31,7 +31,7 @@ def node_signal(
     elapsed = start + (nodes + 1) / 2 * duration
     geometry = jax.jit(link_geometry)(orbits, measurement.t0 + elapsed)
     doppler = (f0 + fdot * elapsed) * (
-        np.asarray(geometry.midpoints).mean(axis=1) @ np.asarray(chart.reference_axes)[0]
+        np.asarray(geometry.midpoints).mean(axis=1) @ np.asarray(coordinates.reference_axes)[0]
     )
 
     bins = np.rint(np.asarray(band.frequencies)[: band.narrow] * duration).astype(int)
@@ -54,7 +54,7 @@ def node_signal(
     assert band.edges is not None
     span, kernel = np.linalg.qr(np.asarray(band.edges.remove(jnp.asarray(spectra * factors[:, None]))))
     projection = projection_in_time(point, f0 + fdot * duration / 2, (nodes + 1) / 2) * AMPLITUDE_UNIT
-    return NodeSignal(chart, geometry, *jax.device_put((elapsed, doppler, projection, kernel))), span
+    return NodeSignal(coordinates, geometry, *jax.device_put((elapsed, doppler, projection, kernel))), span
 
 
 def compress(point: Linearised, source: tuple[NodeSignal, np.ndarray] | None = None) -> CompressedResidual:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float, Int
 from pci_jax.linalg.precision import require_float64
 from pci_jax.linalg.pytree import pytree
 from pci_jax.linalg.small import matvec
-from pci_jax.sources.coordinates import BinaryChart, Chart, SignalChart
+from pci_jax.sources.coordinates import BinaryCoordinates, Coordinates, SignalCoordinates
 from pci_jax.sources.spectrum import Response
 from pci_jax.streams.band import Band
 
@@ -38,7 +38,7 @@ class ExactResidual:
     band: Band
     delays: Float[Array, "orders 6"]
     """The reference delays."""
-    chart: Chart | None = None
+    coordinates: Coordinates | None = None
     response: Response | None = None
     amplitudes: Complex[Array, " 2"] | None = None
     """A binary's reference amplitudes."""
@@ -56,12 +56,12 @@ class ExactResidual:
         require_float64(**{"the exact likelihood's data": self.band.links.direct, "its position": delay_offsets})
         delays = self.delays + delay_offsets
         rows = self.band.streams(delays)
-        if isinstance(self.chart, SignalChart):
-            signal = self.chart.function(self.chart.parameters(offsets), self.band.links.frequencies)
+        if isinstance(self.coordinates, SignalCoordinates):
+            signal = self.coordinates.function(self.coordinates.parameters(offsets), self.band.links.frequencies)
             return Residual(rows - self.band.signal_streams(delays, signal))
-        if isinstance(self.chart, BinaryChart):
+        if isinstance(self.coordinates, BinaryCoordinates):
             assert self.response is not None
-            hands = jnp.moveaxis(self.chart.templates(self.response, offsets), -1, 0)
+            hands = jnp.moveaxis(self.coordinates.templates(self.response, offsets), -1, 0)
             streams = jax.vmap(lambda links: self.band.signal_streams(delays, links)[: self.band.narrow])(hands)
             templates = jnp.moveaxis(streams, 0, -1)
             return Residual(rows, templates).at(self.amplitudes)

@@ -15,7 +15,7 @@ from pci_jax.noise.blocks import BlockCovariance
 from pci_jax.posterior.exact import Residual
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.sources.amplitudes import displaced, log_volume
-from pci_jax.sources.coordinates import BinaryChart
+from pci_jax.sources.coordinates import BinaryCoordinates
 
 
 @pytree
@@ -30,7 +30,9 @@ class MarginalPosterior:
     @property
     def initial_position(self) -> Float[Array, " dimensions"]:
         """The Gauss–Newton point."""
-        return jnp.pad(self._posterior.initial_position, (0, 4 * isinstance(self._posterior.chart, BinaryChart)))
+        return jnp.pad(
+            self._posterior.initial_position, (0, 4 * isinstance(self._posterior.coordinates, BinaryCoordinates))
+        )
 
     def log_density(self, position: Float[Array, " dimensions"]) -> Float[Array, ""]:
         """Log-density of the position, up to a constant. −∞ outside the priors."""
@@ -45,10 +47,10 @@ class MarginalPosterior:
         """The physical parameters at a position, with a binary's amplitude, inclination, polarisation and phase."""
         posterior, shared = self._posterior, self._shared(position)
         values = posterior.parameters(shared)
-        if not isinstance(posterior.chart, BinaryChart):
+        if not isinstance(posterior.coordinates, BinaryCoordinates):
             return values
         amplitudes = jnp.asarray(self._residual(position)[0].amplitudes)
-        return values | posterior.chart.amplitude_parameters(posterior.offsets(shared)[1], amplitudes)
+        return values | posterior.coordinates.amplitude_parameters(posterior.offsets(shared)[1], amplitudes)
 
     def _shared(self, position: Array) -> Array:
         if position.shape != self.initial_position.shape:
@@ -76,7 +78,7 @@ def marginalise(posterior: Posterior) -> MarginalPosterior:
             'the covariance regression has no closed-form integral; use Model(covariance="full") or "diagonal", or '
             "sample with nuts_within_gibbs"
         )
-    if isinstance(posterior.chart, BinaryChart) and posterior.isotropic:
+    if isinstance(posterior.coordinates, BinaryCoordinates) and posterior.isotropic:
         raise InputError(
             "this binary has the isotropic amplitude prior, which needs the Gibbs step; prepare it with "
             'Model(amplitude_prior="flat"), or sample with nuts_within_gibbs'

@@ -14,7 +14,7 @@ from pci_jax.noise.blocks import BlockCovariance
 from pci_jax.posterior.compressed import CompressedResidual
 from pci_jax.posterior.exact import ExactResidual, Residual
 from pci_jax.posterior.posterior import Posterior
-from pci_jax.sources.coordinates import Chart
+from pci_jax.sources.coordinates import Coordinates
 
 _MOST_STEPS = 60
 _DELAY_WIDTH = 1e-4
@@ -69,15 +69,15 @@ def starting_posterior(
     residual: ExactResidual | CompressedResidual,
     noise: BlockCovariance,
     delays: np.ndarray,
-    chart: Chart | None = None,
+    coordinates: Coordinates | None = None,
     widths: Sequence[float] = (),
 ) -> Posterior:
-    """A posterior for `climb`, centred on the references. `widths` says how far each of the chart's offsets may go."""
+    """A posterior for `find_mode`, centred on the references. `widths` says how far each of the coordinates' offsets may go."""
     scale = np.diag([*[_DELAY_WIDTH] * delays.size, *widths])
-    return Posterior(residual, noise, jnp.asarray(delays), chart, jnp.zeros(len(scale)), jnp.asarray(scale), {})
+    return Posterior(residual, noise, jnp.asarray(delays), coordinates, jnp.zeros(len(scale)), jnp.asarray(scale), {})
 
 
-def climb(posterior: Posterior) -> Peak:
+def find_mode(posterior: Posterior) -> Peak:
     """Levenberg–Marquardt ascent of the likelihood from the posterior's position 0.
 
     The columns of `posterior.scale` must be as wide as each parameter may be. They act as a broad Gaussian prior,

@@ -22,7 +22,7 @@ from pci_jax.sources.amplitudes import (
     log_evidence,
     typical_log_variances,
 )
-from pci_jax.sources.coordinates import BinaryChart, Chart
+from pci_jax.sources.coordinates import BinaryCoordinates, Coordinates
 
 
 @pytree
@@ -37,9 +37,9 @@ class Posterior:
     noise: BlockCovariance | CovarianceRegression
     delays: Float[Array, "orders 6"]
     """The delays from which the residual's offsets count."""
-    chart: Chart | None
+    coordinates: Coordinates | None
     mode: Float[Array, " dimensions"]
-    """Offsets at the mode: the flattened delays', then the chart's."""
+    """Offsets at the mode: the flattened delays', then the coordinates'."""
     scale: Float[Array, "dimensions dimensions"]
     priors: dict[str, Any]
     isotropic: bool = static(default=True)
@@ -52,7 +52,7 @@ class Posterior:
     def initial_state(self) -> State:
         """A state typical of the posterior."""
         state = self.noise.initial()
-        if self.isotropic and isinstance(self.chart, BinaryChart):
+        if self.isotropic and isinstance(self.coordinates, BinaryCoordinates):
             fit = self.whitened(self.residual(*self.offsets(self.initial_position)), state)[1]
             assert fit is not None
             state["log_variances"] = typical_log_variances(fit)
@@ -73,11 +73,13 @@ class Posterior:
         """The prior's part of `log_density`. Parameters without a prior are flat, and the sky is isotropic."""
         values = self.parameters(position)
         total = (
-            jnp.zeros((), position.dtype) if self.chart is None else self.chart.log_jacobian(self.offsets(position)[1])
+            jnp.zeros((), position.dtype)
+            if self.coordinates is None
+            else self.coordinates.log_jacobian(self.offsets(position)[1])
         )
         for name, prior in self.priors.items():
             total += jnp.sum(jnp.where(prior.support(values[name]), prior.log_prob(values[name]), -jnp.inf))
-        if isinstance(self.chart, BinaryChart) and "ecliptic_latitude" in self.priors:
+        if isinstance(self.coordinates, BinaryCoordinates) and "ecliptic_latitude" in self.priors:
             total -= jnp.log(jnp.cos(values["ecliptic_latitude"]))
         return total
 
@@ -103,16 +105,16 @@ class Posterior:
         delay_offsets, offsets = self.offsets(position)
         delays = self.delays + delay_offsets
         values = {"delays": delays[0]} | ({"delay_corrections": delays[1:]} if len(delays) > 1 else {})
-        return values if self.chart is None else values | self.chart.parameters(offsets)
+        return values if self.coordinates is None else values | self.coordinates.parameters(offsets)
 
     def amplitudes(self, key: Array, position: Float[Array, " dimensions"], state: State) -> dict[str, Array]:
         """Draw a binary's amplitude, inclination, polarisation and phase. Empty for other posteriors."""
-        if not isinstance(self.chart, BinaryChart):
+        if not isinstance(self.coordinates, BinaryCoordinates):
             return {}
         delay_offsets, offsets = self.offsets(position)
         fit = self.whitened(self.residual(delay_offsets, offsets), state)[1]
         assert fit is not None
-        return self.chart.amplitude_parameters(offsets, draw_amplitudes(key, fit, state.get("log_variances")))
+        return self.coordinates.amplitude_parameters(offsets, draw_amplitudes(key, fit, state.get("log_variances")))
 
     def single_precision(self) -> "Posterior":
         """This posterior in float32. Use the original's `parameters`, since float32 rounds a delay to 300 m."""

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from pci_jax.errors import InputError
 from pci_jax.instrument.delays import checked_grid
 from pci_jax.linalg.cores import usable_cores
-from pci_jax.linalg.fused import columns, fence, pack, stored
+from pci_jax.linalg.fused import columns, materialise, pack, stored
 from pci_jax.linalg.precision import require_float64
 from pci_jax.projection.kernel_matrices import matrix_cost
 from pci_jax.projection.one_bin import bin_terms, loop_noise
@@ -138,8 +138,8 @@ def _weighted_gradients(varied: tuple[int, ...], weights: Array, *arguments: Arr
     if link_psd.ndim == 3 and 0 in varied:
         _, pull_back = jax.vjp(lambda delays: loop_noise(delays, entries[1], columns(link_psd)), entries[0])
         sums = sums.at[:6].add(_sum_bins(*by_loop_delay) + _sum_bins(*pull_back(columns(stored(by_noise)))[0]))
-    by_psd = fence(pack([entry.re for entry in by_noise]))
-    gradients = (sums[:-2], fence(by_frequency), stored([entry.conj() for entry in by_link]), by_psd)
+    by_psd = materialise(pack([entry.re for entry in by_noise]))
+    gradients = (sums[:-2], materialise(by_frequency), stored([entry.conj() for entry in by_link]), by_psd)
     return sums[-2] + sums[-1], tuple(gradients[k] for k in varied)
 
 

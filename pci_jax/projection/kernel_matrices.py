@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from pci_jax.instrument.links import LINKS
-from pci_jax.linalg.fused import cis_pi, fence, rough_reciprocal
+from pci_jax.linalg.fused import cis_pi, materialise, rough_reciprocal
 
 
 def _marks(*links: str) -> np.ndarray:
@@ -37,11 +37,11 @@ def _rows(delays: Float[Array, " 6"], frequencies: Float[Array, " bins"]) -> Com
     closing, inward, outward = ((marks @ delays)[:, None] for marks in (_CLOSING, _INWARD, _OUTWARD))
     paths, f = closing + (inward - outward), frequencies[None]
     loops = cis_pi(f * paths)
-    weights = fence(jnp.where(jnp.all(loops.im == 0, 0, keepdims=True), loops.re * paths, loops.im))
+    weights = materialise(jnp.where(jnp.all(loops.im == 0, 0, keepdims=True), loops.re * paths, loops.im))
     weights *= rough_reciprocal(jnp.abs(weights).sum(0, keepdims=True))
     frame = jnp.sum(_QUATERNIONS[..., None] * weights[:, None, None], 0)
-    phases = fence(loops.join() * cis_pi(2 * f * outward).join())
-    phasors = fence(cis_pi(-2 * f * closing).join())
+    phases = materialise(loops.join() * cis_pi(2 * f * outward).join())
+    phasors = materialise(cis_pi(-2 * f * closing).join())
     links = (_CLOSING - _OUTWARD)[..., None] + _INWARD[..., None] * phasors[:, None]
     return _product(frame * phases[None], links)
 
@@ -52,7 +52,7 @@ def _eliminate(matrices: Complex[Array, "n n bins"]) -> tuple[Array, Float[Array
     for _ in range(3):
         pivot, column = matrices[0, 0].real, matrices[1:, :1]
         log_determinant += jnp.log(pivot)
-        matrices = fence(matrices[1:, 1:] - column * (1 / pivot)[None, None] * _dagger(column))
+        matrices = materialise(matrices[1:, 1:] - column * (1 / pivot)[None, None] * _dagger(column))
     return matrices, log_determinant
 
 

@@ -35,8 +35,8 @@ _OTHER_NOISE = 1e-11
 class DelayEstimate:
     """The best delays and their Fisher errors."""
 
-    _point: Linearised
-    _leftover: float
+    point: Linearised
+    leftover: float
     covariance: np.ndarray
     """Of the flattened `coefficients`, s²."""
     residual_to_floor: float
@@ -46,7 +46,7 @@ class DelayEstimate:
     @property
     def delays(self) -> np.ndarray:
         """The six delays at the middle of the record, s."""
-        return self._point.delays[0]
+        return self.point.delays[0]
 
     @property
     def errors(self) -> np.ndarray:
@@ -56,21 +56,21 @@ class DelayEstimate:
     @property
     def coefficients(self) -> np.ndarray:
         """(order + 1, 6) seconds: `delays`, then the Legendre coefficients of the correction to their trend."""
-        return self._point.delays
+        return self.point.delays
 
     @property
     def flexing(self) -> bool:
         """Whether the delays vary in time."""
-        return self._point.trend is not None
+        return self.point.trend is not None
 
     @property
     def band(self) -> Band:
         """The data as a pytree, whose `streams(coefficients)` is a pure JAX function."""
-        return self._point.band
+        return self.point.band
 
     def course(self, fractions: np.ndarray) -> np.ndarray:
         """The delays, (times, 6) seconds, at fractions of the record from 0 to 1."""
-        x, trend = jnp.asarray(2 * np.asarray(fractions, float) - 1), self._point.trend
+        x, trend = jnp.asarray(2 * np.asarray(fractions, float) - 1), self.point.trend
         varying = sum(excursion(jnp.asarray(part), x) for part in (self.coefficients, trend) if part is not None)
         return self.delays + np.asarray(varying)
 
@@ -108,7 +108,7 @@ def fit_delays(
     # NumPy and SciPy each bring a BLAS. On these small matrices, the waiting threads of one stall the other and XLA.
     with threadpool_limits(1, "blas"):
         best = _best_fit(measurement, layout, whole_band, _starts(measurement, orbits, blind, order))
-    if best is None or not (best._leftover < _HOPELESS or best.residual_to_floor < 1e4):
+    if best is None or not (best.leftover < _HOPELESS or best.residual_to_floor < 1e4):
         raise InputError(
             "the laser noise does not cancel for any delays from 7 to 10 s. Check that no links are swapped or of "
             f"opposite sign (link ij, of {', '.join(LINKS)}, is received on i from j), that all share one unit, that "
@@ -159,7 +159,7 @@ def _best_fit(
         # A more general account of the delays must earn its place.
         if best is None or estimate.residual_to_floor < 0.8 * best.residual_to_floor:
             best = estimate
-        if best.residual_to_floor < LASER_FREE or (measured and best.converged and best._leftover < _OTHER_NOISE):
+        if best.residual_to_floor < LASER_FREE or (measured and best.converged and best.leftover < _OTHER_NOISE):
             break
     return best
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from pci_jax.linalg.fused import fence, pack
+from pci_jax.linalg.fused import materialise, pack
 from pci_jax.linalg.small import inverse3, logdet3, matvec, whitener3
 from pci_jax.ranging.start import PLAUSIBLE_DELAYS
 from pci_jax.streams.band import Band
-from pci_jax.streams.links import MendedLinks
+from pci_jax.streams.links import InpaintedLinks
 
 _SETTLED = 0.01
 """Change of the streams, in units of the noise and summed over all bins, below which the iteration stops."""
@@ -41,7 +41,7 @@ def _covariances(band: Band, streams: Array) -> Array:
 @jax.jit
 def _fisher(band: Band, streams: Array, slopes: Array) -> Float[Array, "parameters parameters"]:
     """Of the flattened delays."""
-    whiteners = fence(whitener3(_covariances(band, streams)))
+    whiteners = materialise(whitener3(_covariances(band, streams)))
     white = [sum(whiteners[band.blocks, i, j][None] * slopes[..., j] for j in range(i + 1)) for i in range(3)]
     parts = pack([part(stream) for stream in white for part in (jnp.real, jnp.imag)]).reshape(len(slopes), -1)
     return 2 * (parts @ parts.T)
@@ -80,11 +80,11 @@ def optimal_delays(band: Band, start: Float[Array, "orders 6"], steps: int = 6) 
 
 
 def _flexes(band: Band) -> bool:
-    return isinstance(band.links, MendedLinks) and band.links.trend is not None
+    return isinstance(band.links, InpaintedLinks) and band.links.trend is not None
 
 
 def settle(band: Band, delays: np.ndarray) -> tuple[Band, Array]:
-    """A fresh band after enough sweeps to take its slopes, and its streams."""
+    """A fresh band after enough iterations to take its slopes, and its streams."""
     for _ in range(3 if _flexes(band) else 1):
         band, streams = band.advance(delays)
     return band, streams
@@ -113,9 +113,9 @@ def converge(band: Band, streams: Array, delays: np.ndarray) -> Descent:
     """Descend from the delays at which a band has settled.
 
     The slopes are the costly part and hardly change, so they are renewed only when the delays have moved far. A
-    mended band's fixed delays must stay close too: the search stops early when they do not.
+    inpainted band's fixed delays must stay close too: the search stops early when they do not.
     """
-    mended = isinstance(band.links, MendedLinks)
+    inpainted = isinstance(band.links, InpaintedLinks)
     reach = 2e-4 / (2 * np.pi * float(band.frequencies.max()))
     start = anchor = delays
     slopes, change, short = _delay_slopes(band, delays), math.inf, False
@@ -124,9 +124,9 @@ def converge(band: Band, streams: Array, delays: np.ndarray) -> Descent:
             fisher = np.asarray(_fisher(band, streams, slopes))
         step = np.asarray(_newton_step(band, streams, slopes, fisher))
         gain = step @ fisher @ step
-        # With constant delays a sweep lags behind by a part of the last step only, so it need not be seen to stop.
+        # With constant delays an iteration lags behind by a part of the last step only, so it need not be seen to stop.
         arrived = short and gain < _SETTLED**2 and not _flexes(band)
-        strayed = mended and np.abs(delays - start).max() > 10 * reach
+        strayed = inpainted and np.abs(delays - start).max() > 10 * reach
         converged = bool(arrived or change < _SETTLED)
         if converged or strayed or count == _MOST_STEPS or not np.isfinite(step).all():
             break

@@ -106,6 +106,6 @@ class _ShardedResidual(ExactResidual):
             per_bin = isinstance(leaf, jax.core.Tracer) and leaf.shape[:1] == self.blocks.shape
             return jax.lax.with_sharding_constraint(leaf, sharding) if per_bin else leaf
 
-        # Mending takes FFTs of the whole record, which every device repeats.
+        # Inpainting takes FFTs of the whole record, which every device repeats.
         data = jax.tree.map(spread, self) if isinstance(self.band.links, PlainLinks) else self
         return jax.tree.map(spread, ExactResidual.__call__(data, delay_offsets, offsets))

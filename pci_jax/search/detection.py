@@ -16,10 +16,10 @@ from pci_jax.linalg.small import whitener3
 from pci_jax.noise.blocks import BlockCovariance, block_covariance
 from pci_jax.posterior.compression import around_signal, compress, every_bin, node_signal
 from pci_jax.posterior.exact import ExactResidual
-from pci_jax.posterior.mode import Peak, climb, starting_posterior
+from pci_jax.posterior.mode import Peak, find_mode, starting_posterior
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.search.templates import search, search_grid
-from pci_jax.sources.coordinates import BinaryChart, binary_chart
+from pci_jax.sources.coordinates import BinaryCoordinates, binary_coordinates
 from pci_jax.sources.spectrum import prepare_response
 from pci_jax.streams.linearised import Linearised
 
@@ -35,7 +35,7 @@ class Detection(NamedTuple):
     threshold: float
     searched: float
     """Share of the band that was searched coherently."""
-    chart: BinaryChart | None
+    coordinates: BinaryCoordinates | None
     """Centred on the source, or None if there is none."""
     rivals: tuple[tuple[dict[str, float], float], ...]
     """Other modes that matter: their parameters, and by how many nats they fall short."""
@@ -61,23 +61,25 @@ class BinaryFitter(NamedTuple):
             # The grid loses up to a fifth of the SNR.
             if table[0, 0] < 0.8 * threshold:
                 continue
-            peaks = [self._polish(binary_chart(*row[1:]), noise) for row in table if row[0] > 0.7 * table[0, 0]]
+            peaks = [self._polish(binary_coordinates(*row[1:]), noise) for row in table if row[0] > 0.7 * table[0, 0]]
             best = _parameters(max(peaks, key=lambda peak: peak.snr))
-            peaks.append(self._polish(binary_chart(**best | {"ecliptic_latitude": -best["ecliptic_latitude"]}), noise))
+            peaks.append(
+                self._polish(binary_coordinates(**best | {"ecliptic_latitude": -best["ecliptic_latitude"]}), noise)
+            )
             peaks.sort(key=lambda peak: -peak.snr)
             loudest = max(loudest, peaks[0].snr)
             if peaks[0].snr > threshold:
                 return Detection(
-                    peaks[0].snr, threshold, searched, binary_chart(**_parameters(peaks[0])), _rivals(peaks)
+                    peaks[0].snr, threshold, searched, binary_coordinates(**_parameters(peaks[0])), _rivals(peaks)
                 )
         return Detection(min(loudest, threshold), threshold, searched, None, ())
 
     def posterior(
-        self, chart: BinaryChart, priors: dict[str, Any], isotropic: bool, per_bin: bool
+        self, coordinates: BinaryCoordinates, priors: dict[str, Any], isotropic: bool, per_bin: bool
     ) -> tuple[Peak, ExactResidual]:
         """The compressed posterior around a detection, and the exact residual with the same reference."""
-        source = node_signal(self.point, self.measurement, self.orbits, chart)
-        rough = climb(self._posterior(compress(self.point, source), self._robust_noise(), chart))
+        source = node_signal(self.point, self.measurement, self.orbits, coordinates)
+        rough = find_mode(self._posterior(compress(self.point, source), self._robust_noise(), coordinates))
         assert rough.amplitudes is not None
         measurement, band = self.measurement, self.point.band
         response = prepare_response(
@@ -89,11 +91,11 @@ class BinaryFitter(NamedTuple):
             time_lag=measurement.time_lag,
             max_fdot=max(map(abs, self.fdots)),
         )
-        exact = ExactResidual(band, jnp.asarray(self.point.delays), chart, response, rough.amplitudes)
+        exact = ExactResidual(band, jnp.asarray(self.point.delays), coordinates, response, rough.amplitudes)
         point = around_signal(self.point, source, rough.amplitudes, np.asarray(_reference_signal(exact)))
         residual = replace((every_bin if per_bin else compress)(point, source), amplitudes=rough.amplitudes)
-        scatter = climb(self._posterior(residual, rough.posterior.noise, chart)).scatter
-        peak = climb(self._posterior(residual, block_covariance(scatter, band.counts, band.diagonal), chart))
+        scatter = find_mode(self._posterior(residual, rough.posterior.noise, coordinates)).scatter
+        peak = find_mode(self._posterior(residual, block_covariance(scatter, band.counts, band.diagonal), coordinates))
         return peak._replace(posterior=replace(peak.posterior, priors=priors, isotropic=isotropic)), exact
 
     def _robust_noise(self) -> BlockCovariance:
@@ -107,17 +109,17 @@ class BinaryFitter(NamedTuple):
         scatter[0] = quiet.T @ quiet.conj() * len(narrow) / len(quiet)
         return block_covariance(jnp.asarray(scatter), band.counts, band.diagonal)
 
-    def _posterior(self, residual: Any, noise: Any, chart: BinaryChart) -> Posterior:
+    def _posterior(self, residual: Any, noise: Any, coordinates: BinaryCoordinates) -> Posterior:
         duration = len(self.measurement.links) * self.measurement.dt
         widths = [10 / duration, (self.fdots[1] - self.fdots[0]) / 2, 0.7, 0.7]
-        return starting_posterior(residual, noise, self.point.delays, chart, widths)
+        return starting_posterior(residual, noise, self.point.delays, coordinates, widths)
 
-    def _polish(self, chart: BinaryChart, noise: BlockCovariance) -> Peak:
+    def _polish(self, coordinates: BinaryCoordinates, noise: BlockCovariance) -> Peak:
         """The nearest maximum. The second pass has the compression centred, and so is accurate."""
         for _ in range(2):
-            source = node_signal(self.point, self.measurement, self.orbits, chart)
-            peak = climb(self._posterior(compress(self.point, source), noise, chart))
-            chart = binary_chart(**_parameters(peak))
+            source = node_signal(self.point, self.measurement, self.orbits, coordinates)
+            peak = find_mode(self._posterior(compress(self.point, source), noise, coordinates))
+            coordinates = binary_coordinates(**_parameters(peak))
         return peak
 
 
@@ -128,8 +130,10 @@ def _first_whitener(noise: BlockCovariance) -> Array:
 
 @jax.jit
 def _reference_signal(exact: ExactResidual) -> Array:
-    assert isinstance(exact.chart, BinaryChart) and exact.response is not None and exact.amplitudes is not None
-    links = exact.chart.templates(exact.response, jnp.zeros(4)) @ exact.amplitudes
+    assert (
+        isinstance(exact.coordinates, BinaryCoordinates) and exact.response is not None and exact.amplitudes is not None
+    )
+    links = exact.coordinates.templates(exact.response, jnp.zeros(4)) @ exact.amplitudes
     return exact.band.signal_streams(exact.delays, links)[: exact.band.narrow]
 
 
@@ -151,6 +155,9 @@ def _rivals(peaks: list[Peak]) -> tuple[tuple[dict[str, float], float], ...]:
 
 def source_distance(posterior: Posterior, values: dict[str, float]) -> float:
     """How far an f0, fdot and sky position lie from a binary's mode, in its Fisher σ."""
-    assert isinstance(posterior.chart, BinaryChart)
-    offsets, scale = posterior.chart.locate(values) - np.asarray(posterior.mode)[-4:], np.asarray(posterior.scale)[-4:]
+    assert isinstance(posterior.coordinates, BinaryCoordinates)
+    offsets, scale = (
+        posterior.coordinates.locate(values) - np.asarray(posterior.mode)[-4:],
+        np.asarray(posterior.scale)[-4:],
+    )
     return math.hypot(*scipy.linalg.solve_triangular(np.linalg.cholesky(scale @ scale.T), offsets, lower=True))

@@ -178,7 +178,7 @@ def weak_binary(
         time_lag=measurement.time_lag,
         max_fdot=float(np.abs(fdot).max()),
     )
-    streams, projection = _whitened(data, estimate.coefficients, estimate._point.streams)
+    streams, projection = _whitened(data, estimate.coefficients, estimate.point.streams)
     isotropic = "ecliptic_latitude" not in priors
     return WeakBinary(streams, projection, data.edges, response, jnp.asarray(scale), ordered, isotropic)
 

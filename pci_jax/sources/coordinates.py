@@ -16,7 +16,7 @@ AMPLITUDE_UNIT = 1e-24
 
 
 @pytree
-class BinaryChart:
+class BinaryCoordinates:
     """f0, fdot and sky position near a reference. The sky is mapped stereographically, so has no pole and no seam."""
 
     f0: Float[Array, ""]
@@ -55,11 +55,11 @@ class BinaryChart:
         return np.stack([f0 - float(self.f0), fdot - float(self.fdot), sky.real, sky.imag], -1)
 
     def log_jacobian(self, offsets: Float[Array, " 4"]) -> Float[Array, ""]:
-        """Log of the solid angle per unit area of the chart."""
+        """Log of the solid angle per unit area of the coordinates."""
         return -2 * jnp.log1p((offsets[2] ** 2 + offsets[3] ** 2) / 4)
 
     def twist(self, offsets: Float[Array, " 4"]) -> Complex[Array, " 2"]:
-        """Factors from amplitudes in the chart's polarisation axes and unit to strain in the ecliptic's axes."""
+        """Factors from amplitudes in the coordinates' polarisation axes and unit to strain in the ecliptic's axes."""
         angles = self.parameters(offsets)
         _, u, v = sky_axes(angles["ecliptic_latitude"], angles["ecliptic_longitude"])
         turned = self.axes(offsets)[1]
@@ -71,15 +71,17 @@ class BinaryChart:
         return binary_templates(response, *self.parameters(offsets).values()) * self.twist(offsets)[None, None]
 
 
-def binary_chart(f0: float, fdot: float, ecliptic_latitude: float, ecliptic_longitude: float) -> BinaryChart:
-    """The chart around a point."""
-    return BinaryChart(
+def binary_coordinates(
+    f0: float, fdot: float, ecliptic_latitude: float, ecliptic_longitude: float
+) -> BinaryCoordinates:
+    """The coordinates around a point."""
+    return BinaryCoordinates(
         jnp.asarray(f0, float), jnp.asarray(fdot, float), sky_axes(ecliptic_latitude, ecliptic_longitude)
     )
 
 
 @pytree
-class SignalChart:
+class SignalCoordinates:
     """The scalar parameters of any JAX function `(parameters, frequencies) -> (bins, 6)` link data."""
 
     reference: Float[Array, " parameters"]
@@ -95,4 +97,4 @@ class SignalChart:
         return jnp.zeros((), offsets.dtype)
 
 
-Chart = BinaryChart | SignalChart
+Coordinates = BinaryCoordinates | SignalCoordinates

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from pci_jax.instrument.orbits import LinkGeometry
-from pci_jax.linalg.fused import cis_pi, fence, pack, sinc
+from pci_jax.linalg.fused import cis_pi, materialise, pack, sinc
 from pci_jax.linalg.planar import Planar
 
 
@@ -23,14 +23,14 @@ def link_envelopes(
 
     `frequency` is the source's frequency at each time, in Hz. Taking a carrier out of `turns` takes it out of g.
     """
-    axes = fence(axes)
+    axes = materialise(axes)
     along, across_u, across_v = (_component(geometry.directions, axis) for axis in axes)
     lag = geometry.light_times / 2 + _component(geometry.midpoints, axes[0])
     cycles = frequency[:, None] * geometry.light_times
     phasor = cis_pi(2 * (turns[:, None] - frequency[:, None] * lag))
     common = Planar(-phasor.im, phasor.re) * (jnp.pi * cycles * sinc(cycles * (1 - along)))
     pattern = Planar(across_u**2 - across_v**2, 2 * across_u * across_v)
-    return fence(pack([(common * pattern.conj()).join(), (common * pattern).join()]))
+    return materialise(pack([(common * pattern.conj()).join(), (common * pattern).join()]))
 
 
 def _component(vectors: Float[Array, "times 6 3"], axis: Float[Array, " 3"]) -> Float[Array, "times 6"]:

@@ -18,7 +18,7 @@ from scipy.special import zeta
 from pci_jax.errors import InputError
 from pci_jax.instrument.fourier import fourier_scale
 from pci_jax.instrument.orbits import LinkGeometry, Orbits, link_geometry
-from pci_jax.linalg.fused import cis_pi, fence, pack, reciprocal
+from pci_jax.linalg.fused import cis_pi, materialise, pack, reciprocal
 from pci_jax.linalg.precision import require_float64
 from pci_jax.sources.binary import Binary, chirp_rate, circular_amplitudes, modulation_width
 from pci_jax.sources.envelope import link_envelopes, sky_axes, source_turns
@@ -98,7 +98,7 @@ def binary_templates(
 def binary_links(response: Response, binary: Binary) -> Complex[Array, "bins 6"]:
     """Fourier data of a binary in the six links."""
     carrier, envelopes = _heterodyned(response, *binary[:4])
-    right, left = fence(circular_amplitudes(binary))
+    right, left = materialise(circular_amplitudes(binary))
     return _spectrum(response, carrier, envelopes[..., 0] * right + envelopes[..., 1] * left)
 
 
@@ -121,14 +121,14 @@ def _spectrum(
     tails = jnp.sum(response.jumps[:, :, None] * envelopes[None, nodes:], 1)
     # The trapezoidal rule: the first node stands for both ends.
     core = jnp.fft.fft(envelopes[:nodes], axis=0) + (envelopes[nodes + _TERMS] - envelopes[0])[None] / 2
-    core = fence(core - _real_times(response.aliases, tails))
+    core = materialise(core - _real_times(response.aliases, tails))
     offsets = response.bins - carrier
     near = jnp.abs(offsets) < nodes / 2
     # This is nodes / offset for a continuous record; the sine makes it right for a sampled one.
     sines = cis_pi(jnp.where(near, 1, offsets) * reciprocal(response.size)).im
     inverse = jnp.pi * nodes * reciprocal(response.size * sines)
     far = _real_times(pack([inverse ** (k + 1) for k in range(_TERMS)]), tails)
-    index = fence(jnp.where(near, jnp.where(offsets < 0, offsets + nodes, offsets), 0).astype(np.int32))
+    index = materialise(jnp.where(near, jnp.where(offsets < 0, offsets + nodes, offsets), 0).astype(np.int32))
     return response.factors[:, None] * jnp.where(near[:, None], core.at[index].get(mode="promise_in_bounds"), far)
 
 

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from pci_jax.linalg.fused import fence
+from pci_jax.linalg.fused import materialise
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.linalg.small import cholesky3, dagger, matmul, matvec
 from pci_jax.projection.tdi import Basis
 from pci_jax.streams.edges import Edges
-from pci_jax.streams.inpainter import Filler
-from pci_jax.streams.links import Estimates, Links, MendedLinks
+from pci_jax.streams.inpainter import Inpainter
+from pci_jax.streams.links import Estimates, InpaintedLinks, Links
 
 
 @pytree
@@ -27,7 +27,7 @@ class Band:
     bins: Int[Array, " bins"]
     """Indices into the links' frequencies."""
     own_whiteners: Complex[Array, "bins 3 3"] | None
-    """None if the streams are those with which the links were mended."""
+    """None if the streams are those with which the links were inpainted."""
     blocks: Int[Array, " bins"]
     counts: Float[Array, " blocks"]
     """Number of independent bins in each block, less what gaps and edge terms take."""
@@ -46,12 +46,12 @@ class Band:
     @property
     def whiteners(self) -> Complex[Array, "bins 3 3"]:
         """What whitens the basis's streams. Lower triangular."""
-        return _mending_whiteners(self) if self.own_whiteners is None else self.own_whiteners
+        return _inpainting_whiteners(self) if self.own_whiteners is None else self.own_whiteners
 
     @property
-    def _filler(self) -> Filler:
-        assert isinstance(self.links, MendedLinks)
-        return self.links.filler
+    def _inpainter(self) -> Inpainter:
+        assert isinstance(self.links, InpaintedLinks)
+        return self.links.inpainter
 
     def streams(self, delays: Float[Array, "orders 6"]) -> Complex[Array, "bins 3"]:
         """The whitened eigenstreams of the data. Row 0 of `delays` holds the delays at mid-record, in seconds."""
@@ -64,17 +64,17 @@ class Band:
         return self._project(delays, self.links.recorded(delays, signal))
 
     def advance(self, delays: Float[ArrayLike, "orders 6"]) -> tuple["Band", Complex[Array, "bins 3"]]:
-        """One sweep of the fit of gaps and flexing arms, and the streams as far as that has converged."""
-        if not isinstance(self.links, MendedLinks):
+        """One iteration of the fit of gaps and flexing arms, and the streams as far as that has converged."""
+        if not isinstance(self.links, InpaintedLinks):
             return self, _streams(self, delays)
-        state, streams = _sweep(self, delays)
+        state, streams = _iterate(self, delays)
         return replace(self, links=replace(self.links, state=state)), streams
 
     def rows(self, delays: Float[Array, "orders 6"], index: Int[Array, " some"]) -> Complex[Array, "some 3 6"]:
         """The map from link data to streams at some of the bins."""
         if self.own_whiteners is None:
             return jnp.moveaxis(
-                jnp.array([[entry[self.bins[index]] for entry in row] for row in self._filler.weights]), -1, 0
+                jnp.array([[entry[self.bins[index]] for entry in row] for row in self._inpainter.weights]), -1, 0
             )
         basis = self.basis(self.frequencies[index], self.links.basis_delays(delays))
         return matmul(self.whiteners[index], dagger(basis))
@@ -85,10 +85,10 @@ class Band:
 
     def _project(self, delays: Array, links: Array) -> Array:
         if self.own_whiteners is None:
-            streams = self._filler.whiten(links.T)[:, self.bins].T
+            streams = self._inpainter.whiten(links.T)[:, self.bins].T
         else:
-            rows = fence(dagger(self.basis(self.frequencies, self.links.basis_delays(delays))))
-            streams = matvec(self.whiteners, fence(matvec(rows, fence(links[self.bins]))))
+            rows = materialise(dagger(self.basis(self.frequencies, self.links.basis_delays(delays))))
+            streams = matvec(self.whiteners, materialise(matvec(rows, materialise(links[self.bins]))))
         if self.edges is None:
             return streams
         return jnp.concatenate([self.edges.remove(streams[: self.narrow]), streams[self.narrow :]])
@@ -98,17 +98,17 @@ _streams = jax.jit(Band.streams)
 
 
 @jax.jit
-def _mending_whiteners(band: Band) -> Array:
+def _inpainting_whiteners(band: Band) -> Array:
     """The rows are these times an orthonormal basis."""
-    rows = fence(band.rows(jnp.zeros((1, 6)), jnp.arange(len(band.bins))))
-    return cholesky3(fence(matmul(rows, dagger(rows))))
+    rows = materialise(band.rows(jnp.zeros((1, 6)), jnp.arange(len(band.bins))))
+    return cholesky3(materialise(matmul(rows, dagger(rows))))
 
 
 @jax.jit
-def _sweep(band: Band, delays: Array) -> tuple[Estimates, Array]:
+def _iterate(band: Band, delays: Array) -> tuple[Estimates, Array]:
     """Returns only what changes, since XLA would copy the rest."""
-    assert isinstance(band.links, MendedLinks)
-    state, links = band.links.sweep(delays)
+    assert isinstance(band.links, InpaintedLinks)
+    state, links = band.links.iterate(delays)
     return state, band._project(delays, links)
 
 

@@ -16,7 +16,7 @@ _WIDTHS = (1.1, 1.6, 2.2, 3.0)
 _APART = 3
 """The shortest run of samples between two holes, in those units. Closer holes share modes, and their fit stalls."""
 _TAPER = 4.0
-"""The prior falls by so many e-folds across a hole's margins. A filling that fades stays inside when delayed."""
+"""The prior falls by so many e-folds across a hole's margins. An inpainting that fades stays inside when delayed."""
 _JUMP = 1e-6
 """Prior width of a hole's jump, relative to that of its samples."""
 

@@ -1,4 +1,4 @@
-"""The least-squares fit of the holes and drifts, by conjugate gradients."""
+"""The least-squares fit of the holes and trends, by conjugate gradients."""
 
 from typing import NamedTuple
 
@@ -7,21 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
-from pci_jax.linalg.fused import linear_fence
+from pci_jax.linalg.fused import materialise_linear
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.linalg.short_dft import ShortDFT
 from pci_jax.streams.holes import Holes
-from pci_jax.streams.preconditioner import Coupling
-from pci_jax.streams.trends import Drifts
+from pci_jax.streams.preconditioner import Preconditioner
+from pci_jax.streams.trends import Trends
 
 Amounts = list[Array]
-"""A filling, as coefficients of the modes of each width of hole, then of the drifts."""
+"""An inpainting, as coefficients of the modes of each width of hole, then of the trends."""
 Weights = list[list[Complex[Array, " bins"]]]
 """A 3×6 matrix in every bin. XLA would copy the entries out of one array before it loops over them."""
 _ROUGH = 1e-3
 """Relative tolerance near a converged state."""
 _SETTLED = 3e-3
-"""Absolute tolerance in a sweep, in units of the noise."""
+"""Absolute tolerance in an iteration, in units of the noise."""
 _MOST_STEPS = 300
 
 
@@ -35,34 +35,34 @@ class _Descent(NamedTuple):
 
 
 @pytree
-class Filler:
-    """Finds the filling that leaves the least whitened power in the links."""
+class Inpainter:
+    """Finds the inpainting that leaves the least whitened power in the links."""
 
     weights: Weights
     """Three whitened rows that cancel the lasers."""
     holes: tuple[Holes, ...]
-    coupling: Coupling | None
-    drifts: Drifts | None
+    preconditioner: Preconditioner | None
+    trends: Trends | None
     integrator: Complex[Array | np.ndarray, " bins"]
-    """From the DFT of a series' increments to its Fourier data. Fillings are increments, so they can end in a jump."""
+    """From the DFT of a series' increments to its Fourier data. Inpaintings are increments, so they can end in a jump."""
     shortcut: ShortDFT | None
     """Stands in for the FFT if one hole is all there is to fit."""
     samples: int = static()
 
     def empty(self) -> Amounts:
-        """No filling."""
+        """No inpainting."""
         amounts = [jnp.zeros((len(holes.samples), len(holes.modes.stiffness))) for holes in self.holes]
-        return amounts + ([] if self.drifts is None else [jnp.zeros((1, len(self.drifts.modes.stiffness)))])
+        return amounts + ([] if self.trends is None else [jnp.zeros((1, len(self.trends.modes.stiffness)))])
 
     def spread(self, amounts: Amounts) -> Complex[Array, "6 bins"]:
-        """Fourier data of a filling."""
+        """Fourier data of an inpainting."""
         if self.shortcut is not None:
             increments = (self.holes[0].modes.shapes @ amounts[0][0]).T
             return self.shortcut.forward(increments, len(self.integrator)) * self.integrator[None]
         increments, polynomials = jnp.zeros((6, self.samples)), jnp.zeros(())
-        if self.drifts is not None:
-            coefficients, ends = jnp.split((self.drifts.modes.shapes @ amounts[-1][0]).T, [len(self.drifts.spectra)], 1)
-            increments, polynomials = increments.at[:, self.drifts.ends].add(ends), coefficients @ self.drifts.spectra
+        if self.trends is not None:
+            coefficients, ends = jnp.split((self.trends.modes.shapes @ amounts[-1][0]).T, [len(self.trends.spectra)], 1)
+            increments, polynomials = increments.at[:, self.trends.ends].add(ends), coefficients @ self.trends.spectra
         for holes, amount in zip(self.holes, amounts, strict=False):
             increments = increments.at[:, holes.samples].add(jnp.einsum("wlm,hm->lhw", holes.modes.shapes, amount))
         return (jnp.fft.rfft(increments)[:, : len(self.integrator)] + polynomials) * self.integrator[None]
@@ -76,7 +76,7 @@ class Filler:
     def small_excess(self, links: Complex[Array, "6 bins"], amounts: Amounts) -> Amounts:
         """`excess` to three digits, with derivatives."""
         gradient = self._gradient(self.whiten(links), amounts)
-        if self.coupling is None and self.drifts is None:
+        if self.preconditioner is None and self.trends is None:
             # The modes of a lone hole have unit curvature to 0.5%, so one step is enough.
             return gradient
         nothing = jnp.zeros((3, links.shape[1]), complex)
@@ -89,10 +89,12 @@ class Filler:
 
     def whiten(self, links: Complex[Array, "6 bins"]) -> Complex[Array, "3 bins"]:
         """The whitened eigenstreams."""
-        return linear_fence(jnp.stack([sum(row[link] * links[link] for link in range(6)) for row in self.weights]))
+        return materialise_linear(
+            jnp.stack([sum(row[link] * links[link] for link in range(6)) for row in self.weights])
+        )
 
     def _stiffness(self) -> list[Array]:
-        modes = [holes.modes for holes in self.holes] + ([] if self.drifts is None else [self.drifts.modes])
+        modes = [holes.modes for holes in self.holes] + ([] if self.trends is None else [self.trends.modes])
         return [jnp.asarray(mode.stiffness)[None] for mode in modes]
 
     def _gradient(self, residual: Array, amounts: Amounts) -> Amounts:
@@ -105,9 +107,9 @@ class Filler:
         else:
             series = jnp.fft.irfft(spectra * (self.samples / 2), self.samples)
             pulls = [jnp.einsum("wlm,lhw->hm", holes.modes.shapes, series[:, holes.samples]) for holes in self.holes]
-            if self.drifts is not None:
-                parts = jnp.concatenate([(self.drifts.spectra @ spectra.conj().T).real, series[:, self.drifts.ends].T])
-                pulls.append(jnp.einsum("klm,kl->m", self.drifts.modes.shapes, parts)[None])
+            if self.trends is not None:
+                parts = jnp.concatenate([(self.trends.spectra @ spectra.conj().T).real, series[:, self.trends.ends].T])
+                pulls.append(jnp.einsum("klm,kl->m", self.trends.modes.shapes, parts)[None])
         return [pull + stiff * now for pull, stiff, now in zip(pulls, self._stiffness(), amounts, strict=True)]
 
     def _descend(
@@ -117,7 +119,7 @@ class Filler:
 
         Each gradient comes from the residual, not from the last gradient, so that its rounding error falls with it.
         """
-        precondition = list if self.coupling is None else self.coupling.precondition
+        precondition = list if self.preconditioner is None else self.preconditioner.precondition
         first = precondition(gradient)
         slope = _dot(gradient, first)
         goal = _ROUGH**2 * slope if tolerance is None else tolerance**2

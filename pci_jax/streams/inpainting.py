@@ -1,4 +1,4 @@
-"""Set up `MendedLinks` for a measurement."""
+"""Set up `InpaintedLinks` for a measurement."""
 
 import math
 
@@ -14,15 +14,15 @@ from pci_jax.instrument.delays import delay_phasors
 from pci_jax.instrument.fourier import fourier_scale
 from pci_jax.instrument.measurement import Measurement, trend_degree
 from pci_jax.instrument.noise import NoiseLevels, link_psd_entries
-from pci_jax.linalg.fused import columns, fence, stored
+from pci_jax.linalg.fused import columns, materialise, stored
 from pci_jax.linalg.short_dft import short_dft
 from pci_jax.projection.mixing import laser_gram, mixing_matrix
 from pci_jax.projection.one_bin import loop_noise, whitened_rows
 from pci_jax.streams.holes import Holes, hole_modes, place_holes, sample_bins
-from pci_jax.streams.inpainter import Filler, Weights
-from pci_jax.streams.links import MendedLinks, link_spectra, no_estimates
-from pci_jax.streams.preconditioner import couple
-from pci_jax.streams.trends import drift_spectra, find_drifts
+from pci_jax.streams.inpainter import Inpainter, Weights
+from pci_jax.streams.links import InpaintedLinks, link_spectra, no_estimates
+from pci_jax.streams.preconditioner import precondition_holes
+from pci_jax.streams.trends import find_trends, trend_spectra
 
 GUARD = 1.7
 """The holes are fitted up to this multiple of the band's top, with fading weights."""
@@ -32,9 +32,9 @@ _SLACK = 2e-5
 """Seconds that the delays may move before the Taylor series runs short."""
 
 
-def mend(
+def inpaint(
     measurement: Measurement, present: np.ndarray, top: float, delays: np.ndarray, trend: np.ndarray | None
-) -> tuple[MendedLinks, np.ndarray]:
+) -> tuple[InpaintedLinks, np.ndarray]:
     """Links that are right from 0 to `top` Hz near `delays`, and which samples still count once the holes are fitted.
 
     `trend` holds the Legendre coefficients of the delays' fixed trend, or None for constant delays.
@@ -57,18 +57,18 @@ def mend(
     laser_asd = float(np.sqrt(np.median(np.abs(direct[1 : last + 1]) ** 2, axis=0).max()))
     phasors, weights, ridge, contrast, weakest = _operators(frequencies, delays[0], measurement.noise, top, laser_asd)
 
-    course, terms, sweeps = None, 0, 1
+    course, terms, iterations = None, 0, 1
     if trend is not None:
         course = _course(trend, min(size, scipy.fft.next_fast_len(2 * len(frequencies), real=True)), duration)
         stray = largest_excursion(trend, delays) + _SLACK
         angle, loud = 2 * np.pi * frequencies * stray, np.asarray(contrast)
         terms = next(k for k in range(1, 99) if np.max(loud * angle ** (k + 1)) < 0.03 * math.factorial(k + 1))
-        sweeps = 2 if contraction(top, delays[0], stray) < 0.1 else 4
+        iterations = 2 if contraction(top, delays[0], stray) < 0.1 else 4
 
     # The weights turn quickly where M is weak. Its least singular value grows by about 9τ per hertz from there.
     turning = 9 * delays[0].mean() / np.asarray(weakest)
-    filler, counted = _filler(measurement, present, places, margin, last, weights, turning)
-    links = MendedLinks(
+    inpainter, counted = _inpainter(measurement, present, places, margin, last, weights, turning)
+    links = InpaintedLinks(
         frequencies=jnp.asarray(frequencies),
         direct=jax.device_put(direct),
         delayed=jax.device_put(delayed.T),
@@ -77,16 +77,16 @@ def mend(
         trend=course,
         ridge=ridge,
         present=jnp.asarray(present),
-        filler=filler,
-        state=no_estimates(filler),
+        inpainter=inpainter,
+        state=no_estimates(inpainter),
         dt=dt,
         terms=terms,
-        sweeps=sweeps,
+        iterations=iterations,
     )
     return links, counted
 
 
-def _filler(
+def _inpainter(
     measurement: Measurement,
     present: np.ndarray,
     places: list[np.ndarray],
@@ -94,7 +94,7 @@ def _filler(
     last: int,
     weights: Weights,
     turning: np.ndarray,
-) -> tuple[Filler, np.ndarray]:
+) -> tuple[Inpainter, np.ndarray]:
     """The fit of the holes at `places`, and the samples that still count in the bins up to `last`.
 
     `turning` is how fast the weights change at each bin, per hertz. The modes come from a sample of the bins that
@@ -103,7 +103,7 @@ def _filler(
     size, dt = len(present), measurement.dt
     widest = max(place.shape[1] for place in places) * dt
     every, degree = np.arange(1, len(turning)), trend_degree(size * dt) if measurement.detrended else 0
-    # The drifts' polynomials oscillate across the lowest bins.
+    # The trends' polynomials oscillate across the lowest bins.
     bins, counts = sample_bins((6 * widest + 3 * turning[1:]) / (size * dt) + (3 * degree / every) ** 2)
     scale = fourier_scale(size, dt)
     sampled = np.array([[np.asarray(entry)[bins] for entry in row] for row in weights])
@@ -124,16 +124,16 @@ def _filler(
         lost = round(np.sum(np.abs(spectra[bins <= last]) ** 2) / (6 * last) * size)
         counted[(place[:, place.shape[1] // 2, None] + np.arange(lost) - lost // 2) % size] = False
 
-    drifts = None
+    trends = None
     if measurement.detrended:
-        drifts = find_drifts(drift_spectra(present, degree, len(turning)), ends, size, margin, bins, rows, amplitude)
+        trends = find_trends(trend_spectra(present, degree, len(turning)), ends, size, margin, bins, rows, amplitude)
 
     integrator = np.append(0, scale / 2 * (1 - 1j / np.tan(np.pi * every / size)))
-    coupling = couple(holes, streams, bins, counts, size)
+    preconditioner = precondition_holes(holes, streams, bins, counts, size)
     shortcut = None
-    if coupling is None and drifts is None:
+    if preconditioner is None and trends is None:
         shortcut = short_dft(int(places[0][0, 0]), places[0].shape[1], size, len(turning))
-    return jax.device_put(Filler(weights, tuple(holes), coupling, drifts, integrator, shortcut, size)), counted
+    return jax.device_put(Inpainter(weights, tuple(holes), preconditioner, trends, integrator, shortcut, size)), counted
 
 
 def largest_excursion(*series: np.ndarray) -> float:
@@ -144,7 +144,7 @@ def largest_excursion(*series: np.ndarray) -> float:
 
 
 def contraction(top: float, delays: np.ndarray, stray: float) -> float:
-    """By how much a sweep shrinks its error up to `top` Hz, at worst, if the delays stray so far from `delays`.
+    """By how much an iteration shrinks its error up to `top` Hz, at worst, if the delays stray so far from `delays`.
 
     M is weakest at low frequencies and at f = n/τ, where only the differences between the arms keep up its rank.
     """
@@ -169,14 +169,14 @@ def _operators(
     Above `top` the weights fade like a Gaussian, to under the lasers' level at the last bin. A sharp edge would give
     every hole modes that ring through the whole record, and the holes could no longer be solved one by one.
     """
-    phasors, alive = fence(delay_phasors(frequencies, delays).T), frequencies > 0
+    phasors, alive = materialise(delay_phasors(frequencies, delays).T), frequencies > 0
     frequencies = jnp.maximum(frequencies, frequencies[1])
     psd = link_psd_entries(frequencies, columns(phasors.T), noise)
     rows, power = whitened_rows(list(delays), frequencies, columns(stored(loop_noise(list(delays), frequencies, psd))))
-    contrast = laser_asd * jnp.sqrt(fence(power))
+    contrast = laser_asd * jnp.sqrt(materialise(power))
     beyond = jnp.maximum(frequencies - top, 0) / (frequencies[-1] - top)
-    fade = fence(jnp.exp(-jnp.log(100 * jnp.maximum(contrast[-1], 1e3)) * beyond**2))
+    fade = materialise(jnp.exp(-jnp.log(100 * jnp.maximum(contrast[-1], 1e3)) * beyond**2))
     weights = [[(entry * (alive * fade)).join() for entry in row] for row in rows]
     # M nearly loses rank at f = n/τ, and does with equal arms. The ridge is the lasers' own spread.
-    ridge = fence(jnp.where(alive, jnp.clip((contrast * fade) ** -2, 1e-14, 1), 1e30))
+    ridge = materialise(jnp.where(alive, jnp.clip((contrast * fade) ** -2, 1e-14, 1), 1e30))
     return phasors, weights, ridge, contrast * fade, jnp.sqrt(laser_gram(phasors, ridge).pivots[2] / 3)

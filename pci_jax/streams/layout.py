@@ -18,7 +18,7 @@ from pci_jax.projection.tdi import Basis
 from pci_jax.streams.band import Band
 from pci_jax.streams.edges import Edges, edge_terms_needed, polynomial_edges, tapered_edges
 from pci_jax.streams.holes import missing_runs
-from pci_jax.streams.inpainting import GUARD, contraction, largest_excursion, mend
+from pci_jax.streams.inpainting import GUARD, contraction, inpaint, largest_excursion
 from pci_jax.streams.links import Links, PlainLinks, link_spectra, present_samples
 
 FEWEST_BINS = 32
@@ -104,7 +104,7 @@ def lay_out(
         high = (bins.max() + 0.5) / duration
         wanted = max(2 * high if len(missing_runs(counted)) > 1 else high, 300 / duration)
         top = max(high, min(wanted, usable_band(measurement, delays, trend)[1]))
-        (links, counted), index, terms = mend(measurement, counted, top, delays, trend), bins, 2
+        (links, counted), index, terms = inpaint(measurement, counted, top, delays, trend), bins, 2
 
     edges: Edges | None = None
     counts = []

@@ -46,12 +46,12 @@ def _projection(band: Band, delays: Array, trend: Array | None, index: Array, x:
     rows = band.rows(delays, index)
     if trend is None:
         return jnp.broadcast_to(rows, (len(x), 3, 6))
-    # The lasers' estimate takes up part of the signal, and the sweeps subtract that part's flexing with it.
+    # The lasers' estimate takes up part of the signal, and the iterations subtract that part's flexing with it.
     frequency = band.frequencies[index]
     fixed = mixing_matrix(frequency, band.links.basis_delays(delays))
     course = delays[:1] + excursion(delays, x) + excursion(trend, x)
     moving = jax.vmap(lambda now: mixing_matrix(frequency, now)[0])(course)
     fit = matmul(inverse3(matmul(dagger(fixed), fixed)), dagger(fixed))
-    drift = matmul(fit, moving) - jnp.eye(3)[None]
-    undo = jnp.eye(3)[None] - drift + matmul(drift, drift)
+    trend = matmul(fit, moving) - jnp.eye(3)[None]
+    undo = jnp.eye(3)[None] - trend + matmul(trend, trend)
     return rows - matmul(matmul(rows, moving), matmul(undo, fit))

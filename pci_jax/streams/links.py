@@ -18,10 +18,10 @@ from pci_jax.instrument.delays import delay_phasors
 from pci_jax.instrument.fourier import fourier_scale
 from pci_jax.instrument.links import EMITTER
 from pci_jax.instrument.measurement import Measurement, gap_mask
-from pci_jax.linalg.fused import cis_pi, fence
+from pci_jax.linalg.fused import cis_pi, materialise
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.projection.mixing import fit_lasers
-from pci_jax.streams.inpainter import Amounts, Filler
+from pci_jax.streams.inpainter import Amounts, Inpainter
 
 
 @pytree
@@ -46,26 +46,26 @@ class PlainLinks:
 
 
 class Estimates(NamedTuple):
-    """What one sweep hands to the next."""
+    """What one iteration hands to the next."""
 
     lasers: Complex[Array, "3 bins"]
-    filling: Complex[Array, "6 bins"]
+    inpainting: Complex[Array, "6 bins"]
     amounts: Amounts
 
 
 @jax.jit
-def no_estimates(filler: Filler) -> Estimates:
-    """The state before the first sweep."""
-    bins = len(filler.integrator)
-    return Estimates(jnp.zeros((3, bins), complex), jnp.zeros((6, bins), complex), filler.empty())
+def no_estimates(inpainter: Inpainter) -> Estimates:
+    """The state before the first iteration."""
+    bins = len(inpainter.integrator)
+    return Estimates(jnp.zeros((3, bins), complex), jnp.zeros((6, bins), complex), inpainter.empty())
 
 
 @pytree
-class MendedLinks:
+class InpaintedLinks:
     """Any record, from 0 Hz up: the delays may vary in time, and samples may be missing.
 
-    One sweep subtracts what the lasers' estimate p̂ contributes beyond the fixed delays τ̄, (M(τ(t)) − M(τ̄)) p̂, fills
-    the holes by least squares, and estimates p̂ anew. Each sweep shrinks the error by the ratio of the delays'
+    One iteration subtracts what the lasers' estimate p̂ contributes beyond the fixed delays τ̄, (M(τ(t)) − M(τ̄)) p̂, inpaints
+    the holes by least squares, and estimates p̂ anew. Each iteration shrinks the error by the ratio of the delays'
     excursion to the differences between the arms, and the last one's result is kept as the next one's start.
 
     Bins and times lie on the last axis inside, where XLA's FFT wants them.
@@ -82,44 +82,44 @@ class MendedLinks:
     ridge: Float[Array, " bins"]
     """Of the lasers' least-squares fit."""
     present: Bool[Array, " samples"]
-    filler: Filler
+    inpainter: Inpainter
     state: Estimates
     dt: float = static()
     terms: int = static()
     """Order of the Taylor series in the delays' excursion."""
-    sweeps: int = static()
+    iterations: int = static()
 
     def basis_delays(self, delays: Array) -> Float[Array, " 6"]:
         """τ̄."""
         return self.fixed_delays
 
     def data(self, delays: Array) -> Complex[Array, "bins 6"]:
-        """The mended η variables. Exact within kilometres of the delays at which `sweep` has converged."""
+        """The inpainted η variables. Exact within kilometres of the delays at which `iterate` has converged."""
         state = self.state
 
         # All that differs from the converged state is near the noise, so one rough fit of the holes is enough.
         def refit_lasers(_: object, lasers: Array) -> Array:
             return self._lasers(self._unflexed(delays, state._replace(lasers=lasers)))
 
-        if self.sweeps > 1:
+        if self.iterations > 1:
             state = state._replace(
-                lasers=jax.lax.fori_loop(1, self.sweeps, refit_lasers, state.lasers, unroll=self.sweeps == 2)
+                lasers=jax.lax.fori_loop(1, self.iterations, refit_lasers, state.lasers, unroll=self.iterations == 2)
             )
         links = self._unflexed(delays, state)
-        return (links - self.filler.spread(self.filler.small_excess(links, state.amounts))).T
+        return (links - self.inpainter.spread(self.inpainter.small_excess(links, state.amounts))).T
 
     def recorded(self, delays: Array, signal: Complex[Array, "bins 6"]) -> Complex[Array, "bins 6"]:
         """What `data` holds of a signal that lasts through the whole record."""
         cut = self._to_fourier(jnp.fft.irfft(signal.T, len(self.present)) * self.present[None])
-        return replace(self, direct=cut.T, delayed=jnp.zeros_like(cut), state=no_estimates(self.filler)).data(delays)
+        return replace(self, direct=cut.T, delayed=jnp.zeros_like(cut), state=no_estimates(self.inpainter)).data(delays)
 
-    def sweep(self, delays: Array) -> tuple[Estimates, Complex[Array, "bins 6"]]:
+    def iterate(self, delays: Array) -> tuple[Estimates, Complex[Array, "bins 6"]]:
         """The next `state`, and the data as far as they have converged."""
         state = self.state
         links = self._unflexed(delays, state)
-        excess = self.filler.excess(links, state.amounts)
-        change, amounts = self.filler.spread(excess), jax.tree.map(jnp.subtract, state.amounts, excess)
-        return Estimates(self._lasers(links - change), state.filling - change, amounts), (links - change).T
+        excess = self.inpainter.excess(links, state.amounts)
+        change, amounts = self.inpainter.spread(excess), jax.tree.map(jnp.subtract, state.amounts, excess)
+        return Estimates(self._lasers(links - change), state.inpainting - change, amounts), (links - change).T
 
     def _lasers(self, links: Array) -> Array:
         return fit_lasers(self.phasors, links, self.ridge)
@@ -127,7 +127,7 @@ class MendedLinks:
     def _unflexed(self, delays: Array, state: Estimates) -> Array:
         delayed = self.phasors * self.delayed
         beams = delayed - self.phasors * jnp.stack([state.lasers[laser] for laser in EMITTER])
-        return fence(self.direct.T + delayed + state.filling + self._extra_delay(delays, beams))
+        return materialise(self.direct.T + delayed + state.inpainting + self._extra_delay(delays, beams))
 
     def _to_fourier(self, series: Array) -> Array:
         return jnp.fft.rfft(series)[:, : len(self.frequencies)]
@@ -163,7 +163,7 @@ _delay_change.defjvps(
     lambda tangent, _, frequencies, offset, __: _delay_change(frequencies, offset, jnp.ones((1, 1))) * tangent,
 )
 
-Links = PlainLinks | MendedLinks
+Links = PlainLinks | InpaintedLinks
 
 
 def present_samples(measurement: Measurement) -> np.ndarray:

@@ -1,6 +1,6 @@
 """A preconditioner for the fit of many holes.
 
-Where M is weak, at f = n/τ and towards 0 Hz, a filling rings for about a thousand seconds, and the rings of two holes
+Where M is weak, at f = n/τ and towards 0 Hz, an inpainting rings for about a thousand seconds, and the rings of two holes
 that are closer than that nearly cancel. Each hole has a few dozen such modes. Their curvature matrix is close to that
 of a Markov chain in time, so conditioning each hole on the few before it nearly inverts it (Vecchia's approximation).
 """
@@ -19,7 +19,7 @@ from pci_jax.streams.holes import Holes
 _FAR_MODES, _NEIGHBOURS = 96, 2
 
 
-class Coupling(NamedTuple):
+class Preconditioner(NamedTuple):
     """Rows of L, where Lᵀ L is nearly the inverse curvature in the holes' far-reaching modes."""
 
     far: tuple[Float[Array | np.ndarray, "_ far"], ...]
@@ -38,10 +38,10 @@ class Coupling(NamedTuple):
         return steps + gradient[len(steps) :]
 
 
-def couple(
+def precondition_holes(
     holes: Sequence[Holes], streams: Sequence[np.ndarray], bins: np.ndarray, counts: np.ndarray, size: int
-) -> Coupling | None:
-    """The coupling of holes in a record of `size` samples, or None if there is only one.
+) -> Preconditioner | None:
+    """The preconditioner of holes in a record of `size` samples, or None if there is only one.
 
     `streams` holds the (bins, 3, modes) whitened spectra of each width's modes, for a hole that starts at sample 0,
     on `bins` that each stand for `counts` of them.
@@ -91,4 +91,4 @@ def couple(
         rows = scipy.linalg.solve_triangular(scipy.linalg.cholesky(curvature), last).T
         groups[hole, -len(group) :] = group
         factors[hole, :, -len(group) :] = rows.reshape(_FAR_MODES, len(group), -1)
-    return Coupling(tuple(far), groups, factors)
+    return Preconditioner(tuple(far), groups, factors)

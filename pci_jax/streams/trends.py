@@ -12,7 +12,7 @@ from pci_jax.instrument.course import record_position
 from pci_jax.streams.holes import Modes, find_modes, hole_increments, hole_spectra
 
 
-class Drifts(NamedTuple):
+class Trends(NamedTuple):
     """Fitted together with the holes at the record's ends, which can nearly mimic them."""
 
     spectra: Complex[Array | np.ndarray, "terms bins"]
@@ -22,19 +22,19 @@ class Drifts(NamedTuple):
     """Of the polynomials, then of the increments at `ends`."""
 
 
-def drift_spectra(present: np.ndarray, degree: int, bins: int) -> np.ndarray:
-    """`Drifts.spectra` for Legendre polynomials on the samples that are present."""
+def trend_spectra(present: np.ndarray, degree: int, bins: int) -> np.ndarray:
+    """`Trends.spectra` for Legendre polynomials on the samples that are present."""
     x, spectra = record_position(np.arange(len(present)), len(present)), np.empty((degree + 2, bins), complex)
     previous, current = np.zeros(len(present)), present.astype(float)
     for k in range(degree + 2):
         spectra[k] = scipy.fft.rfft(current - np.roll(current, 1))[:bins]
         previous, current = current, ((2 * k + 1) * x * current - k * previous) / (k + 1)
-    # The lasers' estimate takes up part of a drift, and flexing arms return a little of it one degree higher.
+    # The lasers' estimate takes up part of a trend, and flexing arms return a little of it one degree higher.
     spectra[-1] *= 1e-4
     return spectra
 
 
-def find_drifts(
+def find_trends(
     spectra: np.ndarray,
     ends: Sequence[np.ndarray],
     size: int,
@@ -42,11 +42,11 @@ def find_drifts(
     bins: np.ndarray,
     rows: np.ndarray,
     amplitude: float,
-) -> Drifts:
+) -> Trends:
     """The joint modes of the polynomials and of the holes on the samples `ends`, from `rows` on some `bins`."""
     cycles = bins / size
     parts = [spectra[:, bins].T / -np.expm1(-2j * np.pi * cycles)[:, None]]
     parts += [hole_spectra(cycles, int(hole[0]), len(hole), margin) for hole in ends]
     modes = find_modes(np.hstack(parts), rows, amplitude)
     increments = scipy.linalg.block_diag(np.eye(len(spectra)), *(hole_increments(len(hole), margin) for hole in ends))
-    return Drifts(spectra, np.concatenate(ends), modes._replace(shapes=np.tensordot(increments, modes.shapes, 1)))
+    return Trends(spectra, np.concatenate(ends), modes._replace(shapes=np.tensordot(increments, modes.shapes, 1)))

@@ -3,7 +3,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from pci_jax.noise.blocks import PRIOR_DEGREES, block_covariance, draw_inverse_wishart, pack, unpack
+from pci_jax.noise.blocks import (
+    PRIOR_DEGREES,
+    block_covariance,
+    draw_inverse_wishart,
+    hermitian_to_real,
+    real_to_hermitian,
+)
 
 SCALE = np.array([[2, 0.6 + 0.8j, -0.3j], [0.6 - 0.8j, 3, 0.5], [0.3j, 0.5, 1.5]])
 DEGREES, COUNT = 12, 40_000
@@ -42,7 +48,7 @@ def test_moments_notice_a_real_wishart_even_with_the_right_mean():
 
 
 def test_packing_loses_nothing():
-    np.testing.assert_allclose(unpack(pack(jnp.asarray(SCALE))), SCALE, atol=1e-15)
+    np.testing.assert_allclose(real_to_hermitian(hermitian_to_real(jnp.asarray(SCALE))), SCALE, atol=1e-15)
 
 
 @pytest.mark.parametrize("diagonal", [False, True])

@@ -37,7 +37,7 @@ def test_errors_reach_the_cramer_rao_bound():
 
 
 def test_likelihood_is_the_kernels_on_periodic_data():
-    """With nothing to mend, the holes take a few dozen degrees of freedom and leave the rest as it is."""
+    """With nothing to inpaint, the holes take a few dozen degrees of freedom and leave the rest as it is."""
     record = fits.ranging_record(settings=pci_jax.Settings(periodic=True))
     estimate = pci_jax.estimate_delays(record)
     f = estimate.band.frequencies

@@ -21,7 +21,7 @@ from pci_jax.noise import blocks as covariance
 from pci_jax.noise import regression
 from pci_jax.noise.blocks import BlockCovariance, draw_inverse_wishart
 from pci_jax.posterior.exact import Residual
-from pci_jax.sources.coordinates import binary_chart
+from pci_jax.sources.coordinates import binary_coordinates
 
 CHAINS, STEPS, DEGREES = 3000, 6, 5
 SCALE = np.array([[2, 0.6 + 0.8j, -0.3j], [0.6 - 0.8j, 3, 0.5], [0.3j, 0.5, 1.5]])
@@ -157,7 +157,7 @@ def test_hoff_niu_steps(fault):
 
 ROWS = 4
 SLOPES, SHAPES, TILTS = (normal(np.random.default_rng(k), ROWS, 3, n) / 2 for k, n in enumerate((6, 2, 2)))
-CHART = binary_chart(0.0, 0.0, 0.3, 1.0)
+CHART = binary_coordinates(0.0, 0.0, 0.3, 1.0)
 
 
 def toy_templates(xp, offsets):

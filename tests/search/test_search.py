@@ -34,5 +34,5 @@ def test_a_faint_source_at_a_pole_has_one_rival_at_the_other():
     record, _ = injections.joint(300_000, 12, ecliptic_latitude=math.pi / 2)
     problem = pci_jax.prepare_binary(record, PAPER_BAND)
     best = problem.posterior.parameters(problem.posterior.initial_position)
-    ((rival, _),) = problem._detection.rivals
+    ((rival, _),) = problem.detection.rivals
     assert rival["ecliptic_latitude"] * best["ecliptic_latitude"] < -(1.4**2)

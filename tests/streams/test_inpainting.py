@@ -30,12 +30,12 @@ def lone():
     return band_with_gaps(40_000, [])
 
 
-def curvature(filler):
-    """The misfit's second derivative along two fillings."""
-    flat, unravel = ravel_pytree(filler.empty())
-    stiffness = np.concatenate([np.tile(holes.modes.stiffness, len(holes.samples)) for holes in filler.holes])
-    streams = jax.jit(lambda filler, x: filler.whiten(filler.spread(unravel(x))))
-    return len(flat), unravel, lambda x: np.sum(np.abs(streams(filler, x)) ** 2) + x @ (stiffness * x)
+def curvature(inpainter):
+    """The misfit's second derivative along two inpaintings."""
+    flat, unravel = ravel_pytree(inpainter.empty())
+    stiffness = np.concatenate([np.tile(holes.modes.stiffness, len(holes.samples)) for holes in inpainter.holes])
+    streams = jax.jit(lambda inpainter, x: inpainter.whiten(inpainter.spread(unravel(x))))
+    return len(flat), unravel, lambda x: np.sum(np.abs(streams(inpainter, x)) ** 2) + x @ (stiffness * x)
 
 
 def test_rows_are_the_null_basis_whitened(lone):
@@ -59,19 +59,19 @@ def test_lasers_are_the_least_squares_fit():
 
 def test_a_lone_holes_modes_have_unit_curvature(lone):
     """The differentiable fit takes one step, and relies on this."""
-    assert lone.links.filler.shortcut is not None
-    size, _, along = curvature(replace(lone.links.filler, shortcut=None))
+    assert lone.links.inpainter.shortcut is not None
+    size, _, along = curvature(replace(lone.links.inpainter, shortcut=None))
     for direction in np.eye(size)[::3]:
         assert along(direction) == pytest.approx(1, abs=3e-3)
 
 
 def test_the_preconditioner_nearly_inverts_close_holes():
-    filler = band_with_gaps(8000, [1000, 1200, 1390, 1600, 5000]).links.filler
-    size, unravel, along = curvature(filler)
+    inpainter = band_with_gaps(8000, [1000, 1200, 1390, 1600, 5000]).links.inpainter
+    size, unravel, along = curvature(inpainter)
     # Repeating it brings out the combinations that the holes nearly share. A Newton step has gᵀs = sᵀHs.
     step = np.random.default_rng(0).normal(size=size)
     for _ in range(30):
-        gradient, step = step, np.asarray(ravel_pytree(filler.coupling.precondition(unravel(step)))[0])
+        gradient, step = step, np.asarray(ravel_pytree(inpainter.preconditioner.precondition(unravel(step)))[0])
     assert along(gradient) / (gradient @ gradient) < 0.5
     assert along(step) / (gradient @ step) == pytest.approx(1, abs=0.1)
 

@@ -45,6 +45,7 @@ from pci_jax.sources.binary import HM_CNC, Binary, circular_amplitudes
 from pci_jax.sources.sensitivity import sensitivity
 from pci_jax.sources.spectrum import binary_links, binary_templates, prepare_response
 from pci_jax.streams.edges import polynomial_edges, tapered_edges
+from pci_jax.terms.linear import Coefficients, LinearTerm
 
 __all__ = [
     "HM_CNC",
@@ -53,6 +54,7 @@ __all__ = [
     "Binary",
     "Calibration",
     "CheckpointFile",
+    "Coefficients",
     "DelayEstimate",
     "Drift",
     "Evidence",
@@ -60,6 +62,7 @@ __all__ = [
     "FitWarning",
     "GibbsState",
     "InputError",
+    "LinearTerm",
     "MarginalPosterior",
     "Measurement",
     "Model",

@@ -1,11 +1,12 @@
 """The choices that a user makes about a fit."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from pci_jax.errors import InputError
 from pci_jax.projection.tdi import BASES, Basis
+from pci_jax.terms.linear import LinearTerm
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +31,8 @@ class Model:
     """NumPyro distributions by parameter name, in place of the defaults."""
     amplitude_prior: Literal["isotropic", "flat"] = "isotropic"
     """Uniform in amplitude and cos(inclination), or the paper's: flat in the four linear amplitudes."""
+    terms: Sequence[LinearTerm] = ()
+    """Further parts of the links to integrate out. Tilt-to-length noise needs no entry here."""
 
     def __post_init__(self) -> None:
         choices = {

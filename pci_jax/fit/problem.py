@@ -11,6 +11,7 @@ from jaxtyping import Array
 from numpyro.distributions import Uniform
 
 from pci_jax.errors import InputError
+from pci_jax.fit.delays import model_delays
 from pci_jax.fit.model import Model
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits, analytic_orbits
@@ -18,10 +19,9 @@ from pci_jax.noise.blocks import block_covariance
 from pci_jax.noise.regression import covariance_regression
 from pci_jax.posterior.compression import compress, every_bin
 from pci_jax.posterior.exact import ExactResidual
-from pci_jax.posterior.mode import find_mode, starting_posterior
+from pci_jax.posterior.mode import find_mode, informed, starting_posterior
 from pci_jax.posterior.posterior import Posterior
-from pci_jax.projection.tdi import BASES
-from pci_jax.ranging.estimate import DelayEstimate, fit_delays
+from pci_jax.ranging.estimate import DelayEstimate
 from pci_jax.search.detection import BinaryFitter, Detection
 from pci_jax.search.templates import default_max_fdot, side_band
 from pci_jax.sources.coordinates import SignalCoordinates
@@ -61,7 +61,7 @@ def prepare_ranging(
     if model.covariance == "regression" or model.taper is not None:
         raise InputError("the covariance regression and the taper act on a source's band; ranging has a Ψ per block")
     _check_priors(model, ())
-    estimate = _fit_delays(measurement, Layout(wide=band), band is None, orbits, model)
+    estimate = model_delays(measurement, Layout(wide=band), band is None, orbits, model)
     return _finished(_delay_problem(measurement, estimate, model), model)
 
 
@@ -73,7 +73,7 @@ def prepare_binary(
     If the band holds no source, the posterior has none, and the fit warns.
     """
     _check_priors(model, _BINARY_PRIORS)
-    estimate = _fit_delays(measurement, Layout(narrow=band), model.whole_band, orbits, model)
+    estimate = model_delays(measurement, Layout(narrow=band), model.whole_band, orbits, model)
     duration, warnings = len(measurement.links) * measurement.dt, []
     orbits = measurement.orbits if orbits is None else orbits
     if orbits is None:
@@ -135,7 +135,7 @@ def prepare_signal(
         raise InputError(
             f"no prior for {', '.join(missing)}; give each parameter a NumPyro distribution in Model(priors=...)"
         )
-    estimate = _fit_delays(measurement, Layout(narrow=band), model.whole_band, None, model)
+    estimate = model_delays(measurement, Layout(narrow=band), model.whole_band, None, model)
     coordinates = SignalCoordinates(jnp.array([float(start[name]) for name in names]), names, signal)
     frequencies = estimate.band.links.frequencies
     shape = jax.eval_shape(signal, coordinates.parameters(jnp.zeros(len(names))), frequencies).shape
@@ -157,14 +157,6 @@ def prepare_signal(
 _scatter = jax.jit(Band.scatter)
 
 
-def _fit_delays(
-    measurement: Measurement, layout: Layout, whole_band: bool, orbits: Orbits | None, model: Model
-) -> DelayEstimate:
-    basis = model.basis if callable(model.basis) else BASES[model.basis]
-    layout = layout._replace(basis=basis, diagonal=model.covariance == "diagonal", taper=model.taper)
-    return fit_delays(measurement, layout, whole_band, orbits=orbits, blind=model.blind, order=model.delay_order)
-
-
 def _delay_problem(measurement: Measurement, estimate: DelayEstimate, model: Model) -> Problem:
     point = estimate.point
     noise = block_covariance(_scatter(point.band, point.streams), point.band.counts, point.band.diagonal)
@@ -181,6 +173,8 @@ def _delay_problem(measurement: Measurement, estimate: DelayEstimate, model: Mod
 def _finished(problem: Problem, model: Model) -> Problem:
     """The problem with the likelihood and the noise model that `model` asks for."""
     posterior = problem.exact_posterior if model.exact else problem.posterior
+    if problem.estimate.elsewhere is not None:
+        posterior = informed(posterior, problem.estimate.elsewhere)
     if model.covariance == "regression":
         edges = problem.estimate.band.edges
         assert isinstance(edges, PolynomialEdges)

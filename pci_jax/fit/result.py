@@ -10,6 +10,7 @@ import numpy as np
 import xarray
 
 from pci_jax._version import __version__
+from pci_jax.fit.instrument import Derived, instrument_summary
 from pci_jax.fit.problem import Problem
 from pci_jax.instrument.course import excursion, record_position
 from pci_jax.instrument.links import LINKS
@@ -88,6 +89,8 @@ class Fit:
     summary: dict[str, Any]
     """What summary.json holds."""
     spectra: Spectra
+    derived: tuple[Derived, ...] = ()
+    """Those of the draws that follow from the others, such as the ranging biases and the tilts' couplings."""
 
     @property
     def warnings(self) -> list[str]:
@@ -110,16 +113,20 @@ class Fit:
         """ArviZ's groups `posterior` and `sample_stats`, and `delay_course`."""
         chains, draws = self.draws["delays"].shape[:2]
         axes = {"chain": np.arange(chains), "draw": np.arange(draws)}
+        dimensions, units, labels = dict(_DIMENSIONS), dict(UNITS), {"link": list(LINKS)}
+        for vector in self.derived:
+            axis = "link" if vector.labels == LINKS else f"{vector.name}_label"
+            dimensions[vector.name], units[vector.name], labels[axis] = (axis,), vector.unit, list(vector.labels)
         posterior = xarray.Dataset(
             {
                 name: (
-                    ("chain", "draw", *_DIMENSIONS.get(name, ())),
+                    ("chain", "draw", *dimensions.get(name, ())),
                     value,
-                    {"units": UNITS[name]} if name in UNITS else {},
+                    {"units": units[name]} if name in units else {},
                 )
                 for name, value in self.draws.items()
             },
-            axes | {"link": list(LINKS), "psi_frequency": self.spectra.psi_frequencies},
+            axes | labels | {"psi_frequency": self.spectra.psi_frequencies},
             {
                 "format_version": FORMAT_VERSION,
                 "inference_library": "pci-jax",
@@ -152,7 +159,9 @@ def _arviz() -> ModuleType:
     return arviz
 
 
-def summarise(problem: Problem, draws: Draws, noise_power: np.ndarray, diagnostics: dict[str, Any]) -> dict[str, Any]:
+def summarise(
+    problem: Problem, draws: Draws, derived: tuple[Derived, ...], noise_power: np.ndarray, diagnostics: dict[str, Any]
+) -> dict[str, Any]:
     """Means, deviations and convergence of the draws. `noise_power` is (chain, draw, block)."""
     arviz = _arviz()
 
@@ -186,7 +195,7 @@ def summarise(problem: Problem, draws: Draws, noise_power: np.ndarray, diagnosti
         "duration": float(len(measurement.links) * measurement.dt),
         "band": [float(frequencies.min()), float(frequencies.max())],
         "bins": len(frequencies),
-        "usable_share": float(problem.estimate.point.counted.mean()),
+        "usable_share": problem.estimate.usable_share,
         "flexing": problem.estimate.flexing,
     }
     summary = {"format_version": FORMAT_VERSION, "delays": delays} | ({"source": source} if source else {})
@@ -196,4 +205,6 @@ def summarise(problem: Problem, draws: Draws, noise_power: np.ndarray, diagnosti
             "threshold": detection.threshold,
             "searched_share": float(detection.searched),
         }
-    return summary | {"data": data, "diagnostics": diagnostics}
+    return (
+        summary | instrument_summary(problem.estimate, derived, describe) | {"data": data, "diagnostics": diagnostics}
+    )

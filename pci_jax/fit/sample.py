@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from pci_jax.errors import FitWarning
+from pci_jax.fit.instrument import instrument_draws
 from pci_jax.fit.problem import Problem
 from pci_jax.fit.residuals import residual_tests
 from pci_jax.fit.result import Fit, Spectra, summarise
@@ -52,6 +53,7 @@ def sample(
     position, state = _sites(chains)
     draws = jax.device_get(_physical(posterior, jax.random.fold_in(jax.random.key(seed), 2**31), position, state))
     relative = draws.pop("psi")
+    draws, derived = instrument_draws(problem.estimate, draws, seed)
     draws = contiguous_angles(draws)
     residual, signal = jax.device_get(_best_residual(problem.exact_posterior))
     blocks, counts = np.asarray(band.blocks), np.asarray(band.counts)
@@ -65,17 +67,18 @@ def sample(
         whitened = np.einsum("fst,ft->fs", posterior.noise.whiten(last, band.blocks)[0], residual)
     diagnostics: dict[str, Any] = {
         "divergences": int(chains["diverging"].sum()),
-        "residual_to_floor": float(np.sum(np.abs(residual) ** 2) / (3 * counts.sum())),
+        "residual_to_floor": problem.estimate.over_floor(residual),
         "median_block_to_floor": float(np.median(noise_power.mean(axis=(0, 1))) / 3),
         **residual_tests(whitened, blocks, counts)._asdict(),
         "likelihood": "compressed" if isinstance(posterior.residual, CompressedResidual) else "exact",
         "compression_error": error,
     }
-    summary = summarise(problem, draws, noise_power, diagnostics)
+    summary = summarise(problem, draws, derived, noise_power, diagnostics)
     summary |= judge(problem, summary)
     for message in summary["warnings"]:
         warnings.warn(message, FitWarning, stacklevel=2)
-    return Fit(problem, draws, {name: chains[name] for name in STATISTICS}, summary, spectra)
+    draws |= {vector.name: vector.draws for vector in derived}
+    return Fit(problem, draws, {name: chains[name] for name in STATISTICS}, summary, spectra, derived)
 
 
 def compression_error(problem: Problem, chains: Draws, count: int) -> float:

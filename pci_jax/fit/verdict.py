@@ -87,4 +87,7 @@ def judge(problem: Problem, summary: dict[str, Any]) -> dict[str, Any]:
             f"longitude {mode['ecliptic_longitude']:.3f} rad and f0 {mode['f0']:.9g} Hz. The draws may miss it."
             for mode, shortfall in detection.rivals
         ]
-    return {"verdict": verdict, "warnings": [*messages, *problem.caveats, *problem.measurement.notes]}
+    return {
+        "verdict": verdict,
+        "warnings": [*messages, *problem.caveats, *problem.estimate.caveats, *problem.measurement.notes],
+    }

@@ -15,6 +15,7 @@ from pci_jax.posterior.compressed import CompressedResidual
 from pci_jax.posterior.exact import ExactResidual, Residual
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.sources.coordinates import Coordinates
+from pci_jax.streams.linearised import DelayFactor
 
 _MOST_STEPS = 60
 _DELAY_WIDTH = 1e-4
@@ -107,6 +108,16 @@ def find_mode(posterior: Posterior) -> Peak:
         jnp.asarray(scatter),
         float(snr),
     )
+
+
+def informed(posterior: Posterior, factor: DelayFactor) -> Posterior:
+    """The posterior times a Gaussian factor on its delays, centred and whitened anew."""
+    mode, scale, count = np.asarray(posterior.mode), np.asarray(posterior.scale), len(factor.mean)
+    slopes = np.asarray(factor.root) @ scale[:count]
+    covariance = np.linalg.inv(np.eye(len(mode)) + slopes.T @ slopes)
+    step = covariance @ slopes.T @ np.asarray(factor.root @ (factor.mean - mode[:count]))
+    mode, scale = jax.device_put((mode + scale @ step, scale @ np.linalg.cholesky(covariance)))
+    return replace(posterior, mode=mode, scale=scale, elsewhere=jax.device_put(factor))
 
 
 def _solve(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ from pci_jax.sources.amplitudes import (
     typical_log_variances,
 )
 from pci_jax.sources.coordinates import BinaryCoordinates, Coordinates
+from pci_jax.streams.linearised import DelayFactor
 
 
 @pytree
@@ -43,6 +44,8 @@ class Posterior:
     scale: Float[Array, "dimensions dimensions"]
     priors: dict[str, Any]
     isotropic: bool = static(default=True)
+    elsewhere: DelayFactor | None = None
+    """What the other pieces of a long record say of the delays."""
 
     @property
     def initial_position(self) -> Float[Array, " dimensions"]:
@@ -77,6 +80,8 @@ class Posterior:
             if self.coordinates is None
             else self.coordinates.log_jacobian(self.offsets(position)[1])
         )
+        if self.elsewhere is not None:
+            total -= jnp.sum((self.elsewhere.root @ (self.offsets(position)[0].ravel() - self.elsewhere.mean)) ** 2) / 2
         for name, prior in self.priors.items():
             total += jnp.sum(jnp.where(prior.support(values[name]), prior.log_prob(values[name]), -jnp.inf))
         if isinstance(self.coordinates, BinaryCoordinates) and "ecliptic_latitude" in self.priors:

@@ -1,6 +1,6 @@
 """Find the delays, whether or not the arms flex, from pseudoranges, orbits or nothing at all."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,11 +14,12 @@ from pci_jax.instrument.links import LINKS
 from pci_jax.instrument.measurement import Measurement, check_orbits_cover
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.linalg.precision import require_float64
-from pci_jax.ranging.gauss_newton import converge, laser_leftover, settle
+from pci_jax.ranging.gauss_newton import converge, fisher_matrix, laser_leftover, settle
 from pci_jax.ranging.start import PLAUSIBLE_DELAYS, blind_delays, highest_order, orbit_course, pseudorange_course
 from pci_jax.streams.band import Band
 from pci_jax.streams.layout import FEWEST_BINS, Layout, check_band, lay_out, usable_band
-from pci_jax.streams.linearised import Linearised
+from pci_jax.streams.linearised import DelayFactor, Linearised
+from pci_jax.terms.linear import LinearTerm, TermFit, integrate_terms
 
 LASER_FREE = 10.0
 """Residual power over the nominal floor below which the laser noise counts as gone."""
@@ -42,6 +43,10 @@ class DelayEstimate:
     residual_to_floor: float
     """Eigenstream power over what the nominal secondary noise predicts."""
     converged: bool
+    terms: TermFit | None = None
+    elsewhere: DelayFactor | None = None
+    """What the other pieces of a long record say of the delays."""
+    caveats: tuple[str, ...] = ()
 
     @property
     def delays(self) -> np.ndarray:
@@ -68,6 +73,15 @@ class DelayEstimate:
         """The data as a pytree, whose `streams(coefficients)` is a pure JAX function."""
         return self.point.band
 
+    @property
+    def usable_share(self) -> float:
+        """The share of the record that gaps and edges leave."""
+        return float(self.point.counted.mean())
+
+    def over_floor(self, residual: np.ndarray) -> float:
+        """`residual_to_floor`, had the band's streams been `residual`."""
+        return float(np.sum(np.abs(residual) ** 2) / (3 * np.sum(np.asarray(self.band.counts))))
+
     def course(self, fractions: np.ndarray) -> np.ndarray:
         """The delays, (times, 6) seconds, at fractions of the record from 0 to 1."""
         x, trend = jnp.asarray(2 * np.asarray(fractions, float) - 1), self.point.trend
@@ -92,7 +106,14 @@ def estimate_delays(
 
 
 def fit_delays(
-    measurement: Measurement, layout: Layout, whole_band: bool, *, orbits: Orbits | None, blind: bool, order: int | None
+    measurement: Measurement,
+    layout: Layout,
+    whole_band: bool,
+    *,
+    orbits: Orbits | None,
+    blind: bool,
+    order: int | None,
+    terms: Sequence[LinearTerm] = (),
 ) -> DelayEstimate:
     """`estimate_delays` for any layout. With `whole_band`, its wide band becomes all that is usable."""
     require_float64()
@@ -107,7 +128,7 @@ def fit_delays(
 
     # NumPy and SciPy each bring a BLAS. On these small matrices, the waiting threads of one stall the other and XLA.
     with threadpool_limits(1, "blas"):
-        best = _best_fit(measurement, layout, whole_band, _starts(measurement, orbits, blind, order))
+        best = _best_fit(measurement, layout, whole_band, _starts(measurement, orbits, blind, order), terms)
     if best is None or not (best.leftover < _HOPELESS or best.residual_to_floor < 1e4):
         raise InputError(
             "the laser noise does not cancel for any delays from 7 to 10 s. Check that no links are swapped or of "
@@ -143,7 +164,7 @@ def _starts(measurement: Measurement, orbits: Orbits | None, blind: bool, order:
 
 
 def _best_fit(
-    measurement: Measurement, layout: Layout, whole_band: bool, starts: Iterator[_Start]
+    measurement: Measurement, layout: Layout, whole_band: bool, starts: Iterator[_Start], terms: Sequence[LinearTerm]
 ) -> DelayEstimate | None:
     """The estimate from the first start that removes the laser noise, or else the best one."""
     best = None
@@ -153,7 +174,7 @@ def _best_fit(
             if (high - low) * len(measurement.links) * measurement.dt < FEWEST_BINS:
                 raise InputError(f"the record has only {len(measurement.links)} samples; ranging needs several hundred")
             layout = layout._replace(wide=(low, high))
-        estimate = _fit_from(measurement, layout, delays, trend)
+        estimate = _fit_from(measurement, layout, delays, trend, terms)
         if estimate is None:
             continue
         # A more general account of the delays must earn its place.
@@ -165,7 +186,7 @@ def _best_fit(
 
 
 def _fit_from(
-    measurement: Measurement, layout: Layout, delays: np.ndarray, trend: np.ndarray | None
+    measurement: Measurement, layout: Layout, delays: np.ndarray, trend: np.ndarray | None, terms: Sequence[LinearTerm]
 ) -> DelayEstimate | None:
     """The estimate from one start, or None if the start is too far off to descend from."""
     for _ in range(4):
@@ -179,7 +200,16 @@ def _fit_from(
     if not np.isfinite(fisher).all():
         return None
     point = Linearised(band, delays, trend, counted, np.asarray(streams), np.moveaxis(np.asarray(slopes), 0, -1))
+    fitted = None
+    if terms:
+        point, fitted = integrate_terms(point, terms)
+        fisher = np.asarray(fisher_matrix(band, point.streams, np.moveaxis(point.slopes, -1, 0)))
     power = float(np.sum(np.abs(point.streams) ** 2) / (3 * np.sum(np.asarray(band.counts))))
     return DelayEstimate(
-        point, float(laser_leftover(band, streams, delays)), np.linalg.pinv(fisher, hermitian=True), power, converged
+        point,
+        float(laser_leftover(band, point.streams, delays)),
+        np.linalg.pinv(fisher, hermitian=True),
+        power,
+        converged,
+        fitted,
     )

@@ -39,7 +39,7 @@ def _covariances(band: Band, streams: Array) -> Array:
 
 
 @jax.jit
-def _fisher(band: Band, streams: Array, slopes: Array) -> Float[Array, "parameters parameters"]:
+def fisher_matrix(band: Band, streams: Array, slopes: Array) -> Float[Array, "parameters parameters"]:
     """Of the flattened delays."""
     whiteners = materialise(whitener3(_covariances(band, streams)))
     white = [sum(whiteners[band.blocks, i, j][None] * slopes[..., j] for j in range(i + 1)) for i in range(3)]
@@ -67,7 +67,7 @@ def optimal_delays(band: Band, start: Float[Array, "orders 6"], steps: int = 6) 
     def solve(_: object, delays: Array) -> Array:
         def step(_: int, delays: Array) -> Array:
             linearised = band, band.streams(delays), delay_slopes(band, delays)
-            return delays + _newton_step(*linearised, _fisher(*linearised)).reshape(delays.shape)
+            return delays + _newton_step(*linearised, fisher_matrix(*linearised)).reshape(delays.shape)
 
         return jax.lax.fori_loop(0, steps, step, delays)
 
@@ -121,7 +121,7 @@ def converge(band: Band, streams: Array, delays: np.ndarray) -> Descent:
     slopes, change, short = _delay_slopes(band, delays), math.inf, False
     for count in itertools.count():
         if not short:
-            fisher = np.asarray(_fisher(band, streams, slopes))
+            fisher = np.asarray(fisher_matrix(band, streams, slopes))
         step = np.asarray(_newton_step(band, streams, slopes, fisher))
         gain = step @ fisher @ step
         # With constant delays an iteration lags behind by a part of the last step only, so it need not be seen to stop.

@@ -13,6 +13,7 @@ from pci_jax.projection.tdi import Basis
 from pci_jax.streams.edges import Edges
 from pci_jax.streams.inpainter import Inpainter
 from pci_jax.streams.links import Estimates, InpaintedLinks, Links
+from pci_jax.streams.nuisance import Nuisance
 
 
 @pytree
@@ -37,6 +38,10 @@ class Band:
     basis: Basis = static()
     diagonal: bool = static()
     """Whether the streams are taken to be uncorrelated."""
+    nuisance: Nuisance | None = None
+    """The linear terms, which `streams` and `signal_streams` integrate out."""
+    clock_offsets: Float[Array, " 6"] | None = None
+    """What the spacecraft's clocks add to each delay at mid-record, s. The links are on one common clock."""
 
     @property
     def frequencies(self) -> Float[Array, " bins"]:
@@ -53,14 +58,20 @@ class Band:
         assert isinstance(self.links, InpaintedLinks)
         return self.links.inpainter
 
+    def light_times(self, delays: Float[Array, "orders 6"]) -> Float[Array, "orders 6"]:
+        """The delays on the common clock, which is what `links` and `basis` take."""
+        return delays if self.clock_offsets is None else jnp.asarray(delays).at[0].add(-self.clock_offsets)
+
     def streams(self, delays: Float[Array, "orders 6"]) -> Complex[Array, "bins 3"]:
         """The whitened eigenstreams of the data. Row 0 of `delays` holds the delays at mid-record, in seconds."""
+        delays = self.light_times(delays)
         return self._project(delays, self.links.data(delays))
 
     def signal_streams(
         self, delays: Float[Array, "orders 6"], signal: Complex[Array, "links_bins 6"]
     ) -> Complex[Array, "bins 3"]:
         """What `streams` holds of a signal, given as link data at `links.frequencies`."""
+        delays = self.light_times(delays)
         return self._project(delays, self.links.recorded(delays, signal))
 
     def advance(self, delays: Float[ArrayLike, "orders 6"]) -> tuple["Band", Complex[Array, "bins 3"]]:
@@ -76,7 +87,7 @@ class Band:
             return jnp.moveaxis(
                 jnp.array([[entry[self.bins[index]] for entry in row] for row in self._inpainter.weights]), -1, 0
             )
-        basis = self.basis(self.frequencies[index], self.links.basis_delays(delays))
+        basis = self.basis(self.frequencies[index], self.links.basis_delays(self.light_times(delays)))
         return matmul(self.whiteners[index], dagger(basis))
 
     def scatter(self, streams: Complex[Array, "bins 3"]) -> Complex[Array, "blocks 3 3"]:
@@ -89,9 +100,9 @@ class Band:
         else:
             rows = materialise(dagger(self.basis(self.frequencies, self.links.basis_delays(delays))))
             streams = matvec(self.whiteners, materialise(matvec(rows, materialise(links[self.bins]))))
-        if self.edges is None:
-            return streams
-        return jnp.concatenate([self.edges.remove(streams[: self.narrow]), streams[self.narrow :]])
+        if self.edges is not None:
+            streams = jnp.concatenate([self.edges.remove(streams[: self.narrow]), streams[self.narrow :]])
+        return streams if self.nuisance is None else self.nuisance.remove(streams, self.blocks)
 
 
 _streams = jax.jit(Band.streams)
@@ -108,6 +119,7 @@ def _inpainting_whiteners(band: Band) -> Array:
 def _iterate(band: Band, delays: Array) -> tuple[Estimates, Array]:
     """Returns only what changes, since XLA would copy the rest."""
     assert isinstance(band.links, InpaintedLinks)
+    delays = band.light_times(delays)
     state, links = band.links.iterate(delays)
     return state, band._project(delays, links)
 

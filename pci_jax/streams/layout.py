@@ -41,6 +41,8 @@ class Layout(NamedTuple):
     diagonal: bool = False
     taper: tuple[str, int] | None = None
     """Window and p0 of the paper's tapered delay operator, in place of polynomial edge terms."""
+    may_widen: bool = False
+    """Whether a wide band may be added where the narrow one does not hold the delays."""
 
 
 def usable_band(measurement: Measurement, delays: np.ndarray, trend: np.ndarray | None) -> tuple[float, float]:

@@ -13,6 +13,13 @@ from pci_jax.projection.mixing import mixing_matrix
 from pci_jax.streams.band import Band
 
 
+class DelayFactor(NamedTuple):
+    """What other data say of the flattened delays' offsets x: a likelihood exp(−|root (x − mean)|² / 2). A pytree."""
+
+    mean: Float[Array | np.ndarray, " delay_parameters"]
+    root: Float[Array | np.ndarray, "delay_parameters delay_parameters"]
+
+
 class Linearised(NamedTuple):
     """A band's streams and their derivatives at the best delays."""
 
@@ -47,7 +54,7 @@ def _projection(band: Band, delays: Array, trend: Array | None, index: Array, x:
     if trend is None:
         return jnp.broadcast_to(rows, (len(x), 3, 6))
     # The lasers' estimate takes up part of the signal, and the iterations subtract that part's flexing with it.
-    frequency = band.frequencies[index]
+    frequency, delays = band.frequencies[index], band.light_times(delays)
     fixed = mixing_matrix(frequency, band.links.basis_delays(delays))
     course = delays[:1] + excursion(delays, x) + excursion(trend, x)
     moving = jax.vmap(lambda now: mixing_matrix(frequency, now)[0])(course)

@@ -1,0 +1,24 @@
+"""The first step of every fit: the best delays under a user's `Model`."""
+
+from pci_jax.fit.model import Model
+from pci_jax.instrument.measurement import Measurement
+from pci_jax.instrument.orbits import Orbits
+from pci_jax.projection.tdi import BASES
+from pci_jax.ranging.estimate import DelayEstimate, fit_delays
+from pci_jax.streams.layout import Layout
+
+
+def model_delays(
+    measurement: Measurement, layout: Layout, whole_band: bool, orbits: Orbits | None, model: Model
+) -> DelayEstimate:
+    """`fit_delays` with the model's basis, covariance, edges and linear terms."""
+    basis = model.basis if callable(model.basis) else BASES[model.basis]
+    layout = layout._replace(
+        basis=basis,
+        diagonal=model.covariance == "diagonal",
+        taper=model.taper,
+        may_widen=model.covariance != "regression" and model.taper is None,
+    )
+    return fit_delays(
+        measurement, layout, whole_band, orbits=orbits, blind=model.blind, order=model.delay_order, terms=model.terms
+    )

@@ -1,0 +1,1 @@
+"""Parts of the links that are linear in unknown coefficients."""

@@ -36,7 +36,7 @@ def instrument_summary(
     estimate: DelayEstimate, derived: tuple[Derived, ...], describe: Callable[[np.ndarray], dict[str, float]]
 ) -> dict[str, Any]:
     """The keys that the instrument adds to summary.json."""
-    summary: dict[str, Any] = {}
+    summary: dict[str, Any] = dict(estimate.findings)
     for vector in derived:
         place = summary
         for part in vector.key:
@@ -56,4 +56,5 @@ def _term_draws(estimate: DelayEstimate, draws: dict[str, np.ndarray], rng: np.r
     errors = rng.multivariate_normal(0 * widths, terms.covariance / np.outer(widths, widths), shape, method="eigh")
     values = terms.mean + (delays - estimate.coefficients.ravel()) @ terms.slopes.T + widths * errors
     for group, part in zip(terms.groups, terms.split(values), strict=True):
-        yield Derived(group.key, group.labels, group.unit, part)
+        if group.key:
+            yield Derived(group.key, group.labels, group.unit, part)

@@ -1,8 +1,8 @@
 """Find the delays, whether or not the arms flex, from pseudoranges, orbits or nothing at all."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,10 +43,14 @@ class DelayEstimate:
     residual_to_floor: float
     """Eigenstream power over what the nominal secondary noise predicts."""
     converged: bool
+    record: Measurement
+    """What the band was built from."""
     terms: TermFit | None = None
     elsewhere: DelayFactor | None = None
     """What the other pieces of a long record say of the delays."""
     caveats: tuple[str, ...] = ()
+    findings: Mapping[str, Any] = field(default_factory=dict)
+    """Lists for summary.json, by key."""
 
     @property
     def delays(self) -> np.ndarray:
@@ -89,6 +93,11 @@ class DelayEstimate:
         return self.delays + np.asarray(varying)
 
 
+Refit = Callable[[Measurement, Sequence[LinearTerm]], DelayEstimate]
+"""Fits a changed record with further terms, from the last estimate's delays."""
+Refine = Callable[[DelayEstimate, Refit], DelayEstimate]
+
+
 def estimate_delays(
     measurement: Measurement,
     band: tuple[float, float] | None = None,
@@ -114,6 +123,7 @@ def fit_delays(
     blind: bool,
     order: int | None,
     terms: Sequence[LinearTerm] = (),
+    refine: Refine | None = None,
 ) -> DelayEstimate:
     """`estimate_delays` for any layout. With `whole_band`, its wide band becomes all that is usable."""
     require_float64()
@@ -135,7 +145,14 @@ def fit_delays(
             f"opposite sign (link ij, of {', '.join(LINKS)}, is received on i from j), that all share one unit, that "
             "the sampling interval is in seconds, and that the band lies below the anti-aliasing filter's edge"
         )
-    return best
+    first = best
+
+    def refit(record: Measurement, more: Sequence[LinearTerm]) -> DelayEstimate:
+        start = _Start(first.coefficients, first.point.trend, True)
+        return _best_fit(record, layout, whole_band, iter([start]), [*terms, *more]) or first
+
+    with threadpool_limits(1, "blas"):
+        return best if refine is None else refine(best, refit)
 
 
 class _Start(NamedTuple):
@@ -211,5 +228,6 @@ def _fit_from(
         np.linalg.pinv(fisher, hermitian=True),
         power,
         converged,
+        measurement,
         fitted,
     )

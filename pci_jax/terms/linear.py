@@ -23,7 +23,10 @@ class Coefficients(NamedTuple):
     """What a term's coefficients are called, and their prior."""
 
     key: tuple[str, ...]
-    """Their place in summary.json, such as ("ttl", "local_phi"). Joined by "_", it is the name of their draws."""
+    """Their place in summary.json, such as ("ttl", "local_phi"). Joined by "_", it is the name of their draws.
+
+    With an empty key they are not reported.
+    """
     labels: tuple[str, ...]
     """One for each column."""
     prior_sd: float | Sequence[float]

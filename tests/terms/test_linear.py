@@ -67,7 +67,11 @@ def test_a_term_is_fitted_and_costs_the_delays_nothing(case):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"prior_sd": np.inf}, "prior_sd inf"), ({"prior_sd": [1.0, 2.0]}, "3 labels"), ({"labels": ("a",)}, "have shape")],
+    [
+        ({"prior_sd": np.inf}, "prior_sd inf"),
+        ({"prior_sd": [1.0, 2.0]}, "3 labels"),
+        ({"labels": ("a",)}, "have shape"),
+    ],
 )
 def test_a_faulty_term_is_named(case, change, message):
     faulty = replace(case[1], coefficients=case[1].coefficients._replace(**change))

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pci_jax.ranging.estimate import DelayEstimate
+from pci_jax.instrument.links import LINKS
+from pci_jax.ranging.result import DelayEstimate
+from pci_jax.streams.timing import DIFFERENCES
 
 
 class Derived(NamedTuple):
@@ -29,7 +31,11 @@ def instrument_draws(
 ) -> tuple[dict[str, np.ndarray], tuple[Derived, ...]]:
     """The sampler's physical draws with the clocks' errors added, and the draws that follow from them."""
     rng = np.random.default_rng([seed, 1])
-    return draws, tuple(_term_draws(estimate, draws, rng))
+    derived = (*_ranging_draws(estimate, draws["delays"] - estimate.delays, rng), *_term_draws(estimate, draws, rng))
+    if estimate.timing is not None:
+        walk = rng.normal(0, estimate.timing.walk_sd / 2**0.5, (*draws["delays"].shape[:2], 3)) @ DIFFERENCES.T
+        draws = draws | {"delays": draws["delays"] + walk}
+    return draws, derived
 
 
 def instrument_summary(
@@ -43,6 +49,21 @@ def instrument_summary(
             place = place.setdefault(part, {})
         place |= {label: describe(vector.draws[..., k]) for k, label in enumerate(vector.labels)}
     return summary
+
+
+def _ranging_draws(estimate: DelayEstimate, offsets: np.ndarray, rng: np.random.Generator) -> Iterator[Derived]:
+    """From the delays' offsets from their best values."""
+    if (biases := estimate.biases) is None:
+        return
+    values = biases.values - offsets + rng.normal(0, biases.sd, offsets.shape)
+    yield Derived(("ranging_biases",), LINKS, "s", values)
+    timing, errors = estimate.timing, estimate.timing_errors(rng, offsets.shape[:2])
+    if timing is None or errors is None or estimate.light_course is None:
+        return
+    # The clocks were synchronised with the biases still in, and so took up the part of them that looks like offsets.
+    slips = values @ DIFFERENCES / 6 + rng.normal(0, timing.sagnac_sd, (*offsets.shape[:2], 3))
+    times = np.polynomial.legendre.legval(0, estimate.light_course) + offsets + slips @ DIFFERENCES.T
+    yield Derived(("light_times",), LINKS, "s", times * (1 + errors[..., 1:2] + errors[..., 2:] * timing.duration / 2))
 
 
 def _term_draws(estimate: DelayEstimate, draws: dict[str, np.ndarray], rng: np.random.Generator) -> Iterator[Derived]:

@@ -4,6 +4,8 @@ SPEED_OF_LIGHT = 299_792_458.0
 YEAR = 365.25 * 86_400
 NOMINAL_ARM = 2.5e9
 NOMINAL_DELAY = NOMINAL_ARM / SPEED_OF_LIGHT
+PROPER_RATE = -1.48e-8
+"""Mean rate of a spacecraft's proper time against TCB, less 1: −3 GM / 2rc² at one astronomical unit."""
 
 LINKS = ("12", "23", "31", "13", "32", "21")
 """Link ij is received on spacecraft i from spacecraft j."""

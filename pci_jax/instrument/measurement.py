@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pci_jax.errors import InputError
+from pci_jax.instrument.clocks import Clocks, checked_telemetry
 from pci_jax.instrument.links import LINKS, YEAR
 from pci_jax.instrument.noise import NoiseLevels
 from pci_jax.instrument.orbits import Orbits
@@ -47,6 +48,16 @@ class Measurement:
     """The orbits, if the record brings its own."""
     notes: tuple[str, ...] = field(default=(), kw_only=True)
     """Caveats found while reading, which every fit repeats among its warnings."""
+    pseudorange_period: float = field(default=0.0, kw_only=True)
+    """If not 0, each link's pseudoranges are continuous but off by an unknown multiple of so many seconds."""
+    clocks: Clocks | None = field(default=None, kw_only=True)
+    """None if all samples are stamped in TCB."""
+    sidebands: np.ndarray | None = field(default=None, kw_only=True)
+    """(samples, 12): upper sidebands less carriers, over the modulation frequency, in two parts like the links."""
+    beatnotes: tuple[np.ndarray, np.ndarray] | None = field(default=None, kw_only=True)
+    """(points,) time stamps, and the (points, 12) megahertz offsets of `links` and `delayed` over the laser frequency."""
+    angular_rates: np.ndarray | None = field(default=None, kw_only=True)
+    """(samples, 12) rad/s: φ̇ of the six benches in link order, then η̇."""
 
     def __post_init__(self) -> None:
         def store(name: str, value: Any) -> None:
@@ -62,6 +73,17 @@ class Measurement:
         check_not_upcast("links", self.links[:: max(size // 256, 1)])
         if self.delayed is not None:
             store("delayed", _checked_table("delayed", self.delayed, size))
+        for name in ("sidebands", "angular_rates"):
+            if getattr(self, name) is not None:
+                store(name, table := _checked_table(name, getattr(self, name), None, 12))
+                # A program that cuts the links with `dataclasses.replace` need not know of these fields.
+                if len(table) != size:
+                    note = f"The {name} have {len(table)} samples and the links {size}, so they were left out."
+                    store("notes", (*self.notes, note))
+                    store(name, None)
+        if self.beatnotes is not None:
+            store("beatnotes", checked_telemetry("beatnotes", *self.beatnotes, 12))
+        store("pseudorange_period", abs(checked_number("pseudorange_period", self.pseudorange_period, "seconds")))
         if not isinstance(self.warm_up, int | np.integer) or not 0 <= self.warm_up < size:
             raise InputError(f"warm_up is {self.warm_up}, but must be a whole number below the record's {size} samples")
         store("warm_up", int(self.warm_up))
@@ -82,8 +104,8 @@ class Measurement:
 
 def gap_mask(measurement: Measurement) -> np.ndarray:
     """(samples,) True where any series holds a NaN."""
-    tables = [table for table in (measurement.links, measurement.delayed) if table is not None]
-    return np.isnan(sum(table @ np.ones(6) for table in tables))
+    tables = (measurement.links, measurement.delayed, measurement.angular_rates)
+    return np.isnan(sum(table @ np.ones(table.shape[1]) for table in tables if table is not None))
 
 
 def trend_degree(duration: float) -> int:
@@ -131,15 +153,17 @@ def check_not_upcast(name: str, values: np.ndarray) -> None:
         raise InputError(f"{name} holds values that were once rounded to float32, {_LOST}")
 
 
-def _checked_table(name: str, values: Any, size: int | None = None) -> np.ndarray:
+def _checked_table(name: str, values: Any, size: int | None = None, width: int = 6) -> np.ndarray:
     try:
         table = np.asarray(values)
     except ValueError:
-        raise InputError(f"{name} holds series of unequal lengths, but one (samples, 6) array is needed") from None
-    if table.ndim != 2 or table.shape[1] != 6 or not len(table) or size not in (None, len(table)):
-        hint = "; transpose it" if table.ndim == 2 and len(table) == 6 else ""
         raise InputError(
-            f"{name} has shape {table.shape}, but ({size or 'samples'}, 6) is needed, "
+            f"{name} holds series of unequal lengths, but one (samples, {width}) array is needed"
+        ) from None
+    if table.ndim != 2 or table.shape[1] != width or not len(table) or size not in (None, len(table)):
+        hint = "; transpose it" if table.ndim == 2 and len(table) == width else ""
+        raise InputError(
+            f"{name} has shape {table.shape}, but ({size or 'samples'}, {width}) is needed, "
             f"in link order {', '.join(LINKS)}{hint}"
         )
     check_dtype(name, table.dtype)
@@ -148,5 +172,5 @@ def _checked_table(name: str, values: Any, size: int | None = None) -> np.ndarra
         table = np.where(values.mask, np.nan, table)
     if (infinite := np.isinf(table)).any():
         sample, link = np.unravel_index(infinite.argmax(), table.shape)
-        raise InputError(f"{name} is infinite at sample {sample} of link {LINKS[link]}; mark bad samples with NaN")
+        raise InputError(f"{name} is infinite at sample {sample} of link {LINKS[link % 6]}; mark bad samples with NaN")
     return table

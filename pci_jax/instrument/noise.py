@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from pci_jax.instrument.beatnotes import reduce_beatnotes
 from pci_jax.instrument.delays import delay_phasors
 from pci_jax.instrument.links import ADJACENT, SPEED_OF_LIGHT
-from pci_jax.linalg.fused import columns, pack
+from pci_jax.linalg.fused import columns, pack, sinc
 from pci_jax.linalg.planar import Planar
 
 LASER_FREQUENCY = 281_759e9
@@ -33,6 +33,10 @@ class NoiseLevels(NamedTuple):
     test_mass_readout: float = 0.0
     reference_readout: float = 0.0
     backlink: float = 0.0
+    angle: float = 0.0
+    """Readout noise of each of a bench's two angles, rad/√Hz."""
+    step: float = 0.0
+    """If not 0, displacements became frequencies by a central difference over ± so many seconds, as in lisainstrument."""
 
 
 def laser_psd(frequencies: ArrayLike) -> Float[Array, "..."]:
@@ -40,21 +44,29 @@ def laser_psd(frequencies: ArrayLike) -> Float[Array, "..."]:
     return jnp.full(jnp.shape(frequencies), (LASER_ASD / LASER_FREQUENCY) ** 2)
 
 
-def acceleration_psd(frequencies: ArrayLike, asd: ArrayLike) -> Float[Array, "..."]:
+def acceleration_psd(frequencies: ArrayLike, asd: ArrayLike, step: ArrayLike = 0.0) -> Float[Array, "..."]:
     """Test-mass noise of level `asd` in m/s²/√Hz, with knees at 0.4 mHz and 8 mHz."""
     f = jnp.asarray(frequencies)
-    return (jnp.asarray(asd) / (2 * jnp.pi * f * SPEED_OF_LIGHT)) ** 2 * (1 + (4e-4 / f) ** 2) * (1 + (f / 8e-3) ** 4)
+    rising = (f / 8e-3) ** 4 * _difference_gain(f, step)
+    return (jnp.asarray(asd) / (2 * jnp.pi * f * SPEED_OF_LIGHT)) ** 2 * (1 + (4e-4 / f) ** 2) * (1 + rising)
 
 
-def readout_psd(frequencies: ArrayLike, asd: ArrayLike) -> Float[Array, "..."]:
+def readout_psd(frequencies: ArrayLike, asd: ArrayLike, step: ArrayLike = 0.0) -> Float[Array, "..."]:
     """Optical metrology noise of level `asd` in m/√Hz, with a knee at 2 mHz."""
     f = jnp.asarray(frequencies)
-    return (jnp.asarray(asd) * 2 * jnp.pi * f / SPEED_OF_LIGHT) ** 2 * (1 + (2e-3 / f) ** 4)
+    return (jnp.asarray(asd) * 2 * jnp.pi * f / SPEED_OF_LIGHT) ** 2 * (_difference_gain(f, step) + (2e-3 / f) ** 4)
+
+
+def _difference_gain(frequencies: Array, step: ArrayLike) -> Array:
+    """The power of a central difference over that of the derivative."""
+    return sinc(2 * frequencies * step) ** 2
 
 
 def independent_psd(frequencies: ArrayLike, levels: NoiseLevels) -> Float[Array, "bins 6"]:
     """The noise that each link has to itself: all of it, in the paper's model."""
-    total = readout_psd(frequencies, levels.readout) + acceleration_psd(frequencies, levels.acceleration)
+    total = readout_psd(frequencies, levels.readout, levels.step) + acceleration_psd(
+        frequencies, levels.acceleration, levels.step
+    )
     return total[:, None] * jnp.asarray(levels.factors)[None]
 
 
@@ -69,10 +81,10 @@ def link_psd_entries(frequencies: ArrayLike, phasors: list[Planar], levels: Nois
     none, each = np.zeros((6, 6)), np.eye(6)
     # Each source, as it appears in the test-mass and in the reference interferometer of every bench.
     sources = (
-        (acceleration_psd(frequencies, levels.test_mass), -2 * each, none),
-        (readout_psd(frequencies, levels.test_mass_readout), each, none),
-        (readout_psd(frequencies, levels.reference_readout), none, each),
-        (readout_psd(frequencies, levels.backlink), each[:, ADJACENT], each[:, ADJACENT]),
+        (acceleration_psd(frequencies, levels.test_mass, levels.step), -2 * each, none),
+        (readout_psd(frequencies, levels.test_mass_readout, levels.step), each, none),
+        (readout_psd(frequencies, levels.reference_readout, levels.step), none, each),
+        (readout_psd(frequencies, levels.backlink, levels.step), each[:, ADJACENT], each[:, ADJACENT]),
     )
     own = independent_psd(frequencies, levels)
     zero = jnp.zeros(len(own))

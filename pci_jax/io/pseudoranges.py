@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ _SPAN = 100.0
 
 def thin_pseudoranges(
     read: Callable[[int, int], np.ndarray], size: int, dt: float, t0: float, warm_up: int = 0, period: float = 0.0
-) -> dict[str, np.ndarray]:
+) -> dict[str, Any]:
     """Means of short, evenly spaced blocks and their mean time stamps, as keyword arguments of Measurement.
 
     `read` gives the (samples, 6) pseudoranges from start to stop. If they are known only modulo `period` seconds,
@@ -23,7 +24,7 @@ def thin_pseudoranges(
     if size <= warm_up:
         return {}
     stride = math.ceil((size - warm_up) / _POINTS)
-    length = max(1, min(stride, int(_SPAN / dt)))
+    length = min(stride, max(int(_SPAN / dt), 2 if period else 1))
     starts = np.arange(warm_up, size - length + 1, stride)
     # Many small reads cost more than one large one, unless they skip most of the record.
     group = max(1, 2**16 // stride) if stride < 4096 else 1
@@ -55,7 +56,7 @@ def thin_pseudoranges(
         for link, rate in zip(means.T, rates.T, strict=True):
             if (known := ~np.isnan(link)).any():
                 link[known] = _unwrap(times[known], link[known], rate[known], period)
-    return {"pseudoranges": means, "pseudorange_times": times}
+    return {"pseudoranges": means, "pseudorange_times": times} | ({"pseudorange_period": period} if period else {})
 
 
 def _unwrap(times: np.ndarray, values: np.ndarray, rates: np.ndarray, period: float) -> np.ndarray:

@@ -19,6 +19,8 @@ MEMORY_SIZE = 2**23
 """Most samples per series that a reader returns."""
 WORKING_SIZE = 2**21
 """Longer records are decimated toward this size, as far as the requested band allows."""
+WIDTHS = {"links": 6, "delayed": 6, "sidebands": 12, "angular_rates": 12}
+"""The fields of Measurement that have a row for each sample, and their columns."""
 _CHUNK = 2**16
 _PASS_BAND, _WIDEST_PASS_BAND = 0.25, 0.4
 
@@ -30,12 +32,14 @@ class Record:
     size: int
     dt: float
     read: Callable[[int, int], np.ndarray]
-    """Samples from start to stop in fractional frequency: six columns of `links`, then six of `delayed` if any."""
+    """Samples from start to stop: the columns of each of the `tables` in turn."""
     fields: dict[str, Any]
     """Keyword arguments of Measurement."""
     facts: dict[str, str] = field(default_factory=dict)
     """What `pci-jax inspect` says about the file beyond that."""
-    has_trends: bool = False
+    trends: tuple[str, ...] = ()
+    """The tables that still have their megahertz offsets."""
+    tables: tuple[str, ...] = ("links",)
 
 
 class _Outline(Measurement):
@@ -74,7 +78,7 @@ def check_finite(name: str, values: np.ndarray, start: int) -> np.ndarray:
     if (infinite := np.isinf(values)).any():
         sample, link = np.argwhere(infinite)[0]
         raise InputError(
-            f"{name} is infinite at sample {start + sample} of link {LINKS[link]}; mark bad samples with NaN"
+            f"{name} is infinite at sample {start + sample} of link {LINKS[link % 6]}; mark bad samples with NaN"
         )
     return values
 
@@ -123,13 +127,14 @@ def load(record: Record, max_frequency: float | None = None) -> Measurement:
             )
             fields["notes"] = (*fields.get("notes", ()), note)
 
-    tables = [np.empty((size, 6)) for _ in range(record.read(0, 1).shape[1] // 6)]
-    start = 0
+    tables = {name: np.empty((size, WIDTHS[name])) for name in record.tables}
+    start, edges = 0, np.cumsum([WIDTHS[name] for name in tables])[:-1]
     for piece in pieces:
-        for table, part in zip(tables, np.hsplit(piece, len(tables)), strict=True):
+        for table, part in zip(tables.values(), np.hsplit(piece, edges), strict=True):
             table[start : start + len(piece)] = part
         start += len(piece)
-    if record.has_trends:
-        remove_trends(tables, trend_degree(size * dt), fields.get("warm_up", 0))
+    if record.trends:
+        remove_trends([tables[name] for name in record.trends], trend_degree(size * dt), fields.get("warm_up", 0))
+    if "links" in record.trends:
         fields["detrended"] = True
-    return Measurement(tables[0], dt, delayed=tables[1] if len(tables) > 1 else None, **fields)
+    return Measurement(dt=dt, **fields | tables)

@@ -15,7 +15,7 @@ from pci_jax.errors import InputError
 from pci_jax.instrument.links import LINKS
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.io.atomic import atomic_path
-from pci_jax.io.formats.native import ARRAYS, FORMAT, FORMAT_VERSION, SCALARS
+from pci_jax.io.formats.native import ARRAYS, CLOCK_ARRAYS, CLOCK_SCALARS, FORMAT, FORMAT_VERSION, SCALARS
 
 
 def write_measurement(
@@ -45,6 +45,12 @@ def write_measurement(
             file["orbits/positions"] = np.asarray(orbits.positions)
             file["orbits/light_times"] = np.asarray(orbits.light_times)
             file["orbits"].attrs.update(t0=float(orbits.t0), dt=float(orbits.dt))
+        if (clocks := measurement.clocks) is not None:
+            file.create_group("clocks").attrs.update({name: getattr(clocks, name) for name in CLOCK_SCALARS})
+            for name in CLOCK_ARRAYS if clocks.correlations is not None else ():
+                file["clocks"][name] = getattr(clocks, name)
+        if measurement.beatnotes is not None:
+            file["beatnotes/times"], file["beatnotes/offsets"] = measurement.beatnotes
     with atomic_path(Path(path), overwrite=overwrite) as scratch:
         scratch.write_bytes(content.getvalue())
 

@@ -7,44 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from pci_jax.instrument.course import record_position
-from pci_jax.instrument.links import NOMINAL_DELAY, YEAR
+from pci_jax.instrument.links import NOMINAL_DELAY
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits, interpolate
 from pci_jax.linalg.small import dagger, matvec
 from pci_jax.projection.mixing import null_basis
 from pci_jax.streams.holes import missing_runs
 from pci_jax.streams.links import PlainLinks, link_spectra, present_samples
+from pci_jax.streams.pseudoranges import highest_order
 
 PLAUSIBLE_DELAYS = (6.0, 11.0)
 _STAGE_BINS = 512
-
-
-def highest_order(duration: float) -> int:
-    """A polynomial order that follows real arms to under a millimetre for `duration` seconds."""
-    return 4 + math.ceil(40 * duration / YEAR)
-
-
-def pseudorange_course(measurement: Measurement) -> tuple[np.ndarray, np.ndarray | None] | None:
-    """Mid-record delays and Legendre trend from the pseudoranges. The trend is None if they show no flexing."""
-    if measurement.pseudoranges is None:
-        return None
-    size, times = len(measurement.links), measurement.pseudorange_times
-    samples = np.arange(size) if times is None else (times - measurement.t0) / measurement.dt
-    good = np.flatnonzero(np.isfinite(measurement.pseudoranges).all(axis=1) & (samples >= measurement.warm_up))
-    if not len(good):
-        return None
-    good = good[:: 1 + len(good) // 100_000]
-    centre = np.median(measurement.pseudoranges[good], axis=0)
-    x, ranges = record_position(samples[good], size), measurement.pseudoranges[good] - centre
-    most = min(highest_order(size * measurement.dt), (len(x) - 1) // 3)
-    basis, _ = np.linalg.qr(np.polynomial.legendre.legvander(x, most))
-    projections = basis.T @ ranges
-    # The floor stands for rounding, in pseudoranges without noise.
-    variance = np.mean((ranges - basis @ projections) ** 2) + 1e-28
-    order = int(np.flatnonzero(np.append(True, np.sum(projections[1:] ** 2, axis=1) > 40 * variance))[-1])
-    trend = np.polynomial.legendre.legfit(x, ranges, order)
-    return centre + np.polynomial.legendre.legval(0, trend), trend if order else None
 
 
 def orbit_course(measurement: Measurement, orbits: Orbits) -> tuple[np.ndarray, np.ndarray]:

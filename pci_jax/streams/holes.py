@@ -37,7 +37,8 @@ class Holes(NamedTuple):
     """Increments from one sample to the next."""
 
 
-def _present_runs(present: np.ndarray) -> np.ndarray:
+def present_runs(present: np.ndarray) -> np.ndarray:
+    """Start and end of every run of samples that are there."""
     return np.flatnonzero(np.diff(np.concatenate([[False], present, [False]]))).reshape(-1, 2)
 
 
@@ -46,7 +47,7 @@ def missing_runs(present: np.ndarray) -> np.ndarray:
 
     The seam starts at or before sample 0, and is empty if the first and last samples are both there.
     """
-    changes = _present_runs(present).ravel()
+    changes = present_runs(present).ravel()
     return np.concatenate([[changes[-1] - len(present)], changes[:-1]]).reshape(-1, 2)
 
 
@@ -59,7 +60,7 @@ def place_holes(present: np.ndarray, delay: int, margin: int) -> tuple[np.ndarra
     base = delay + 2 * margin
     widths, present = [round(factor * base) for factor in _WIDTHS], present.copy()
     while True:
-        for start, stop in _present_runs(present):
+        for start, stop in present_runs(present):
             if stop - start < _APART * base:
                 present[start:stop] = False
         if not present.any():

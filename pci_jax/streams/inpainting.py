@@ -12,7 +12,7 @@ from pci_jax.errors import InputError
 from pci_jax.instrument.course import excursion_and_rate
 from pci_jax.instrument.delays import delay_phasors
 from pci_jax.instrument.fourier import fourier_scale
-from pci_jax.instrument.measurement import Measurement, trend_degree
+from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.noise import NoiseLevels, link_psd_entries
 from pci_jax.linalg.fused import columns, materialise, stored
 from pci_jax.linalg.short_dft import short_dft
@@ -33,11 +33,12 @@ _SLACK = 2e-5
 
 
 def inpaint(
-    measurement: Measurement, present: np.ndarray, top: float, delays: np.ndarray, trend: np.ndarray | None
+    measurement: Measurement, present: np.ndarray, top: float, delays: np.ndarray, trend: np.ndarray | None, degree: int
 ) -> tuple[InpaintedLinks, np.ndarray]:
     """Links that are right from 0 to `top` Hz near `delays`, and which samples still count once the holes are fitted.
 
-    `trend` holds the Legendre coefficients of the delays' fixed trend, or None for constant delays.
+    `trend` holds the Legendre coefficients of the delays' fixed trend, or None for constant delays. `degree` is that
+    of the polynomials that the record has lost, if it is detrended.
     """
     size, dt = len(measurement.links), measurement.dt
     duration = size * dt
@@ -67,7 +68,9 @@ def inpaint(
 
     # The weights turn quickly where M is weak. Its least singular value grows by about 9τ per hertz from there.
     turning = 9 * delays[0].mean() / np.asarray(weakest)
-    inpainter, counted = _inpainter(measurement, present, places, margin, last, weights, turning)
+    inpainter, counted = _inpainter(
+        measurement, present, places, margin, last, weights, turning, degree * measurement.detrended
+    )
     links = InpaintedLinks(
         frequencies=jnp.asarray(frequencies),
         direct=jax.device_put(direct),
@@ -94,6 +97,7 @@ def _inpainter(
     last: int,
     weights: Weights,
     turning: np.ndarray,
+    degree: int,
 ) -> tuple[Inpainter, np.ndarray]:
     """The fit of the holes at `places`, and the samples that still count in the bins up to `last`.
 
@@ -102,7 +106,7 @@ def _inpainter(
     """
     size, dt = len(present), measurement.dt
     widest = max(place.shape[1] for place in places) * dt
-    every, degree = np.arange(1, len(turning)), trend_degree(size * dt) if measurement.detrended else 0
+    every = np.arange(1, len(turning))
     # The trends' polynomials oscillate across the lowest bins.
     bins, counts = sample_bins((6 * widest + 3 * turning[1:]) / (size * dt) + (3 * degree / every) ** 2)
     scale = fourier_scale(size, dt)

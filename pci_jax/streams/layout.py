@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from pci_jax.errors import InputError
-from pci_jax.instrument.measurement import Measurement
+from pci_jax.instrument.measurement import Measurement, trend_degree
 from pci_jax.instrument.noise import NoiseLevels, link_psd
 from pci_jax.linalg.small import dagger, matmul, whitener3
 from pci_jax.projection.mixing import null_basis
@@ -43,6 +43,8 @@ class Layout(NamedTuple):
     """Window and p0 of the paper's tapered delay operator, in place of polynomial edge terms."""
     may_widen: bool = False
     """Whether a wide band may be added where the narrow one does not hold the delays."""
+    record_duration: float | None = None
+    """Seconds, if the measurement is a piece of a longer one. It has then lost that one's polynomials."""
 
 
 def usable_band(measurement: Measurement, delays: np.ndarray, trend: np.ndarray | None) -> tuple[float, float]:
@@ -106,7 +108,8 @@ def lay_out(
         high = (bins.max() + 0.5) / duration
         wanted = max(2 * high if len(missing_runs(counted)) > 1 else high, 300 / duration)
         top = max(high, min(wanted, usable_band(measurement, delays, trend)[1]))
-        (links, counted), index, terms = inpaint(measurement, counted, top, delays, trend), bins, 2
+        degree = trend_degree(layout.record_duration or duration)
+        (links, counted), index, terms = inpaint(measurement, counted, top, delays, trend, degree), bins, 2
 
     edges: Edges | None = None
     counts = []

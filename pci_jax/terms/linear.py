@@ -64,6 +64,14 @@ class TermFit(NamedTuple):
         """Of every coefficient."""
         return np.concatenate([_prior_sd(group) for group in self.groups])
 
+    def reported(self) -> "TermFit | None":
+        """The marginal posterior of the groups that have a key, if any has."""
+        kept = np.flatnonzero(np.concatenate([[bool(group.key)] * len(group.labels) for group in self.groups]))
+        groups = tuple(group for group in self.groups if group.key)
+        return (
+            TermFit(groups, self.mean[kept], self.covariance[np.ix_(kept, kept)], self.slopes[kept]) if groups else None
+        )
+
     def split(self, values: np.ndarray) -> list[np.ndarray]:
         """Each group's part of the last axis."""
         return np.split(values, np.cumsum([len(group.labels) for group in self.groups])[:-1], axis=-1)

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import pci_jax
-from pci_jax.ranging.start import blind_delays, orbit_course, pseudorange_course
+from pci_jax.ranging.start import blind_delays, orbit_course
 from pci_jax.simulation.arms import DEFAULT_DELAYS
+from pci_jax.streams.pseudoranges import pseudorange_course
 from tests import fits
 
 RATES = (3e-8, -2e-8, 1e-8, 1e-8, -2e-8, 3e-8)

@@ -2,7 +2,6 @@
 
 import json
 import re
-from collections.abc import Callable
 from typing import Any
 
 import h5py
@@ -10,13 +9,27 @@ import numpy as np
 
 from pci_jax.errors import InputError
 from pci_jax.instrument.beatnotes import reduce_beatnotes
-from pci_jax.instrument.links import LINKS, SPEED_OF_LIGHT
-from pci_jax.instrument.measurement import check_dtype, check_not_upcast, checked_number
+from pci_jax.instrument.links import SPEED_OF_LIGHT
+from pci_jax.instrument.measurement import check_not_upcast, checked_number
 from pci_jax.instrument.noise import NoiseLevels
-from pci_jax.io.formats.lisainstrument_settings import caveats, default_filter, noise_levels, spoiled_ends, usable_band
+from pci_jax.io.formats.lisainstrument_series import (
+    bench_series,
+    read_angular_rates,
+    read_beatnotes,
+    read_clocks,
+    read_sidebands,
+)
+from pci_jax.io.formats.lisainstrument_settings import (
+    caveats,
+    default_filter,
+    has_tilts,
+    noise_levels,
+    spoiled_ends,
+    usable_band,
+)
 from pci_jax.io.hdf5 import attribute
 from pci_jax.io.pseudoranges import thin_pseudoranges
-from pci_jax.io.record import Record, check_finite, check_size
+from pci_jax.io.record import Record, check_size
 
 # The science, test-mass and reference interferometers, as releases 2, 1.1 and 1.0 call them.
 _NAMES = (("sci", "tmi", "ref"), ("isi", "tmi", "rfi"), ("isc", "tm", "ref"))
@@ -45,10 +58,10 @@ def open_simulator(file: h5py.File, *, totals: bool = False) -> Record:
     candidates = [_TOTALS] if totals else [*_FLUCTUATIONS, _TOTALS]
     # Of layouts that are all incomplete, the fullest one gives the most useful refusal.
     pattern = max(candidates, key=lambda pattern: sum(pattern.format(name) in file for name in names))
-    beatnotes = [_series(file, pattern.format(name), size) for name in names]
+    beatnotes = [bench_series(file, pattern.format(name), size) for name in names]
     for name, series in zip(names, beatnotes, strict=True):
         check_not_upcast(pattern.format(name), series(max(size - 256, 0), size))
-    ranges = _series(file, "mprs", size) if "mprs" in file else None
+    ranges = bench_series(file, "mprs", size) if "mprs" in file else None
 
     version = str(attribute(file, "version", "unknown"))
     release = tuple(map(int, re.findall(r"\d+", version)[:3])) or ((2, 3) if names[0] == "sci" else (1, 9))
@@ -70,8 +83,21 @@ def open_simulator(file: h5py.File, *, totals: bool = False) -> Record:
     if warm_up + tail >= size:
         raise InputError(f"the simulator's filters spoil {warm_up + tail} samples of the {size}; simulate for longer")
 
+    clocks = read_clocks(file, settings)
+    offsets = read_beatnotes(file, names, settings, warm_up, scale) if clocks is not None and clocks.noisy else None
+    others = {
+        "sidebands": None if offsets is None else read_sidebands(file, names, pattern, settings),
+        "angular_rates": read_angular_rates(file, names[0], size, np.sign(scale)),
+    }
+    readers = {name: reader for name, reader in others.items() if reader is not None}
+    if "angular_rates" not in readers and has_tilts(settings):
+        notes.append(
+            "The file lacks the benches' angles (DWS), so tilt-to-length noise stays in and widens the error bars."
+        )
+
     def read(start: int, stop: int) -> np.ndarray:
-        values = np.hstack(reduce_beatnotes(*(series(start, stop) for series in beatnotes))) * scale
+        links = [part * scale for part in reduce_beatnotes(*(series(start, stop) for series in beatnotes))]
+        values = np.hstack([*links, *(reader(start, stop) for reader in readers.values())])
         values[max(size - tail - start, 0) :] = np.nan
         return values
 
@@ -80,6 +106,8 @@ def open_simulator(file: h5py.File, *, totals: bool = False) -> Record:
         "time_lag": (taps - 1) / 2 * dt / settings["physics_upsampling"],
         "warm_up": warm_up,
         "noise": noise,
+        "clocks": clocks,
+        "beatnotes": offsets if "sidebands" in readers else None,
         "max_frequency": usable_band(settings, noise),
     }
     if fields["max_frequency"] is None:
@@ -87,18 +115,15 @@ def open_simulator(file: h5py.File, *, totals: bool = False) -> Record:
     if ranges is not None:
         period = (settings.get("prn_ambiguity") or 0.0) / SPEED_OF_LIGHT
         fields |= thin_pseudoranges(ranges, size - tail, dt, t0, warm_up, period)
-        if period:
-            notes.append(
-                f"The pseudoranges are known only modulo {period * SPEED_OF_LIGHT / 1e3:g} km, "
-                "so they were unwrapped and put next to the nominal arm length."
-            )
     facts = {
         "format": f"lisainstrument {version}",
         "series": ("total beatnotes" if pattern == _TOTALS else "beatnote fluctuations") + " of six lasers",
         "locking": _locking(settings),
         "waves": "injected" if settings.get("gw_file") else "no wave file named",
     }
-    return Record(size, dt, read, fields | {"notes": tuple(notes)}, facts, has_trends=pattern == _TOTALS)
+    tables = ("links", "delayed", *readers)
+    trends = tuple(name for name in tables if name != "angular_rates" and pattern == _TOTALS)
+    return Record(size, dt, read, fields | {"notes": tuple(notes)}, facts, trends, tables)
 
 
 def _names(file: h5py.File) -> tuple[str, str, str] | None:
@@ -143,34 +168,3 @@ def _locking(settings: dict[str, Any]) -> str:
     if name is None or name == "six":
         return "six free lasers, or a custom scheme" if name is None else "six free lasers"
     return "-".join(name) if isinstance(name, list) else str(name)
-
-
-def _series(file: h5py.File, name: str, size: int) -> Callable[[int, int], np.ndarray]:
-    """A reader of (samples, 6) slices. Release 2 stores a group of six datasets, release 1 a table of six fields."""
-    node = file.get(name)
-    present = () if node is None else node if isinstance(node, h5py.Group) else node.dtype.names or ()
-    if missing := [link for link in LINKS if link not in present]:
-        raise InputError(
-            f"the dataset {name}{'' if node is None else '/' + missing[0]} is missing; the science, test-mass and "
-            "reference carriers of all six benches are needed, so export the file again with them"
-        )
-    grouped = isinstance(node, h5py.Group)
-    datasets = [node[link] if grouped else node for link in LINKS]
-    for link, data in zip(LINKS, datasets, strict=True):
-        check_dtype(f"{name}/{link}", data.dtype if grouped else data.dtype[link])
-        # A constant, such as the beatnote of a noiseless lock, is stored once.
-        if data.shape not in ((), (1,), (size,)):
-            raise InputError(
-                f"{name}/{link} has shape {data.shape}, but the file's settings give {size} samples; series of "
-                "unequal lengths cannot be aligned, so export the file again"
-            )
-
-    def read(start: int, stop: int) -> np.ndarray:
-        def part(data: h5py.Dataset) -> np.ndarray:
-            return data[start:stop] if data.shape == (size,) else np.resize(data[()], stop - start)
-
-        table = None if grouped else part(node)
-        columns = [part(data) for data in datasets] if table is None else [table[link] for link in LINKS]
-        return check_finite(name, np.array(columns, float).T, start)
-
-    return read

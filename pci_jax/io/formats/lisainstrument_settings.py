@@ -12,7 +12,7 @@ from pci_jax.instrument.noise import LASER_ASD, NoiseLevels, acceleration_psd, r
 
 _LEAK = 0.1
 _RIPPLE = 1e-3
-_CLOCK_POLYNOMIAL = ("clock_offsets", "clock_freqoffsets", "clock_freqlindrifts", "clock_freqquaddrifts")
+CLOCK_POLYNOMIAL = ("clock_offsets", "clock_freqoffsets", "clock_freqlindrifts", "clock_freqquaddrifts")
 
 
 def levels(settings: Mapping[str, Any], *names: str) -> np.ndarray:
@@ -41,6 +41,7 @@ def noise_levels(settings: Mapping[str, Any]) -> NoiseLevels | None:
     )
     if not any(value for value in noise if isinstance(value, float)):
         return None
+    noise = noise._replace(angle=level("dws_asds"), step=settings["dt"] / settings["physics_upsampling"])
     science = levels(settings, "oms_sci_carrier_asds")
     if noise.readout and len(science) == 6:
         return noise._replace(factors=tuple(((science / noise.readout) ** 2).tolist()))
@@ -62,7 +63,7 @@ def spoiled_ends(settings: Mapping[str, Any], taps: int) -> tuple[int, int]:
     dt = settings["dt"]
     step, duration = dt / settings["physics_upsampling"], dt * settings["size"]
     reach = ((settings["interpolation_order"] or 0) + 1) / 2 * step
-    clocks = [np.abs(levels(settings, name)).max(initial=0.0) for name in _CLOCK_POLYNOMIAL]
+    clocks = [np.abs(levels(settings, name)).max(initial=0.0) for name in CLOCK_POLYNOMIAL]
     shift = sum(value * duration**power / max(power, 1) for power, value in enumerate(clocks))
     resampled = shift + reach if shift or levels(settings, "clock_asds").any() else 0.0
     # A chain of locks passes the first laser's start along up to three links.
@@ -103,24 +104,33 @@ def _floor(frequencies: jax.Array, readout: jax.Array, acceleration: jax.Array) 
     return readout_psd(frequencies, readout) + acceleration_psd(frequencies, acceleration)
 
 
+def switched_on(settings: Mapping[str, Any], *names: str, unknown: bool = False) -> bool:
+    """Whether any of these settings is not zero, or `unknown` if the file states none of them."""
+    values = levels(settings, *names)
+    return bool(values.any()) if len(values) else unknown
+
+
+def has_tilts(settings: Mapping[str, Any]) -> bool:
+    """Whether the benches turn, and that may couple into the links."""
+    jitter = switched_on(settings, *_starting(settings, "sc_jitter_", "mosa_jitter_phi", "mosa_jitter_eta"))
+    return jitter and bool(
+        switched_on(settings, *_starting(settings, "ttl_coeffs"), unknown=True) or settings.get("ttl_file")
+    )
+
+
 def caveats(settings: Mapping[str, Any]) -> list[str]:
     """One sentence for each effect that is switched on in the simulation and absent from the model."""
-
-    def on(*names: str) -> bool:
-        return bool(levels(settings, *names).any())
-
-    def starting(*prefixes: str) -> list[str]:
-        return [name for name in settings if name.startswith(prefixes) and not name.endswith("fknees")]
-
-    jitter = on(*starting("sc_jitter_", "mosa_jitter_phi", "mosa_jitter_eta"))
-    coupling = on(*starting("ttl_coeffs")) or settings.get("ttl_file")
     effects = {
-        "The simulation has clock noise, which the model does not remove.": on("clock_asds"),
-        "The simulation's clocks are offset or drift, so the delays are pseudoranges, not light travel times.": on(
-            *_CLOCK_POLYNOMIAL
+        "The simulation's tilt-to-length couplings may change with time, but constant ones are fitted.": settings.get(
+            "ttl_file"
         ),
-        "The simulation has tilt-to-length noise, which the model does not remove.": jitter and coupling,
         "The simulation has glitches, which the model does not remove; mark them as gaps.": settings.get("glitch_file"),
-        "The simulation has electronic delays, which the model does not include.": on(*starting("electro_delays")),
+        "The simulation has electronic delays, which the model does not include.": switched_on(
+            settings, *_starting(settings, "electro_delays")
+        ),
     }
     return [sentence for sentence, present in effects.items() if present]
+
+
+def _starting(settings: Mapping[str, Any], *prefixes: str) -> list[str]:
+    return [name for name in settings if name.startswith(prefixes) and not name.endswith("fknees")]

@@ -96,7 +96,7 @@ def open_columns(
         + ("hertz" if unit == "hz" else "fractional frequency")
         + (", with offsets" if has_trends else ""),
     } | ({"ignored": _listed(ignored)} if ignored else {})
-    return Record(size, dt, lambda start, stop: raw(start, stop) * scale, fields, facts, has_trends)
+    return Record(size, dt, lambda start, stop: raw(start, stop) * scale, fields, facts, ("links",) * has_trends)
 
 
 def _array(values: Any) -> np.ndarray:

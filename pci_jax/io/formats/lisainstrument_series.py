@@ -1,0 +1,127 @@
+"""The datasets of a lisainstrument file: one series for each bench, and those that flight data add."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import h5py
+import numpy as np
+
+from pci_jax.errors import InputError
+from pci_jax.instrument.beatnotes import reduce_beatnotes
+from pci_jax.instrument.clocks import Clocks
+from pci_jax.instrument.links import ADJACENT, LINKS, REVERSE
+from pci_jax.instrument.measurement import check_dtype
+from pci_jax.io.formats.lisainstrument_settings import CLOCK_POLYNOMIAL, levels, switched_on
+from pci_jax.io.record import check_finite
+
+Reader = Callable[..., np.ndarray]
+"""Gives the samples from start to stop, and for `bench_series` at a stride."""
+
+_MODULATION = np.array([2.4e9] * 3 + [2.401e9] * 3)
+_BEATNOTE_POINTS, _PROBES = 1024, 16
+
+
+def bench_series(file: h5py.File, name: str, size: int) -> Reader:
+    """A reader of (samples, 6) slices. Release 2 stores a group of six datasets, release 1 a table of six fields."""
+    node = file.get(name)
+    present = () if node is None else node if isinstance(node, h5py.Group) else node.dtype.names or ()
+    if missing := [link for link in LINKS if link not in present]:
+        raise InputError(
+            f"the dataset {name}{'' if node is None else '/' + missing[0]} is missing; the science, test-mass and "
+            "reference carriers of all six benches are needed, so export the file again with them"
+        )
+    grouped = isinstance(node, h5py.Group)
+    datasets = [node[link] if grouped else node for link in LINKS]
+    for link, data in zip(LINKS, datasets, strict=True):
+        check_dtype(f"{name}/{link}", data.dtype if grouped else data.dtype[link])
+        # A constant, such as the beatnote of a noiseless lock, is stored once.
+        if data.shape not in ((), (1,), (size,)):
+            raise InputError(
+                f"{name}/{link} has shape {data.shape}, but the file's settings give {size} samples; series of "
+                "unequal lengths cannot be aligned, so export the file again"
+            )
+
+    def read(start: int, stop: int, stride: int = 1) -> np.ndarray:
+        def part(data: h5py.Dataset) -> np.ndarray:
+            return (
+                data[start:stop:stride]
+                if data.shape == (size,)
+                else np.resize(data[()], len(range(start, stop, stride)))
+            )
+
+        table = None if grouped else part(node)
+        columns = [part(data) for data in datasets] if table is None else [table[link] for link in LINKS]
+        return check_finite(name, np.array(columns, float).T, start)
+
+    return read
+
+
+def read_clocks(file: h5py.File, settings: Mapping[str, Any]) -> Clocks | None:
+    """The spacecraft's clocks, or None if they all keep TCB."""
+    node = file.get("moc_time_correlations")
+    correlations: dict[str, Any] = {}
+    if node is not None and settings.get("telemetry_dt"):
+        columns = np.broadcast_arrays(*(np.atleast_1d(np.asarray(node[clock], float)) for clock in "123"))
+        times = settings.get("telemetry_t0", settings["t0"]) + settings["telemetry_dt"] * np.arange(len(columns[0]))
+        spread = levels(settings, "moc_time_correlation_asds").max(initial=0.0) / np.sqrt(2 * settings["telemetry_dt"])
+        correlations = {"correlations": np.stack(columns, 1), "correlation_times": times, "correlation_sd": spread}
+    # Settings that were blanked leave it to the correlations to say whether the clocks are real.
+    shown = bool(np.nan_to_num(correlations.get("correlations", 0.0)).any())
+    noisy, offset = (switched_on(settings, *names, unknown=shown) for names in (["clock_asds"], CLOCK_POLYNOMIAL))
+    if not (noisy or offset or settings.get("orbit_dataset") == "tps/ppr"):
+        return None
+    return Clocks(**correlations, noisy=noisy, drifting=noisy or offset)
+
+
+def read_sidebands(
+    file: h5py.File, names: tuple[str, str, str], carriers: str, settings: Mapping[str, Any]
+) -> Reader | None:
+    """`Measurement.sidebands`, from the datasets that go with the pattern of the `carriers`. None if one is missing."""
+    size, sidebands = settings["size"], carriers.replace("carrier", "usb")
+    science, _, reference = names
+    if not all(_varies(file, sidebands.format(name), size) for name in (science, reference)):
+        return None
+    modulation = levels(settings, "modulation_freqs")
+    modulation = modulation if len(modulation) == 6 else _MODULATION
+    series = [
+        bench_series(file, each.format(name), size) for name in (science, reference) for each in (sidebands, carriers)
+    ]
+
+    def read(start: int, stop: int) -> np.ndarray:
+        far_sideband, far_carrier, near_sideband, near_carrier = (each(start, stop) for each in series)
+        near = (near_sideband - near_carrier) / modulation[list(ADJACENT)]
+        # The second bench's modulation noise enters as its laser's noise does, and leaves by the same reduction.
+        return np.hstack(reduce_beatnotes((far_sideband - far_carrier) / modulation[list(REVERSE)], near, near))
+
+    return read
+
+
+def read_beatnotes(
+    file: h5py.File, names: tuple[str, str, str], settings: Mapping[str, Any], first: int, scale: float
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """`Measurement.beatnotes` from sample `first` on, or None if the file holds only fluctuations."""
+    patterns = ("{}_carriers", "debug/{}_carrier_offsets", "{}_carrier_offsets")
+    pattern = next((each for each in patterns if all(each.format(name) in file for name in names)), None)
+    if pattern is None:
+        return None
+    size = settings["size"]
+    series = [bench_series(file, pattern.format(name), size) for name in names]
+    stride = max((size - first) // _BEATNOTE_POINTS, 1)
+    offsets = np.hstack(reduce_beatnotes(*(each(first, size, stride) for each in series)))
+    return settings["t0"] + settings["dt"] * np.arange(first, size, stride), offsets * scale
+
+
+def read_angular_rates(file: h5py.File, science: str, size: int, sign: float) -> Reader | None:
+    """`Measurement.angular_rates`, or None if the benches do not turn or their angles are missing."""
+    names = [f"{science}_dws_{angle}s" for angle in ("phi", "eta")]
+    if not (all(name in file for name in names) and any(_varies(file, name, size) for name in names)):
+        return None
+    series = [bench_series(file, name, size) for name in names]
+    return lambda start, stop: sign * np.hstack([each(start, stop) for each in series])
+
+
+def _varies(file: h5py.File, name: str, size: int) -> bool:
+    if name not in file:
+        return False
+    values = bench_series(file, name, size)(0, size, max(size // _PROBES, 1))
+    return len(np.unique(values[np.isfinite(values)])) > 6

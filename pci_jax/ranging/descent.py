@@ -1,0 +1,111 @@
+"""The best delays of a record on one clock, from each of a few starts in turn."""
+
+import logging
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pci_jax.errors import InputError
+from pci_jax.instrument.measurement import Measurement
+from pci_jax.instrument.orbits import Orbits
+from pci_jax.ranging.gauss_newton import converge, fisher_matrix, laser_leftover, settle
+from pci_jax.ranging.result import LASER_FREE, DelayEstimate
+from pci_jax.ranging.start import PLAUSIBLE_DELAYS, blind_delays, orbit_course
+from pci_jax.ranging.widening import widened
+from pci_jax.streams.layout import FEWEST_BINS, Layout, lay_out, usable_band
+from pci_jax.streams.linearised import Linearised
+from pci_jax.streams.pseudoranges import highest_order, pseudorange_course
+from pci_jax.terms.linear import LinearTerm, integrate_terms
+from pci_jax.terms.tilts import tilt_terms
+
+# Limits on the share of the laser noise's power that is left.
+_TOO_FAR = 1e-2
+"""Above this a start is dropped."""
+_HOPELESS = 1e-6
+"""Above this the model is wrong, and the fit is refused."""
+_OTHER_NOISE = 1e-11
+"""Below this, on the pseudoranges' trend, an excess is other noise, and no other start would do better."""
+
+_log = logging.getLogger(__name__)
+
+
+class Start(NamedTuple):
+    """A first guess of the delays' coefficients, and their fixed trend."""
+
+    delays: np.ndarray
+    trend: np.ndarray | None
+    measured: bool
+    """Whether the trend is that of the pseudoranges."""
+
+
+def starts(measurement: Measurement, orbits: Orbits | None, blind: bool, order: int | None) -> Iterator[Start]:
+    """Starting delays and their trend, from the simplest account of the data to the most general."""
+
+    def start(middle: np.ndarray, trend: np.ndarray | None, default_order: int, measured: bool = False) -> Start:
+        delays = np.vstack([middle, np.zeros((default_order if order is None else order, 6))])
+        return Start(delays, np.zeros((1, 6)) if trend is None and len(delays) > 1 else trend, measured)
+
+    course = None if blind else pseudorange_course(measurement)
+    plausible = course is not None and np.all((course[0] > PLAUSIBLE_DELAYS[0]) & (course[0] < PLAUSIBLE_DELAYS[1]))
+    if course is not None and plausible and not measurement.pseudorange_period:
+        yield start(*course, 0, measured=True)
+    middle = blind_delays(measurement, usable_band(measurement, np.zeros((1, 6)), None)[1])
+    if course is not None and measurement.pseudorange_period:
+        yield start(middle, course[1], 0, measured=True)
+    yield start(middle, None, 0)
+    if orbits is not None:
+        yield start(*orbit_course(measurement, orbits), 1)
+    if order is None:
+        yield start(middle, None, highest_order(len(measurement.links) * measurement.dt) - 2)
+
+
+def best_fit(
+    measurement: Measurement,
+    layout: Layout,
+    whole_band: bool,
+    starts: Iterable[Start],
+    terms: Sequence[LinearTerm] = (),
+) -> DelayEstimate | None:
+    """The estimate from the first start that removes the laser noise, or else the best one, or None if none is near."""
+    best = None
+    for delays, trend, measured in starts:
+        if whole_band:
+            low, high = usable_band(measurement, delays, trend)
+            if (high - low) * len(measurement.links) * measurement.dt < FEWEST_BINS:
+                raise InputError(f"the record has only {len(measurement.links)} samples; ranging needs several hundred")
+            layout = layout._replace(wide=(low, high))
+        estimate = _fit_from(measurement, widened(measurement, layout, delays, trend), delays, trend, terms)
+        if estimate is None:
+            continue
+        # A more general account of the delays must earn its place.
+        if best is None or estimate.residual_to_floor < 0.8 * best.residual_to_floor:
+            best = estimate
+        if best.residual_to_floor < LASER_FREE or (measured and best.converged and best.leftover < _OTHER_NOISE):
+            break
+    return best if best is not None and (best.leftover < _HOPELESS or best.residual_to_floor < 1e4) else None
+
+
+def _fit_from(
+    measurement: Measurement, layout: Layout, delays: np.ndarray, trend: np.ndarray | None, terms: Sequence[LinearTerm]
+) -> DelayEstimate | None:
+    """The estimate from one start, or None if the start is too far off to descend from."""
+    for _ in range(4):
+        band, counted = lay_out(measurement, layout, delays, trend)
+        _log.info("fitting the delays on %s bins", f"{len(band.bins):,}")
+        band, streams = settle(band, delays)
+        if not laser_leftover(band, streams, delays) < _TOO_FAR:
+            return None
+        band, delays, streams, slopes, fisher, converged = converge(band, streams, delays)
+        if converged:
+            break
+    if not np.isfinite(fisher).all():
+        return None
+    point = Linearised(band, delays, trend, counted, np.asarray(streams), np.moveaxis(np.asarray(slopes), 0, -1))
+    fitted = None
+    if terms := [*tilt_terms(measurement, delays[0], trend), *terms]:
+        _log.info("fitting %d coefficients of linear terms", sum(len(term.coefficients.labels) for term in terms))
+        point, fitted = integrate_terms(point, terms)
+        fisher = np.asarray(fisher_matrix(band, point.streams, np.moveaxis(point.slopes, -1, 0)))
+    leftover = float(laser_leftover(band, point.streams, delays))
+    return DelayEstimate(point, leftover, np.linalg.pinv(fisher, hermitian=True), converged, measurement, fitted)

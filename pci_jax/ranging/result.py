@@ -1,0 +1,130 @@
+"""What ranging returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from pci_jax.instrument.measurement import Measurement
+from pci_jax.streams.band import Band
+from pci_jax.streams.linearised import DelayFactor, Linearised
+from pci_jax.streams.timing import Timing
+from pci_jax.terms.linear import TermFit
+
+LASER_FREE = 10.0
+"""Residual power over the nominal floor below which the laser noise counts as gone."""
+
+
+class Biases(NamedTuple):
+    """The measured pseudoranges less the best delays, s."""
+
+    values: np.ndarray
+    sd: np.ndarray
+    """The part of their error that is the pseudoranges' own noise."""
+
+
+class OtherPieces(NamedTuple):
+    """What the pieces of a long record that were not kept add to its diagnostics."""
+
+    number: int = 0
+    power: float = 0.0
+    """Of their whitened streams."""
+    bins: float = 0.0
+    missing: float = 0.0
+    """Samples that do not count, those outside all pieces included."""
+    samples: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class DelayEstimate:
+    """The best delays and their Fisher errors."""
+
+    point: Linearised
+    leftover: float
+    """The share of the laser noise's power that is left."""
+    covariance: np.ndarray
+    """Of the flattened `coefficients`, s²."""
+    converged: bool
+    record: Measurement
+    """What the band was built from: on one clock, free of clock noise, and of a long record one piece."""
+    terms: TermFit | None = None
+    biases: Biases | None = None
+    timing: Timing | None = None
+    """The spacecraft's clocks, if they have their own."""
+    light_course: np.ndarray | None = None
+    """Legendre series of the delays on the common clock over the whole record, if that is more than `record`."""
+    with_clock_noise: Measurement | None = None
+    """`record` before the clock noise was removed."""
+    elsewhere: DelayFactor | None = None
+    """What the other pieces of a long record say of the delays."""
+    others: OtherPieces = OtherPieces()  # noqa: RUF009 (immutable)
+    caveats: tuple[str, ...] = ()
+    findings: Mapping[str, Any] = field(default_factory=dict)
+    """Lists for summary.json, by key."""
+
+    @property
+    def delays(self) -> np.ndarray:
+        """The six delays at the middle of the record, s. With real clocks they are pseudoranges, free of bias."""
+        return self.point.delays[0]
+
+    @property
+    def errors(self) -> np.ndarray:
+        """Standard deviations of `delays`, s."""
+        return np.hypot(np.sqrt(np.diag(self.covariance)[:6]), 0.0 if self.timing is None else self.timing.walk_sd)
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """(order + 1, 6) seconds: `delays`, then the Legendre coefficients of the correction to their trend."""
+        return self.point.delays
+
+    @property
+    def flexing(self) -> bool:
+        """Whether the delays vary in time."""
+        return self.point.trend is not None or self.timing is not None
+
+    @property
+    def band(self) -> Band:
+        """The data as a pytree, whose `streams(coefficients)` is a pure JAX function."""
+        return self.point.band
+
+    @property
+    def residual_to_floor(self) -> float:
+        """Eigenstream power over what the nominal secondary noise predicts."""
+        return self.over_floor(self.point.streams)
+
+    @property
+    def usable_share(self) -> float:
+        """The share of the record that gaps and edges leave."""
+        counted = self.point.counted
+        return float((counted.sum() + self.others.samples - self.others.missing) / (len(counted) + self.others.samples))
+
+    def over_floor(self, residual: np.ndarray) -> float:
+        """`residual_to_floor`, had the band's streams been `residual`."""
+        bins = np.sum(np.asarray(self.band.counts)) + self.others.bins
+        return float((np.sum(np.abs(residual) ** 2) + self.others.power) / (3 * bins))
+
+    def course(self, fractions: np.ndarray) -> np.ndarray:
+        """The delays, (times, 6) seconds, at fractions of the record from 0 to 1."""
+        fractions = np.asarray(fractions, float)
+        series = self.fitted_series() if self.light_course is None else self.light_course
+        if self.timing is None:
+            return np.asarray(legendre.legval(2 * fractions - 1, series)).T
+        return self.timing.pseudoranges(fractions * self.timing.duration, series)
+
+    def fitted_series(self) -> np.ndarray:
+        """(terms, 6): the Legendre series of the delays on the common clock over `record`, s."""
+        parts = [part for part in (self.coefficients, self.point.trend) if part is not None]
+        series = np.zeros((max(map(len, parts)), 6))
+        for part in parts:
+            series[1 : len(part)] += part[1:]
+        offsets = self.band.clock_offsets
+        series[0] = self.delays - (0 if offsets is None else np.asarray(offsets)) - legendre.legval(0, series)
+        return series
+
+    def timing_errors(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray | None:
+        """Draws of TCB less the common clock, (*shape, 3): its offset at the first stamp, its rate and its drift."""
+        if self.timing is None:
+            return None
+        return rng.normal(size=(*shape, self.timing.errors.shape[1])) @ self.timing.errors.T

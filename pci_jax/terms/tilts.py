@@ -1,0 +1,123 @@
+"""Tilt-to-length noise: link ij gains −(C_local φ̇_ij + D_ij C_distant φ̇_ji) / c, and the same for η."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from pci_jax.errors import InputError
+from pci_jax.instrument.course import record_position
+from pci_jax.instrument.fourier import fourier_scale
+from pci_jax.instrument.links import LINKS, RECEIVER, REVERSE, SPEED_OF_LIGHT
+from pci_jax.instrument.measurement import Measurement
+from pci_jax.linalg.precision import require_float64
+from pci_jax.streams.resampling import resample
+from pci_jax.terms.linear import Coefficients
+
+KINDS = ("local_phi", "distant_phi", "local_eta", "distant_eta")
+PRIOR_SD = 2.3e-3
+"""m/rad, of each coupling: the mission's requirement on their size."""
+_FEWEST_BINS, _STEP = 256, 1.4
+"""The angles' spectra are estimated in bands of at least so many bins, whose edges have this ratio."""
+
+
+def tilt_noise(
+    couplings: ArrayLike, delays: ArrayLike, angular_rates: ArrayLike, dt: ArrayLike
+) -> Float[Array, "samples 6"]:
+    """What the tilts add to the links. Pure, and differentiable. The first and last 32 samples, and a delay, are NaN.
+
+    `couplings` is (4, 6) m/rad, by kind (local φ, distant φ, local η, distant η) and by the bench that turns. `delays`
+    is (6,) or (samples, 6) seconds, and `angular_rates` is that field of a synchronised `Measurement`.
+    """
+    require_float64(delays=delays, angular_rates=angular_rates)
+    couplings, delays, rates = (jnp.asarray(array, float) for array in (couplings, delays, angular_rates))
+    if couplings.shape != (4, 6) or rates.shape[1:] != (12,) or delays.shape not in ((6,), (len(rates), 6)):
+        raise InputError(
+            f"couplings, delays and angular_rates have shapes {couplings.shape}, {delays.shape} and {rates.shape}, but "
+            "(4, 6), then (6,) or (samples, 6), then (samples, 12) are needed"
+        )
+    local, distant = (rates[:, :6] * couplings[None, k] + rates[:, 6:] * couplings[None, k + 2] for k in range(2))
+    shifts = jnp.broadcast_to(-delays / dt, local.shape)
+    arrived = jax.vmap(lambda series, shift: resample(series[:, None], shift)[:, 0], 1, 1)(distant[:, REVERSE], shifts)
+    return -(local + arrived) / SPEED_OF_LIGHT
+
+
+@dataclass(frozen=True, eq=False)
+class Tilts:
+    """One kind of coupling on all six benches: a `LinearTerm`."""
+
+    coefficients: Coefficients
+    spectra: Complex[np.ndarray, "6 bins"]
+    """Fourier data that a unit of each bench's coupling adds to one link, from 0 Hz up."""
+    links: tuple[int, ...]
+    """Which link that is."""
+    duration: float
+
+    def columns(self, frequencies: np.ndarray) -> Complex[np.ndarray, "bins 6 6"]:
+        """The links' Fourier data for 1 m/rad on each bench."""
+        columns = np.zeros((6, 6, len(frequencies)), complex)
+        columns[range(6), self.links] = self.spectra[:, np.rint(frequencies * self.duration).astype(int)]
+        return columns.T
+
+
+def tilt_terms(measurement: Measurement, delays: np.ndarray, trend: np.ndarray | None) -> list[Tilts]:
+    """The four kinds of coupling, for mid-record delays and their Legendre trend. Empty if no angle was measured."""
+    if measurement.angular_rates is None:
+        return []
+    size, dt = len(measurement.links), measurement.dt
+    rates = _expected_rates(measurement) / -SPEED_OF_LIGHT
+    derivative = 2j * np.pi * np.fft.rfftfreq(size, dt)
+    distant = np.empty_like(rates)
+    for bench, link in enumerate(REVERSE):
+        distant[bench::6] = rates[bench::6] * np.exp(-derivative * delays[link])
+        if trend is not None:
+            course = np.polynomial.legendre.legval(record_position(np.arange(size), size), trend[:, link])
+            distant[bench::6] = _delayed(distant[bench::6], derivative, course - course[size // 2])
+    spectra = (rates[:6], distant[:6], rates[6:], distant[6:])
+    return [
+        Tilts(Coefficients(("ttl", kind), LINKS, PRIOR_SD, "m/rad"), own, links, size * dt)
+        for kind, own, links in zip(KINDS, spectra, (tuple(range(6)), REVERSE) * 2, strict=True)
+    ]
+
+
+def _delayed(spectra: np.ndarray, derivative: np.ndarray, excess: np.ndarray) -> np.ndarray:
+    """Spectra delayed by a further, small `excess` at each sample, by a Taylor series that is good to 1e-4."""
+    angle, total, order = abs(derivative[-1]) * np.abs(excess).max(), spectra, 1
+    while angle**order > 1e-4 * math.factorial(order):
+        series = scipy.fft.irfft(spectra * derivative**order, len(excess))
+        total, order = total + scipy.fft.rfft(series * (-excess) ** order) / math.factorial(order), order + 1
+    return total
+
+
+def _expected_rates(measurement: Measurement) -> Complex[np.ndarray, "12 bins"]:
+    """Fourier data of the true angular rates' mean, given the measured ones.
+
+    Least squares on the measured rates would shrink each coupling by the share of noise in them, however long the
+    record. On this Wiener estimate it does not, since the estimate's error is independent of it.
+    """
+    assert measurement.angular_rates is not None
+    size, dt = len(measurement.links), measurement.dt
+    present = ~np.isnan(measurement.angular_rates).any(axis=1) & (np.arange(size) >= measurement.warm_up)
+    spectra = np.stack(
+        [scipy.fft.rfft(np.where(present, rate - rate[present].mean(), 0)) for rate in measurement.angular_rates.T]
+    )
+    spectra *= fourier_scale(size, dt)
+    if not measurement.noise.angle:
+        return spectra
+    frequencies = np.fft.rfftfreq(size, dt)
+    noise = measurement.noise.angle * 2 * np.pi * frequencies * np.sinc(2 * frequencies * measurement.noise.step)
+    start = 1
+    while start < len(frequencies):
+        stop = max(start + _FEWEST_BINS, round(_STEP * start))
+        bins = slice(start, stop if stop + _FEWEST_BINS < len(frequencies) else len(frequencies))
+        for spacecraft in range(3):
+            own = np.flatnonzero(np.array(RECEIVER * 2) == spacecraft)
+            part = spectra[own, bins]
+            ratios, axes = np.linalg.eigh((part @ part.conj().T).real / (present.mean() * np.sum(noise[bins] ** 2)))
+            spectra[own, bins] = (axes * (1 - 1 / np.maximum(ratios, 1))) @ axes.T @ part
+        start = bins.stop
+    return spectra

@@ -4,6 +4,8 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from pci_jax.cli.options import announce
+
 if TYPE_CHECKING:
     from pci_jax.instrument.measurement import Measurement
     from pci_jax.instrument.orbits import Orbits
@@ -35,7 +37,7 @@ def read_inputs(arguments: argparse.Namespace, whole_band: bool = False) -> tupl
     from pci_jax.instrument.measurement import check_orbits_cover
     from pci_jax.io.formats.lisaorbits import read_orbits
     from pci_jax.io.read import open_record
-    from pci_jax.io.record import highest_kept, load, outline
+    from pci_jax.io.record import highest_kept, load, outline, plan_decimation
     from pci_jax.streams.layout import check_band
 
     band, orbits = arguments.band, None if arguments.orbits is None else read_orbits(arguments.orbits)
@@ -46,5 +48,10 @@ def read_inputs(arguments: argparse.Namespace, whole_band: bool = False) -> tupl
         if orbits is not None:
             check_orbits_cover(orbits, empty)
         if band is None or whole_band:
-            return load(record), orbits
+            factor, kept = plan_decimation(record.size, record.dt, None)
+            if factor > 1:
+                announce(
+                    arguments, f"decimating {record.size:,} samples to fit in memory, which keeps up to {kept:.3g} Hz"
+                )
+            return load(record, kept if factor > 1 else None), orbits
         return load(record, max(band[1], min(_HEADROOM * band[1], highest_kept(record.size, record.dt)))), orbits

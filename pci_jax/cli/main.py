@@ -9,9 +9,11 @@ import platform
 import re
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 from pci_jax._version import __version__
+from pci_jax.cli.progress import narrated
 from pci_jax.errors import InputError
 
 COMMANDS = ("demo", "infer", "range", "inspect", "simulate", "reproduce")
@@ -72,8 +74,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     arguments = parse(sys.argv[1:] if argv is None else argv)
     try:
-        _configure_jax()
-        arguments.run(arguments)
+        with nullcontext() if getattr(arguments, "quiet", False) else narrated():
+            _configure_jax()
+            arguments.run(arguments)
     except (InputError, OSError) as error:
         print(f"pci-jax {arguments.command}: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1

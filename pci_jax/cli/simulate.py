@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import shlex
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -65,17 +66,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     arms.add_argument("--rates", type=float, nargs=6, metavar=LINKS, help="drift of the delays in seconds per second")
     arms.add_argument("--orbits", type=Path, metavar="ORBIT_FILE", help="orbits to use in place of the built-in ones")
     arms.add_argument("--flexing", action="store_true", help="let the delays follow the orbits' light travel times")
+    arms.add_argument(
+        "--clocks", action="store_true", help="give each spacecraft a noisy clock that is offset and drifts"
+    )
+    arms.add_argument("--tilts", action="store_true", help="add angular jitter, with random tilt-to-length couplings")
 
 
 def run(arguments: argparse.Namespace) -> None:
+    import numpy as np
+
+    from pci_jax.instrument.links import SPEED_OF_LIGHT
     from pci_jax.instrument.noise import NoiseLevels
     from pci_jax.instrument.orbits import analytic_orbits
     from pci_jax.io.formats.lisaorbits import read_orbits
     from pci_jax.io.write import write_measurement
     from pci_jax.simulation.arms import DEFAULT_DELAYS, Arms, Drift, true_delays
+    from pci_jax.simulation.clocks import ClockErrors
     from pci_jax.simulation.settings import UNEQUAL_FACTORS, Settings
     from pci_jax.simulation.simulate import record_size, simulate
     from pci_jax.sources.binary import HM_CNC, Binary
+    from pci_jax.terms.tilts import KINDS, PRIOR_SD
 
     if not arguments.overwrite:
         refuse_overwrite(arguments.out)
@@ -97,6 +107,12 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.flexing:
         delays = orbits or analytic_orbits(arguments.t0, arguments.duration)
 
+    # The biases are those that `simulate` would draw itself.
+    rng = np.random.default_rng(arguments.seed)
+    biases = settings.ranging_bias * rng.uniform(-1, 1, 6) / SPEED_OF_LIGHT
+    couplings = rng.spawn(1)[0].normal(0, PRIOR_SD, (4, 6)) if arguments.tilts else None
+    clocks = ClockErrors() if arguments.clocks else None
+
     measurement = simulate(
         arguments.duration,
         arguments.dt,
@@ -107,10 +123,16 @@ def run(arguments: argparse.Namespace) -> None:
         orbits=orbits,
         t0=arguments.t0,
         settings=settings,
+        clocks=clocks,
+        couplings=couplings,
+        ranging_biases=biases,
     )
     truth = {
-        "delays_at_middle": dict(zip(LINKS, true_delays(delays, measurement).tolist(), strict=True)),
-        "rates": arguments.rates and dict(zip(LINKS, arguments.rates, strict=True)),
+        "delays_at_middle": _by_link(true_delays(delays, measurement, clocks)),
+        "ranging_biases": _by_link(biases),
+        "ttl": None if couplings is None else dict(zip(KINDS, map(_by_link, couplings), strict=True)),
+        "clocks": clocks and clocks._asdict(),
+        "rates": arguments.rates and _by_link(arguments.rates),
         "flexing": arguments.flexing,
         "binaries": [binary._asdict() for binary in binaries],
         "seed": arguments.seed,
@@ -125,6 +147,10 @@ def run(arguments: argparse.Namespace) -> None:
     )
     command = _fit_command(arguments.out, binaries, size * arguments.dt, measurement.max_frequency or 0.0)
     print(f"Fit {'the first binary' if len(binaries) > 1 else 'it'} with:\n  {command}")
+
+
+def _by_link(values: Iterable[float]) -> dict[str, float]:
+    return dict(zip(LINKS, map(float, values), strict=True))
 
 
 def _fit_command(path: Path, binaries: "list[Binary]", duration: float, max_frequency: float) -> str:

@@ -43,6 +43,12 @@ def instrument_summary(
 ) -> dict[str, Any]:
     """The keys that the instrument adds to summary.json."""
     summary: dict[str, Any] = dict(estimate.findings)
+    done = {
+        "clocks synchronised": estimate.timing is not None,
+        "clock noise removed": estimate.with_clock_noise is not None,
+        "tilts fitted": estimate.record.angular_rates is not None,
+    }
+    summary |= {"corrections": [name for name, made in done.items() if made], "pieces": 1 + estimate.others.number}
     for vector in derived:
         place = summary
         for part in vector.key:

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from pci_jax.instrument.beatnotes import reduce_beatnotes
 from pci_jax.instrument.delays import delay_phasors
-from pci_jax.instrument.links import ADJACENT, SPEED_OF_LIGHT
+from pci_jax.instrument.links import ADJACENT, EMITTER, RECEIVER, SPEED_OF_LIGHT
 from pci_jax.linalg.fused import columns, pack, sinc
 from pci_jax.linalg.planar import Planar
 
@@ -37,6 +37,10 @@ class NoiseLevels(NamedTuple):
     """Readout noise of each of a bench's two angles, rad/√Hz."""
     step: float = 0.0
     """If not 0, displacements became frequencies by a central difference over ± so many seconds, as in lisainstrument."""
+    modulation: float = 0.0
+    """Noise of the clock's tone on each first bench, in 1/√Hz at 1 Hz. Removing the clock noise leaves it in its place."""
+    beatnote_products: tuple[float, ...] = ()
+    """The mean 12 × 12 products of `Measurement.beatnotes`, which scale that. `remove_clock_noise` sets them."""
 
 
 def laser_psd(frequencies: ArrayLike) -> Float[Array, "..."]:
@@ -95,4 +99,9 @@ def link_psd_entries(frequencies: ArrayLike, phasors: list[Planar], levels: Nois
         overlaps = np.einsum("psi,qsj->pqij", parts, parts)
         for p, q, i, j in np.argwhere(overlaps):
             entries[6 * i + j] += turns[p][i] * turns[q][j].conj() * (psd * float(overlaps[p, q, i, j]))
+    if len(levels.beatnote_products):
+        psd, clocks = levels.modulation**2 * jnp.cbrt(jnp.asarray(frequencies)) ** 2, np.array(RECEIVER + EMITTER)
+        for a, b in np.argwhere(np.equal.outer(clocks, clocks)):
+            (p, i), (q, j) = divmod(a, 6), divmod(b, 6)
+            entries[6 * i + j] += turns[p][i] * turns[q][j].conj() * (psd * levels.beatnote_products[12 * a + b])
     return entries

@@ -62,6 +62,8 @@ def _record_rows(record: Record, name: str) -> Rows:
         ("warm-up", f"{fields['warm_up']} samples" if fields.get("warm_up") else "none"),
         ("gaps", _gaps(record)),
         ("pseudoranges", _pseudoranges(record)),
+        ("clocks", _clocks(record)),
+        ("corrections", _corrections(record)),
         *(("note", note) for note in fields.get("notes", ())),
         ("for the delays", f"pci-jax range {name} --out DIR"),
     ]
@@ -84,6 +86,29 @@ def _gaps(record: Record) -> str:
     count = np.count_nonzero(np.diff(missing.astype(int), prepend=0) == 1)
     found = f"{count}, with {missing.sum():,} samples ({missing.mean():.2%})" if count else "none"
     return found if stride == _STRETCH else f"{found} in the {len(missing) / record.size:.1%} that was scanned"
+
+
+def _clocks(record: Record) -> str:
+    if (clocks := record.fields.get("clocks")) is None:
+        return "one for all spacecraft, unless the pseudoranges show otherwise"
+    kind = "one on each spacecraft" if clocks.drifting else "each spacecraft's proper time"
+    count = 0 if clocks.correlations is None else len(clocks.correlations)
+    lacks = ", with noise but no sidebands to remove it" if clocks.noisy and "sidebands" not in record.tables else ""
+    return f"{kind}{lacks}; {count or 'no'} time correlations"
+
+
+def _corrections(record: Record) -> str:
+    period, clocks = record.fields.get("pseudorange_period", 0.0), record.fields.get("clocks")
+    steps = {
+        f"resolve the pseudoranges' ambiguity of {period * SPEED_OF_LIGHT / 1e3:g} km": period,
+        "synchronise the clocks": clocks,
+        "tie them to TCB": clocks and clocks.correlations is not None,
+        "remove clock noise with the sidebands": "sidebands" in record.tables,
+        "fit 24 tilt-to-length couplings": "angular_rates" in record.tables,
+        "fit the ranging biases": "pseudoranges" in record.fields,
+    }
+    made = [step for step, needed in steps.items() if needed]
+    return f"a fit will {', '.join(made)}" if made else "none"
 
 
 def _pseudoranges(record: Record) -> str:

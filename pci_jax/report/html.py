@@ -9,6 +9,7 @@ from pci_jax.io.atomic import write_files
 from pci_jax.report.canvas import png
 from pci_jax.report.corner import corner_figure
 from pci_jax.report.densities import REGIONS
+from pci_jax.report.instrument import clocks_figure, couplings_figure, residual_steps, steps_figure
 from pci_jax.report.page import Picture, page
 from pci_jax.report.posteriors import course_figure, sky_figure, trace_figure
 from pci_jax.report.quantities import fit_quantities
@@ -27,6 +28,7 @@ def write_report(
     """Write report.html and its plots, and return the files written.
 
     The plots are spectra.png, corner.png and traces.png, with sky.png for a binary and delays.png for flexing arms.
+    Flight data add steps.png, clocks.png and couplings.png.
     `truth` has links ("12") and source parameters as keys, in SI units.
     """
     known = {name: float(value) for name, value in (truth or {}).items()}
@@ -49,6 +51,8 @@ def _pictures(fit: Fit, truth: Mapping[str, float]) -> dict[str, Picture]:
             png(spectra_figure(fit.spectra, draws["psi_real"], "source" in fit.summary)),
         )
     }
+    if fit.summary.get("corrections"):
+        pictures |= _instrument_pictures(fit)
     if fit.summary["data"]["flexing"]:
         caption = (
             "Each link's length over the record, and its standard deviation. That leaves out any error of a trend "
@@ -62,4 +66,19 @@ def _pictures(fit: Fit, truth: Mapping[str, float]) -> dict[str, Picture]:
         pictures["sky.png"] = Picture("Sky position", f"Barycentric ecliptic coordinates. {REGIONS}", png(figure))
     caption = "One colour a chain, thinned. Converged chains overlap and have no trend."
     pictures["traces.png"] = Picture("Traces", caption, png(trace_figure(quantities)))
+    return pictures
+
+
+def _instrument_pictures(fit: Fit) -> dict[str, Picture]:
+    estimate = fit.problem.estimate
+    caption = "The streams' power over the nominal floor after each step, averaged over neighbouring bins. Any source is still in."
+    pictures = {"steps.png": Picture("Step by step", caption, png(steps_figure(*residual_steps(estimate))))}
+    if estimate.timing is not None:
+        caption = "The clocks' differences come from the pseudoranges, and their mean from the time correlations."
+        pictures["clocks.png"] = Picture("Clocks", caption, png(clocks_figure(estimate.timing)))
+    if "ttl" in fit.summary:
+        caption = "Each coupling belongs to the bench that turns. One that the data do not fix is as wide as the prior."
+        pictures["couplings.png"] = Picture(
+            "Tilt-to-length couplings", caption, png(couplings_figure(fit.summary["ttl"]))
+        )
     return pictures

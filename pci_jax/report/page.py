@@ -10,7 +10,7 @@ from pci_jax.fit.result import FORMAT_VERSION
 from pci_jax.fit.verdict import COMPRESSION_TOLERANCE, MAX_RHAT, MIN_ESS
 from pci_jax.io.describe import duration_in_words
 from pci_jax.ranging.estimate import LASER_FREE
-from pci_jax.report.table import estimate_rows
+from pci_jax.report.table import estimate_rows, instrument_rows
 
 _STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; color: #1a1a1a; background: white; max-width: 70rem; margin: auto;
@@ -80,12 +80,12 @@ def page(
 <body>
 <h1>pci-jax report{escape(subject)}</h1>
 <section id="verdict">{"".join(_verdicts(summary))}</section>
-<p id="data">{_data(summary["data"])}</p>
+<p id="data">{_data(summary["data"])}{_corrections(summary)}</p>
 <section id="warnings"><h2>Warnings</h2>{f"<ul>{messages}</ul>" if messages else "<p>None.</p>"}</section>
 <section id="estimates"><h2>Estimates</h2>
 <p>Posterior means and standard deviations. Link ij is received on spacecraft i from j. Delays hold at the middle of the
 record, and a length is a delay times c.{epoch}</p>
-{_table(estimate_rows(summary, truth))}</section>
+{_table(estimate_rows(summary, truth) + instrument_rows(summary, bool(truth)))}</section>
 <section id="diagnostics"><h2>Diagnostics</h2>
 <p>The residual is what the laser noise and any fitted signal leave. The nominal floor is the power that the record's
 readout and test-mass noise should give it. The noise is estimated in blocks of neighbouring frequencies.</p>
@@ -123,6 +123,15 @@ def _data(data: Mapping[str, Any]) -> str:
         f"{duration_in_words(data['duration'])} with {'flexing' if data['flexing'] else 'constant'} arms. It starts at "
         f"time stamp {data['t0']:.12g} s, and its gaps and edges leave {data['usable_share']:.1%} of it."
     )
+
+
+def _corrections(summary: Mapping[str, Any]) -> str:
+    text = f" Corrections: {escape(', '.join(summary['corrections']))}." if summary.get("corrections") else ""
+    if summary.get("pieces", 1) > 1:
+        text += f" It was ranged in {summary['pieces']} pieces, and the bins and spectra are those of the middle one."
+    if "light_times" in summary:
+        text += " The delays are pseudoranges: a light time plus the difference of two clocks."
+    return text
 
 
 def _flattened(entries: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:

@@ -79,9 +79,14 @@ def sky_figure(longitude: np.ndarray, latitude: np.ndarray, truth: Mapping[str, 
     return figure
 
 
+def time_unit(duration: float) -> tuple[float, str]:
+    """The unit that suits an axis of `duration` seconds: its length and its name."""
+    return next(entry[1:] for entry in _TIME_UNITS if duration >= entry[0])
+
+
 def course_figure(times: np.ndarray, mean: np.ndarray, deviation: np.ndarray) -> Figure:
     """The arm lengths over time and their uncertainty, from `Fit.delay_course`."""
-    seconds, unit = next(entry[1:] for entry in _TIME_UNITS if times[-1] - times[0] >= entry[0])
+    seconds, unit = time_unit(times[-1] - times[0])
     elapsed, change = (times - times[0]) / seconds, (mean - mean[len(mean) // 2]) * SPEED_OF_LIGHT
     figure = new_figure(11, 6)
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(2, 1))

@@ -20,15 +20,7 @@ def estimate_rows(summary: Mapping[str, Any], truth: Mapping[str, float] | None 
     entries += [(f"delay {link}", link, entry, 1.0, "s") for link, entry in summary["delays"].items()]
     entries += [(f"length {link}", link, entry, SPEED_OF_LIGHT, "m") for link, entry in summary["delays"].items()]
     for label, name, entry, factor, unit in entries:
-        mean, sd = entry["mean"] * factor, entry["sd"] * factor
-        row: tuple[str, ...] = (
-            label,
-            _to_precision(mean, sd),
-            f"{sd:#.2g}".rstrip("."),
-            unit,
-            f"{entry['rhat']:.3f}",
-            f"{entry['ess_bulk']:.0f}",
-        )
+        mean, sd, row = entry["mean"] * factor, entry["sd"] * factor, _row(label, entry, factor, unit)
         if truth:
             known = truth[name] * factor if name in truth else None
             row += (
@@ -38,9 +30,21 @@ def estimate_rows(summary: Mapping[str, Any], truth: Mapping[str, float] | None 
     return rows
 
 
+def instrument_rows(summary: Mapping[str, Any], with_truth: bool = False) -> list[tuple[str, ...]]:
+    """Further rows for `estimate_rows`: ranging biases, light times and the tilts' couplings, where a fit has them."""
+    groups = [("ranging bias", summary.get("ranging_biases", {}), SPEED_OF_LIGHT, "m")]
+    groups += [("light time", summary.get("light_times", {}), 1.0, "s")]
+    groups += [(kind.replace("_", " "), entries, 1e3, "mm/rad") for kind, entries in summary.get("ttl", {}).items()]
+    return [
+        _row(f"{name} {link}", entry, factor, unit) + ("", "") * with_truth
+        for name, entries, factor, unit in groups
+        for link, entry in entries.items()
+    ]
+
+
 def terminal_table(summary: Mapping[str, Any], truth: Mapping[str, float] | None = None) -> str:
     """The estimates in aligned columns, and a line of diagnostics."""
-    rows = estimate_rows(summary, truth)
+    rows = estimate_rows(summary, truth) + instrument_rows(summary, bool(truth))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  ".join(
@@ -56,6 +60,18 @@ def terminal_table(summary: Mapping[str, Any], truth: Mapping[str, float] | None
         f"{found['divergences']} divergences, residual/floor {found['residual_to_floor']:.3g}"
     )
     return "\n".join([*lines, "", last])
+
+
+def _row(label: str, entry: Mapping[str, float], factor: float, unit: str) -> tuple[str, ...]:
+    mean, sd = entry["mean"] * factor, entry["sd"] * factor
+    return (
+        label,
+        _to_precision(mean, sd),
+        f"{sd:#.2g}".rstrip("."),
+        unit,
+        f"{entry['rhat']:.3f}",
+        f"{entry['ess_bulk']:.0f}",
+    )
 
 
 def _to_precision(value: float, sd: float) -> str:

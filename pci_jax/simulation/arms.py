@@ -11,6 +11,7 @@ from pci_jax.errors import InputError
 from pci_jax.instrument.links import LINKS, NOMINAL_DELAY, SPEED_OF_LIGHT, YEAR
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
+from pci_jax.simulation.clocks import ClockErrors, pseudoranges
 
 _ARMS = {"12": 2.4915e9, "23": 2.5102e9, "31": 2.4983e9}
 # A triangle of area A that turns once a year adds ±2ΩA/c² to a trip around it, a third of that on each link.
@@ -38,7 +39,8 @@ class Drift(NamedTuple):
 Arms = ArrayLike | tuple[float, ...] | list[float] | Drift | Orbits
 
 
-def _six(values: object, name: str) -> np.ndarray:
+def six_numbers(values: object, name: str) -> np.ndarray:
+    """One finite number for each link, or an error that names them."""
     array = np.asarray(values, float)
     if array.shape != (6,) or not np.isfinite(array).all():
         raise InputError(f"{name} is {values}, but six finite numbers are needed, in link order {', '.join(LINKS)}")
@@ -62,7 +64,7 @@ def delay_curve(arms: Arms, start: float, stop: float) -> PPoly:
     if isinstance(arms, Orbits):
         return orbit_spline(arms, arms.light_times, start, stop)
     delays, rates = arms if isinstance(arms, Drift) else (arms, np.zeros(6))
-    delays, rates = _six(delays, "delays"), _six(rates, "rates")
+    delays, rates = six_numbers(delays, "delays"), six_numbers(rates, "rates")
     if not ((delays > 0) & (delays < 1e4)).all():
         raise InputError(f"delays is {delays}, but seconds between 0 and 1e4 are needed; divide metres by c")
     if (np.abs(rates) > 1e-3).any():
@@ -70,8 +72,9 @@ def delay_curve(arms: Arms, start: float, stop: float) -> PPoly:
     return PPoly(np.stack([rates, delays])[:, None], [(start + stop) / 2, stop])
 
 
-def true_delays(delays: Arms, measurement: Measurement) -> np.ndarray:
-    """The six delays in seconds that a fit should report for a record simulated with `delays`: those at its middle."""
+def true_delays(delays: Arms, measurement: Measurement, clocks: ClockErrors | None = None) -> np.ndarray:
+    """The six delays in seconds that a fit should report for a record simulated with `delays` and `clocks`."""
     start = measurement.t0 - measurement.time_lag
     stop = start + len(measurement.links) * measurement.dt
-    return delay_curve(delays, start, stop)((start + stop) / 2)
+    curve, middle = delay_curve(delays, start, stop), (start + stop) / 2
+    return curve(middle) if clocks is None else pseudoranges(np.array([middle]), curve, clocks.polynomial(middle))[0]

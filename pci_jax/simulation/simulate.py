@@ -4,8 +4,11 @@ import math
 import os
 from collections.abc import Sequence
 from numbers import Integral
+from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
+from scipy.fft import next_fast_len
 
 from pci_jax.errors import InputError
 from pci_jax.instrument.lagrange import lagrange_bandwidth
@@ -15,10 +18,13 @@ from pci_jax.instrument.noise import NoiseLevels
 from pci_jax.instrument.orbits import Orbits, analytic_orbits
 from pci_jax.linalg.precision import require_float64
 from pci_jax.simulation.antialias import PASSBAND, kaiser_taps
-from pci_jax.simulation.arms import DEFAULT_DELAYS, Arms, delay_curve
+from pci_jax.simulation.arms import DEFAULT_DELAYS, Arms, delay_curve, six_numbers
+from pci_jax.simulation.clocks import STAMPING_ORDER, ClockErrors, ClockRun, pseudoranges
 from pci_jax.simulation.link_noise import link_noise
 from pci_jax.simulation.settings import Settings
 from pci_jax.simulation.signal import link_signal
+from pci_jax.simulation.spectra import Spectra
+from pci_jax.simulation.tilts import ANGLE_NOISE, add_tilts
 from pci_jax.sources.binary import Binary
 
 _MIN_SAMPLES = 16
@@ -39,12 +45,19 @@ def simulate(
     orbits: Orbits | None = None,
     t0: float = 0.0,
     settings: Settings = Settings(),  # noqa: B008 (immutable)
+    clocks: ClockErrors | None = None,
+    couplings: ArrayLike | None = None,
+    ranging_biases: ArrayLike | None = None,
 ) -> Measurement:
     """A three-laser record of `duration` seconds, sampled every `dt` seconds from the time stamp `t0`.
 
     `delays` is six constants in seconds, a `Drift`, or `Orbits` whose light times the arms then follow. The binaries'
     parameters hold at `t0`. Their signal takes its geometry from `orbits`, or else from the orbits given as `delays`,
     or else from `analytic_orbits`. The same seed gives the same noise whatever the binaries and gaps.
+
+    With `clocks`, each spacecraft stamps its samples by its own clock, and the record has sidebands and time
+    correlations. With (4, 6) `couplings` in m/rad, ordered as for `tilt_noise`, the benches jitter and the record has
+    their angular rates. Six `ranging_biases` in seconds replace the random ones.
     """
     require_float64(delays=delays)
     if not isinstance(seed, Integral) or seed < 0:
@@ -62,38 +75,62 @@ def simulate(
     curve = delay_curve(delays, times[0], times[0] + size * dt)
     if settings.periodic and curve.c[:-1].any():
         raise InputError("the delays change with time, but a periodic record needs constant ones; drop `periodic`")
+    if settings.periodic and (clocks is not None or couplings is not None):
+        raise InputError("clocks and tilts are not periodic; drop `periodic`")
     if orbits is None and isinstance(delays, Orbits):
         orbits = delays
     if orbits is None and binaries:
         orbits = analytic_orbits(float(times[0]), float(size * dt + lag))
 
-    links = link_noise(times, float(dt), curve, noise, settings, int(seed))
+    margin = 0 if clocks is None else clocks.margin(size * dt, dt)
+    taken = t0 - lag + dt * np.arange(-margin, size + margin)
+    tables = {"links": (links := link_noise(taken, float(dt), curve, noise, settings, int(seed)))}
     if orbits is not None:
         # The filter is flat at the binaries' frequencies, so all it does to them is the lag.
         for binary in binaries:
-            links += link_signal(binary, orbits, times, float(t0))
-    links[gaps] = np.nan
+            links += link_signal(binary, orbits, taken, float(t0))
+    spectra = Spectra(next_fast_len(len(taken) + 1024, real=True), dt, int(seed))
+    if couplings is not None:
+        noise = noise._replace(angle=noise.angle or ANGLE_NOISE)
+        tables["angular_rates"] = add_tilts(links, couplings, curve(taken) / dt, spectra, noise.angle)
 
     rng = np.random.default_rng(seed)
     elapsed = np.linspace(0, (size - 1) * dt, min(size, _MAX_PSEUDORANGES))
-    errors = settings.ranging_bias * rng.uniform(-1, 1, 6) + settings.ranging_noise * rng.normal(size=(len(elapsed), 6))
-    pseudoranges = curve(times[0] + elapsed) + errors / SPEED_OF_LIGHT
-    pseudoranges[_gap_mask(settings, elapsed)] = np.nan
+    biases = settings.ranging_bias * rng.uniform(-1, 1, 6)
+    biases = biases if ranging_biases is None else six_numbers(ranging_biases, "ranging_biases") * SPEED_OF_LIGHT
+    errors = biases + settings.ranging_noise * rng.normal(size=(len(elapsed), 6))
+    ranges = curve(times[0] + elapsed)
+    fields: dict[str, Any] = {}
+    if clocks is not None:
+        run = ClockRun(clocks, taken, dt, spectra)
+        sidebands = run.add_noise(links, curve)
+        for table in (sidebands, *tables.values()):
+            run.stamp(table)
+        tables["sidebands"] = np.pad(sidebands, ((0, 0), (0, 6)))
+        offsets = np.pad(run.beatnotes(times[0] + elapsed, curve), ((0, 0), (0, 6)))
+        fields = {"clocks": run.telemetry(rng), "beatnotes": (t0 + elapsed, offsets)}
+        ranges = pseudoranges(times[0] + elapsed, curve, run)
+        passband = min(passband, lagrange_bandwidth(dt, STAMPING_ORDER, _DELAY_TOLERANCE))
+    ranges += errors / SPEED_OF_LIGHT
+    ranges[_gap_mask(settings, elapsed)] = np.nan
+    for name, table in tables.items():
+        fields[name] = table[margin : margin + size]
+        fields[name][gaps] = np.nan
 
     if settings.lagrange_order is not None:
         passband = min(
             passband, lagrange_bandwidth(dt / settings.oversampling, settings.lagrange_order, _DELAY_TOLERANCE)
         )
     return Measurement(
-        links,
-        float(dt),
+        dt=float(dt),
         t0=float(t0),
-        pseudoranges=pseudoranges,
+        pseudoranges=ranges,
         pseudorange_times=t0 + elapsed,
         time_lag=lag,
         max_frequency=passband,
         noise=noise,
         orbits=orbits,
+        **fields,
     )
 
 

@@ -12,7 +12,7 @@ from pci_jax.instrument.noise import NoiseLevels, acceleration_psd, laser_psd, r
 FLAT_BELOW = 5e-5
 """The secondary noise is white below this frequency, Hz. The curves rise as f⁻⁴ and do not hold that far down."""
 
-_LASER, _LINK, _BENCH = range(3)
+_LASER, _LINK, _BENCH, _CLOCK, _ANGLE = range(5)
 
 
 class Spectra:
@@ -39,10 +39,21 @@ class Spectra:
         psd = amplitude**2 * np.asarray(laser_psd(self.frequencies))
         return [self._draw(psd, _LASER, laser) for laser in range(3)]
 
+    def clocks(self, psd: np.ndarray) -> list[np.ndarray]:
+        """The three clocks' fractional frequencies."""
+        return [self._draw(psd, _CLOCK, clock) for clock in range(3)]
+
+    def angular_rate(self, asd: float, *source: int) -> np.ndarray:
+        """The rate of a white angle of `asd` rad/√Hz."""
+        return self._draw((2 * np.pi * asd * self.frequencies) ** 2, _ANGLE, *source)
+
     def secondary(self, levels: NoiseLevels, delays: np.ndarray) -> Iterator[np.ndarray]:
         """The secondary noise of each link in turn, whose spectral matrix is `link_psd`."""
         held = np.maximum(self.frequencies, FLAT_BELOW)
-        readout, acceleration = np.asarray(readout_psd(held, 1.0)), np.asarray(acceleration_psd(held, 1.0))
+        readout, acceleration = (
+            np.asarray(readout_psd(held, 1.0, levels.step)),
+            np.asarray(acceleration_psd(held, 1.0, levels.step)),
+        )
         own = levels.readout**2 * readout + levels.acceleration**2 * acceleration
         none, each = np.zeros((6, 6)), np.eye(6)
         shared = (

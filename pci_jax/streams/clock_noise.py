@@ -81,4 +81,9 @@ def remove_clock_noise(measurement: Measurement) -> Measurement:
     tables = np.hstack([measurement.links, np.zeros((size, 6)) if measurement.delayed is None else measurement.delayed])
     for column, clock in enumerate(RECEIVER + EMITTER):
         tables[:, column] += np.interp(stamps, times[known], offsets[known, column]) * noise[:, clock]
-    return replace(measurement, links=tables[:, :6], delayed=tables[:, 6:], sidebands=None, beatnotes=None)
+    own = offsets[known & (times >= stamps[0]) & (times <= stamps[-1])]
+    products = tuple((own.T @ own / max(len(own), 1)).ravel().tolist()) if measurement.noise.modulation else ()
+    levels = measurement.noise._replace(beatnote_products=products)
+    return replace(
+        measurement, links=tables[:, :6], delayed=tables[:, 6:], sidebands=None, beatnotes=None, noise=levels
+    )

@@ -46,7 +46,7 @@ class Inpainter:
     integrator: Complex[Array | np.ndarray, " bins"]
     """From the DFT of a series' increments to its Fourier data. Inpaintings are increments, so they can end in a jump."""
     shortcut: ShortDFT | None
-    """Stands in for the FFT if one hole is all there is to fit."""
+    """Stands in for the FFT if all holes lie where the record's ends meet. Their samples then count from its first."""
     samples: int = static()
 
     def empty(self) -> Amounts:
@@ -56,16 +56,21 @@ class Inpainter:
 
     def spread(self, amounts: Amounts) -> Complex[Array, "6 bins"]:
         """Fourier data of an inpainting."""
-        if self.shortcut is not None:
-            increments = (self.holes[0].modes.shapes @ amounts[0][0]).T
-            return self.shortcut.forward(increments, len(self.integrator)) * self.integrator[None]
-        increments, polynomials = jnp.zeros((6, self.samples)), jnp.zeros(())
+        size = self.samples if self.shortcut is None else len(self.shortcut.taylor)
+        increments, polynomials = jnp.zeros((6, size)), jnp.zeros(())
         if self.trends is not None:
             coefficients, ends = jnp.split((self.trends.modes.shapes @ amounts[-1][0]).T, [len(self.trends.spectra)], 1)
-            increments, polynomials = increments.at[:, self.trends.ends].add(ends), coefficients @ self.trends.spectra
+            increments, polynomials = (
+                increments.at[:, self.trends.ends].add(ends),
+                _real_product(coefficients, self.trends.spectra),
+            )
         for holes, amount in zip(self.holes, amounts, strict=False):
             increments = increments.at[:, holes.samples].add(jnp.einsum("wlm,hm->lhw", holes.modes.shapes, amount))
-        return (jnp.fft.rfft(increments)[:, : len(self.integrator)] + polynomials) * self.integrator[None]
+        bins = len(self.integrator)
+        spectra = (
+            jnp.fft.rfft(increments)[:, :bins] if self.shortcut is None else self.shortcut.forward(increments, bins)
+        )
+        return (spectra + polynomials) * self.integrator[None]
 
     def excess(self, links: Complex[Array, "6 bins"], amounts: Amounts) -> Amounts:
         """What to take from links that hold `amounts`."""
@@ -102,14 +107,15 @@ class Inpainter:
         # Conjugating the weights instead would make XLA keep a copy of them.
         pulled = [stream.conj() * self.integrator for stream in residual]
         spectra = jnp.stack([sum(self.weights[k][link] * pulled[k] for k in range(3)) for link in range(6)]).conj()
-        if self.shortcut is not None:
-            pulls = [jnp.einsum("wlm,lw->m", self.holes[0].modes.shapes, self.shortcut.transpose(spectra))[None]]
-        else:
+        if self.shortcut is None:
             series = jnp.fft.irfft(spectra * (self.samples / 2), self.samples)
-            pulls = [jnp.einsum("wlm,lhw->hm", holes.modes.shapes, series[:, holes.samples]) for holes in self.holes]
-            if self.trends is not None:
-                parts = jnp.concatenate([(self.trends.spectra @ spectra.conj().T).real, series[:, self.trends.ends].T])
-                pulls.append(jnp.einsum("klm,kl->m", self.trends.modes.shapes, parts)[None])
+        else:
+            series = self.shortcut.transpose(spectra)
+        pulls = [jnp.einsum("wlm,lhw->hm", holes.modes.shapes, series[:, holes.samples]) for holes in self.holes]
+        if self.trends is not None:
+            polynomials = self.trends.spectra @ jnp.concatenate([spectra.real, spectra.imag], 1).T
+            parts = jnp.concatenate([polynomials, series[:, self.trends.ends].T])
+            pulls.append(jnp.einsum("klm,kl->m", self.trends.modes.shapes, parts)[None])
         return [pull + stiff * now for pull, stiff, now in zip(pulls, self._stiffness(), amounts, strict=True)]
 
     def _descend(
@@ -141,6 +147,11 @@ class Inpainter:
             return (now.slope > goal) & sound & (now.steps < _MOST_STEPS)
 
         return jax.lax.while_loop(unfinished, improve, _Descent(self.empty(), residual, gradient, first, slope, 0)).step
+
+
+def _real_product(coefficients: Array, spectra: Array) -> Array:
+    """Real coefficients times `Trends.spectra`, as complex numbers."""
+    return jax.lax.complex(*jnp.split(coefficients @ spectra, 2, 1))
 
 
 def _dot(left: Amounts, right: Amounts) -> Array:

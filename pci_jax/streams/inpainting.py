@@ -83,6 +83,7 @@ def inpaint(
         inpainter=inpainter,
         state=no_estimates(inpainter),
         dt=dt,
+        masked=not np.isin(np.flatnonzero(~present), np.concatenate([place.ravel() for place in places])).all(),
         terms=terms,
         iterations=iterations,
     )
@@ -134,9 +135,11 @@ def _inpainter(
 
     integrator = np.append(0, scale / 2 * (1 - 1j / np.tan(np.pi * every / size)))
     preconditioner = precondition_holes(holes, streams, bins, counts, size)
-    shortcut = None
-    if preconditioner is None and trends is None:
-        shortcut = short_dft(int(places[0][0, 0]), places[0].shape[1], size, len(turning))
+    around = (np.concatenate([place.ravel() for place in places]) + size // 2) % size - size // 2
+    first = int(around.min())
+    if (shortcut := short_dft(first, int(np.ptp(around)) + 1, size, len(turning))) is not None:
+        holes = [kind._replace(samples=(kind.samples - first) % size) for kind in holes]
+        trends = trends and trends._replace(ends=(trends.ends - first) % size)
     return jax.device_put(Inpainter(weights, tuple(holes), preconditioner, trends, integrator, shortcut, size)), counted
 
 

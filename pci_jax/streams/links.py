@@ -85,6 +85,8 @@ class InpaintedLinks:
     inpainter: Inpainter
     state: Estimates
     dt: float = static()
+    masked: bool = static()
+    """Whether any missing sample lies outside the holes, within which a signal makes no difference."""
     terms: int = static()
     """Order of the Taylor series in the delays' excursion."""
     iterations: int = static()
@@ -110,7 +112,9 @@ class InpaintedLinks:
 
     def recorded(self, delays: Array, signal: Complex[Array, "bins 6"]) -> Complex[Array, "bins 6"]:
         """What `data` holds of a signal that lasts through the whole record."""
-        cut = self._to_fourier(jnp.fft.irfft(signal.T, len(self.present)) * self.present[None])
+        cut = signal.T
+        if self.masked:
+            cut = self._to_fourier(jnp.fft.irfft(cut, len(self.present)) * self.present[None])
         return replace(self, direct=cut.T, delayed=jnp.zeros_like(cut), state=no_estimates(self.inpainter)).data(delays)
 
     def iterate(self, delays: Array) -> tuple[Estimates, Complex[Array, "bins 6"]]:

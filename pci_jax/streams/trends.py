@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 import scipy.linalg
-from jaxtyping import Array, Complex, Int
+from jaxtyping import Array, Float, Int
 
 from pci_jax.instrument.course import record_position
 from pci_jax.streams.holes import Modes, find_modes, hole_increments, hole_spectra
@@ -15,15 +15,15 @@ from pci_jax.streams.holes import Modes, find_modes, hole_increments, hole_spect
 class Trends(NamedTuple):
     """Fitted together with the holes at the record's ends, which can nearly mimic them."""
 
-    spectra: Complex[Array | np.ndarray, "terms bins"]
-    """The DFT of each polynomial's increments."""
+    spectra: Float[Array | np.ndarray, "terms parts"]
+    """The DFT of each polynomial's increments: all real parts, then all imaginary ones, which XLA multiplies faster."""
     ends: Int[Array | np.ndarray, " end_samples"]
     modes: Modes
     """Of the polynomials, then of the increments at `ends`."""
 
 
 def trend_spectra(present: np.ndarray, degree: int, bins: int) -> np.ndarray:
-    """`Trends.spectra` for Legendre polynomials on the samples that are present."""
+    """The DFT of the increments of Legendre polynomials on the samples that are present."""
     x, spectra = record_position(np.arange(len(present)), len(present)), np.empty((degree + 2, bins), complex)
     previous, current = np.zeros(len(present)), present.astype(float)
     for k in range(degree + 2):
@@ -49,4 +49,8 @@ def find_trends(
     parts += [hole_spectra(cycles, int(hole[0]), len(hole), margin) for hole in ends]
     modes = find_modes(np.hstack(parts), rows, amplitude)
     increments = scipy.linalg.block_diag(np.eye(len(spectra)), *(hole_increments(len(hole), margin) for hole in ends))
-    return Trends(spectra, np.concatenate(ends), modes._replace(shapes=np.tensordot(increments, modes.shapes, 1)))
+    return Trends(
+        np.hstack([spectra.real, spectra.imag]),
+        np.concatenate(ends),
+        modes._replace(shapes=np.tensordot(increments, modes.shapes, 1)),
+    )

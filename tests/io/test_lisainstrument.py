@@ -147,10 +147,12 @@ def test_release_1_without_its_filter_taps(fast, slow, tmp_path):
     assert np.isfinite(raw.links[:-16]).all()
 
 
-def test_all_the_defaults_are_named(tmp_path):
-    notes = read_measurement(peers.simulate(tmp_path, size=100, dt=0.25, filtered=True, noises=None).path).notes
-    assert len(notes) == 3
-    assert all(word in " ".join(notes) for word in ("clock noise", "drift", "tilt-to-length"))
+def test_what_flight_data_lack_is_named(tmp_path):
+    record = read_measurement(peers.simulate(tmp_path, size=100, dt=0.25, filtered=True, noises=None).path)
+    assert (record.sidebands, record.angular_rates, record.clocks.correlations) == (None, None, None)
+    assert record.clocks.noisy
+    (note,) = record.notes
+    assert "lacks the benches' angles" in note
 
 
 @pytest.mark.parametrize(
@@ -158,7 +160,6 @@ def test_all_the_defaults_are_named(tmp_path):
     [
         ({"glitch_file": "glitches.h5"}, "glitches"),
         ({"electro_delays_tmis": dict.fromkeys(LINKS, 1e-6)}, "electronic"),
-        ({"prn_ambiguity": 3e5}, "modulo 300 km"),
         ({"interpolation_order": 1}, "laser noise at all frequencies"),
     ],
 )

@@ -70,8 +70,8 @@ def test_refusals(tmp_path):
     with pytest.raises(InputError, match="damaged"):
         read_measurement(path)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(InputError, match=r"format version 2.*upgrade"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(InputError, match=r"format version 3.*upgrade"):
         read_measurement(path)
 
 

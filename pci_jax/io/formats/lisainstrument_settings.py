@@ -42,6 +42,8 @@ def noise_levels(settings: Mapping[str, Any]) -> NoiseLevels | None:
     if not any(value for value in noise if isinstance(value, float)):
         return None
     noise = noise._replace(angle=level("dws_asds"), step=settings["dt"] / settings["physics_upsampling"])
+    if len(tones := levels(settings, "modulation_asds")) == 6:
+        noise = noise._replace(modulation=float(np.sqrt(np.mean(tones[:3] ** 2))))
     science = levels(settings, "oms_sci_carrier_asds")
     if noise.readout and len(science) == 6:
         return noise._replace(factors=tuple(((science / noise.readout) ** 2).tolist()))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from pci_jax.errors import InputError
 from pci_jax.instrument.links import LINKS
@@ -134,7 +135,10 @@ def load(record: Record, max_frequency: float | None = None) -> Measurement:
             table[start : start + len(piece)] = part
         start += len(piece)
     if record.trends:
-        remove_trends([tables[name] for name in record.trends], trend_degree(size * dt), fields.get("warm_up", 0))
+        # Waiting threads cost these small products far more than they gain.
+        with threadpool_limits(1, "blas"):
+            remove_trends([tables[name] for name in record.trends], trend_degree(size * dt), fields.get("warm_up", 0))
     if "links" in record.trends:
         fields["detrended"] = True
-    return Measurement(dt=dt, **fields | tables)
+    fields |= tables
+    return Measurement(dt=dt, **fields)

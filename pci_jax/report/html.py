@@ -71,7 +71,7 @@ def _pictures(fit: Fit, truth: Mapping[str, float]) -> dict[str, Picture]:
 
 def _instrument_pictures(fit: Fit) -> dict[str, Picture]:
     estimate = fit.problem.estimate
-    caption = "The streams' power over the nominal floor after each step, averaged over neighbouring bins. Any source is still in."
+    caption = "The streams' power over the nominal floor after each step, in groups of bins. Any source is still in."
     pictures = {"steps.png": Picture("Step by step", caption, png(steps_figure(*residual_steps(estimate))))}
     if estimate.timing is not None:
         caption = "The clocks' differences come from the pseudoranges, and their mean from the time correlations."

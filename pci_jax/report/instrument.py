@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.polynomial.legendre import legval
 
 from pci_jax.instrument.links import LINKS, SPEED_OF_LIGHT
 from pci_jax.ranging.result import DelayEstimate
@@ -37,8 +38,8 @@ def residual_steps(estimate: DelayEstimate) -> tuple[np.ndarray, dict[str, np.nd
         steps["clock noise removed"] = streams
         bins = np.rint(frequencies * len(record.links) * record.dt).astype(int)
         counted = estimate.point.counted & present_samples(record)
-        direct, delayed = np.subtract(*(link_spectra(each, counted, bins) for each in (before, record)))
-        phasors = np.exp(-2j * np.pi * np.outer(frequencies, band.light_times(estimate.coefficients)[0]))
+        direct, delayed = np.subtract(link_spectra(before, counted, bins), link_spectra(record, counted, bins))
+        phasors = np.exp(-2j * np.pi * np.outer(frequencies, legval(0, estimate.fitted_series())))
         streams = streams + np.einsum("fsl,fl->fs", rows, direct + phasors * delayed)
     steps["laser noise projected out"] = streams
     raw = np.mean(np.abs(np.asarray(band.links.direct)[np.asarray(band.bins)[some]]) ** 2, axis=1)
@@ -66,7 +67,7 @@ def clocks_figure(timing: Timing) -> Figure:
     """Each clock's offset from TCB, and its random walk."""
     seconds, unit = time_unit(timing.duration)
     elapsed = np.linspace(0, timing.duration, 1000)
-    offsets, walk = timing.offsets(elapsed), timing.walk(elapsed, 0)
+    offsets, walk = timing.offsets(elapsed), timing.walk(elapsed)
     figure = new_figure(11, 5.5)
     top, bottom = figure.subplots(2, sharex=True)
     for k, (own, rest) in enumerate(zip(offsets.T, walk.T, strict=True)):

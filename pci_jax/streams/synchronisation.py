@@ -74,7 +74,8 @@ class CommonClock(NamedTuple):
     def _resampled(self, timing: Timing, tables: dict[str, np.ndarray], first: int, size: int) -> dict[str, np.ndarray]:
         whole = self.measurement
         elapsed = whole.dt * np.arange(first, first + size)
-        shifts, rates = timing.offsets(elapsed) / whole.dt, timing.rates(elapsed)
+        shifts = timing.offsets(elapsed) / whole.dt
+        rates = np.gradient(shifts, axis=0)
         # One margin for all pieces and clocks gives one shape to compile.
         margin = 256 * math.ceil(
             (np.abs(timing.offsets(np.linspace(0, timing.duration))).max() / whole.dt + 2 * REACH) / 256

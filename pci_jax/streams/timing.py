@@ -45,8 +45,8 @@ class Timing:
     duration: float
     series: np.ndarray
     """(terms, 3): Legendre series of the offsets' smooth part, s."""
-    walk: Callable[..., np.ndarray]
-    """The rest, which sums to zero, as a function of the time and the order of the derivative."""
+    walk: Callable[[np.ndarray], np.ndarray]
+    """The rest, which sums to zero."""
     errors: np.ndarray
     """(3, terms): turns unit normals into errors of the offset, rate and drift of all clocks together, at time 0."""
     tied: bool
@@ -57,11 +57,7 @@ class Timing:
 
     def offsets(self, elapsed: np.ndarray) -> np.ndarray:
         """(times, 3): s."""
-        return _at(self.series, elapsed, self.duration) + self.walk(elapsed, 0)
-
-    def rates(self, elapsed: np.ndarray) -> np.ndarray:
-        """(times, 3): ds/dt."""
-        return _at(legendre.legder(self.series, scl=2 / self.duration), elapsed, self.duration) + self.walk(elapsed, 1)
+        return _at(self.series, elapsed, self.duration) + self.walk(elapsed)
 
     def pseudoranges(self, stamps: np.ndarray, light_times: np.ndarray) -> np.ndarray:
         """(times, 6): R at time stamps of each link's receiver, from the (terms, 6) Legendre series of d."""
@@ -115,7 +111,7 @@ def solve_timing(
 
     walk, walk_sd = _follow(elapsed, rough, duration)
     timing = Timing(duration, series, walk, errors, tied, walk_sd, _SAGNAC if orbits is None else _KNOWN_SAGNAC)
-    return timing, elapsed, flights + rough - walk(elapsed, 0) @ DIFFERENCES.T
+    return timing, elapsed, flights + rough - walk(elapsed) @ DIFFERENCES.T
 
 
 def _at(series: np.ndarray, elapsed: np.ndarray, duration: float) -> np.ndarray:
@@ -127,7 +123,7 @@ def _added(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.pad(first, (0, size - len(first))) + np.pad(second, (0, size - len(second)))
 
 
-def _no_walk(elapsed: np.ndarray, order: int) -> np.ndarray:
+def _no_walk(elapsed: np.ndarray) -> np.ndarray:
     return np.zeros((len(elapsed), 3))
 
 
@@ -136,7 +132,9 @@ def _light_times(orbits: Orbits, times: np.ndarray) -> np.ndarray:
     return CubicSpline(float(orbits.t0) + float(orbits.dt) * np.arange(len(table)), table)(times)
 
 
-def _follow(elapsed: np.ndarray, rough: np.ndarray, duration: float) -> tuple[Callable[..., np.ndarray], float]:
+def _follow(
+    elapsed: np.ndarray, rough: np.ndarray, duration: float
+) -> tuple[Callable[[np.ndarray], np.ndarray], float]:
     """The clocks' random walk in what the polynomials leave of the pseudoranges, and its error at the middle."""
     # Points much closer than the smoothing's length would make its equations singular.
     cells = np.floor(elapsed / max(_SMOOTHING / 10, duration / _MOST_KNOTS))
@@ -151,9 +149,9 @@ def _follow(elapsed: np.ndarray, rough: np.ndarray, duration: float) -> tuple[Ca
         for own in (means @ DIFFERENCES / 6).T
     ]
 
-    def walk(elapsed: np.ndarray, order: int) -> np.ndarray:
+    def walk(elapsed: np.ndarray) -> np.ndarray:
         inside = np.clip(elapsed, 2 * times[0] - times[1], 2 * times[-1] - times[-2])
-        return np.stack([spline(inside / _SMOOTHING, order) for spline in splines], 1) / _SMOOTHING**order
+        return np.stack([spline(inside / _SMOOTHING) for spline in splines], 1)
 
     # An arm's two links share all but their noise and the clocks, so their sum shows the noise.
     noise = float(np.std(np.diff(means + means[:, REVERSE], axis=0))) / 2

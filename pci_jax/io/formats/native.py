@@ -45,9 +45,8 @@ def open_native(file: h5py.File) -> Record:
 
     fields: dict[str, Any] = {name: file.attrs[name].item() for name in SCALARS if name in file.attrs}
     noise = json.loads(file.attrs["noise"])
-    fields["noise"] = NoiseLevels(
-        **{name: tuple(level) if isinstance(level, list) else level for name, level in noise.items()}
-    )
+    noise |= {name: tuple(level) for name, level in noise.items() if isinstance(level, list)}
+    fields["noise"] = NoiseLevels(**noise)
     fields["notes"] = tuple(json.loads(file.attrs["notes"]))
     if "pseudoranges" in file and "pseudorange_times" not in file and size > WORKING_SIZE:
         ranges = file["pseudoranges"]

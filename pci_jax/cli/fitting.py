@@ -12,6 +12,7 @@ from pci_jax.errors import FitWarning, InputError
 
 if TYPE_CHECKING:
     from pci_jax.fit.problem import Problem
+    from pci_jax.io.checkpoint import CheckpointFile
 
 _CHECKPOINT = "checkpoint.npz"
 _RESULTS = (
@@ -47,6 +48,7 @@ def add_delay_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--delay-order", type=int, metavar="N", help="order of the polynomial correction to the delays' trend"
     )
+    parser.add_argument("--no-glitches", action="store_true", help="do not look for glitches or take them out")
 
 
 def run_fit(
@@ -65,6 +67,9 @@ def run_fit(
     if resumed:
         # Another run's checkpoint is refused here, not after the ranging and the search.
         checkpoint.load()
+        if "no_glitches" in identity and _predates_glitch_search(checkpoint):
+            arguments.no_glitches = provenance["options"]["no_glitches"] = True
+            del identity["no_glitches"]
     from pci_jax.samplers.chains import Sampler
 
     sampler = Sampler(
@@ -106,6 +111,15 @@ def run_fit(
         (out / stale).unlink(missing_ok=True)
     checkpoint.path.unlink(missing_ok=True)
     print(f"Wrote posterior.nc, summary.json, {', '.join(path.name for path in written)} to {out}")
+
+
+def _predates_glitch_search(checkpoint: "CheckpointFile") -> bool:
+    """Whether the checkpoint has no word on the search. Its draws are then those of the record with its glitches."""
+    try:
+        type(checkpoint)(checkpoint.path, checkpoint.identity | {"no_glitches": None}).load()
+    except InputError:
+        return False
+    return True
 
 
 def _refuse_earlier_run(out: Path) -> None:

@@ -80,6 +80,7 @@ def _model(arguments: argparse.Namespace) -> "Model":
         blind=arguments.blind,
         delay_order=arguments.delay_order,
         priors=priors,
+        glitches=not arguments.no_glitches,
     )
 
 

@@ -24,7 +24,12 @@ def run(arguments: argparse.Namespace) -> None:
         from pci_jax.fit.problem import prepare_ranging
         from pci_jax.instrument.links import SPEED_OF_LIGHT
 
-        model = Model(blind=arguments.blind, delay_order=arguments.delay_order, exact=arguments.exact)
+        model = Model(
+            blind=arguments.blind,
+            delay_order=arguments.delay_order,
+            exact=arguments.exact,
+            glitches=not arguments.no_glitches,
+        )
         measurement, orbits = read_inputs(arguments)
         announce(arguments, f"ranging on {len(measurement.links)} samples")
         problem = prepare_ranging(measurement, arguments.band, orbits=orbits, model=model)

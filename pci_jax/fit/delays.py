@@ -1,17 +1,20 @@
 """The first step of every fit: the best delays under a user's `Model`."""
 
+from functools import partial
+
 from pci_jax.fit.model import Model
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.projection.tdi import BASES
-from pci_jax.ranging.estimate import DelayEstimate, fit_delays
+from pci_jax.ranging.estimate import DelayEstimate, Refine, fit_delays
+from pci_jax.search.glitches.survey import remove_glitches
 from pci_jax.streams.layout import Layout
 
 
 def model_delays(
     measurement: Measurement, layout: Layout, whole_band: bool, orbits: Orbits | None, model: Model
 ) -> DelayEstimate:
-    """`fit_delays` with the model's basis, covariance, edges and linear terms."""
+    """`fit_delays` with the model's basis, covariance, edges and linear terms, and without the record's glitches."""
     basis = model.basis if callable(model.basis) else BASES[model.basis]
     layout = layout._replace(
         basis=basis,
@@ -19,6 +22,11 @@ def model_delays(
         taper=model.taper,
         may_widen=model.covariance != "regression" and model.taper is None,
     )
-    return fit_delays(
-        measurement, layout, whole_band, orbits=orbits, blind=model.blind, order=model.delay_order, terms=model.terms
+    fit = partial(fit_delays, orbits=orbits, blind=model.blind, order=model.delay_order, terms=model.terms)
+
+    def survey(record: Measurement, refine: Refine) -> DelayEstimate:
+        return fit(record, Layout(), True, refine=refine)
+
+    return fit(
+        measurement, layout, whole_band, refine=partial(remove_glitches, survey=survey) if model.glitches else None
     )

@@ -33,6 +33,8 @@ class Model:
     """Uniform in amplitude and cos(inclination), or the paper's: flat in the four linear amplitudes."""
     terms: Sequence[LinearTerm] = ()
     """Further parts of the links to integrate out. Tilt-to-length noise needs no entry here."""
+    glitches: bool = True
+    """Find glitches and take them out."""
 
     def __post_init__(self) -> None:
         choices = {

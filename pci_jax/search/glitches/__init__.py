@@ -1,0 +1,1 @@
+"""Finds glitches in the laser-free streams, tells them from waves, and takes them out of the record."""

@@ -1,0 +1,150 @@
+"""A fit's streams in the time domain, whitened by a noise estimate that transients do not spoil."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+import scipy.signal
+import scipy.stats
+from jaxtyping import Complex, Float
+
+from pci_jax.instrument.links import REVERSE
+from pci_jax.streams.linearised import Linearised, counted_share
+from pci_jax.streams.links import InpaintedLinks
+from pci_jax.terms.glitches import CHANNELS, TEST_MASS
+
+LOWEST = 1e-3
+"""Hz. Test-mass noise leaves a kick little SNR below this, and a lower band would need longer windows."""
+_WINDOW = 7
+"""Periods of the lowest frequency in which a whitened pulse dies away."""
+_LINE = 10.0
+"""Power of a bin, over the median of its neighbours, from which it is left out as a binary's."""
+_KEPT = 0.99
+"""The share of Gaussian noise's samples that count in its estimate."""
+
+
+class Response(NamedTuple):
+    """What the whitened streams make of a signal, on evenly spaced frequencies."""
+
+    frequencies: Float[np.ndarray, " bins"]
+    first: int
+    """Index of the first frequency in the DFT of `size` samples."""
+    size: int
+    step: float
+    """Between samples, s."""
+    rows: Complex[np.ndarray, "6 3 bins"]
+    """From the Fourier transform of each link to the DFT of the streams."""
+    taper: Float[np.ndarray, " bins"]
+    """Part of `rows`. The band's edges would ring without it."""
+    delays: Float[np.ndarray, " 6"]
+
+    def channel(self, index: int) -> Complex[np.ndarray, "3 bins"]:
+        """`rows` for one of the `CHANNELS`."""
+        kind, link = CHANNELS[index]
+        if kind != TEST_MASS:
+            return self.rows[link]
+        delay = np.exp(-2j * np.pi * self.frequencies * self.delays[REVERSE[link]])
+        return self.rows[link] + self.rows[REVERSE[link]] * delay[None]
+
+    def series(self, spectra: np.ndarray) -> np.ndarray:
+        """The samples of spectra that lie on the last axis."""
+        padded = np.zeros((*spectra.shape[:-1], self.size // 2 + 1), complex)
+        padded[..., self.first : self.first + len(self.frequencies)] = spectra
+        return scipy.fft.irfft(padded, self.size)
+
+    def spectra(self, series: np.ndarray) -> np.ndarray:
+        """The inverse of `series`."""
+        return scipy.fft.rfft(series)[..., self.first : self.first + len(self.frequencies)]
+
+    def shortened(self, factor: int) -> "Response":
+        """The same for a stretch of 1 / `factor` of the samples."""
+        some = slice(-self.first % factor, None, factor)
+        return self._replace(
+            frequencies=self.frequencies[some],
+            first=-(-self.first // factor),
+            size=self.size // factor,
+            rows=np.ascontiguousarray(self.rows[..., some]),
+            taper=self.taper[some],
+        )
+
+
+class Whitened(NamedTuple):
+    """The streams of a whole record. A signal's samples have the square of its SNR as their sum of squares."""
+
+    series: Float[np.ndarray, "3 samples"]
+    counted: np.ndarray
+    response: Response
+    local: Response
+    """For a window that holds one pulse and its ringing."""
+
+
+def searched_band(point: Linearised) -> tuple[float, float]:
+    """The frequencies of a fit in which glitches are looked for, Hz."""
+    frequencies = np.asarray(point.band.links.frequencies)[np.asarray(point.band.bins)]
+    top = float(frequencies.max())
+    return max(float(frequencies.min()), min(LOWEST, top / 10)), top
+
+
+def whiten(point: Linearised) -> Whitened:
+    """The streams of a fit on inpainted links, in the basis that inpainted them."""
+    links, (low, top) = point.band.links, searched_band(point)
+    assert isinstance(links, InpaintedLinks)
+    duration, bins = len(point.counted) * links.dt, np.asarray(point.band.bins)
+    first, last = round(low * duration), int(bins.max())
+    streams, fitted = np.zeros((3, last + 1), complex), np.zeros(last + 1, bool)
+    streams[:, bins], fitted[bins] = point.streams.T, True
+    frequencies = np.arange(first, last + 1) / duration
+    streams = _without_lines(streams[:, first:], max(16, round(1e-5 * duration)))
+
+    taper = fitted[first:] * _ramp((frequencies / low - 0.95) / 0.55) * _ramp((1 - frequencies / top) / 0.15)
+    whiteners = _whiteners(streams, frequencies, point.counted) * taper[None, None]
+    weights = np.array([[np.asarray(entry)[first : last + 1] for entry in row] for row in links.inpainter.weights])
+
+    windows = scipy.fft.next_fast_len(max(1, int(duration / max(_WINDOW / low, 2000.0))), real=True)
+    size = windows * scipy.fft.next_fast_len(int(2.2 * last / windows) + 2, real=True)
+    rows = np.einsum("stf,tlf->lsf", whiteners, weights) * np.sqrt(2 * size / duration)
+    response = Response(frequencies, first, size, duration / size, rows, taper, np.asarray(links.fixed_delays))
+    series = response.series(np.einsum("stf,tf->sf", whiteners, streams) * np.sqrt(size))
+    return Whitened(series, counted_share(point.counted, size) > 0.5, response, response.shortened(windows))
+
+
+def _ramp(x: np.ndarray) -> np.ndarray:
+    return np.sin(np.pi / 2 * np.clip(x, 0, 1)) ** 2
+
+
+def _without_lines(streams: np.ndarray, width: int) -> np.ndarray:
+    power = np.sum(np.abs(streams) ** 2, axis=0)
+    blocks = np.pad(power, (0, -len(power) % width), "reflect").reshape(-1, width)
+    return streams * (power < _LINE * np.repeat(np.median(blocks, axis=1), width)[: len(power)])[None]
+
+
+def _whiteners(streams: np.ndarray, frequencies: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """(3, 3, bins): Ψ^(−1/2), interpolated between estimates in octaves."""
+    octaves = max(1, round(np.log2(frequencies[-1] / frequencies[0])))
+    edges = np.searchsorted(frequencies, np.geomspace(frequencies[0], frequencies[-1], octaves + 1)[1:-1])
+    edges = edges[(edges >= 64) & (edges <= len(frequencies) - 64)]
+    roots = []
+    for part in np.split(streams, edges, axis=1):
+        values, axes = np.linalg.eigh(_quiet_covariance(part, counted))
+        # A short record's estimate is noisier than the nominal curves are wrong, and would raise false alarms.
+        values[np.abs(np.log(values)) < 5 / np.sqrt(part.shape[1] * counted.mean())] = 1
+        roots.append((axes / np.sqrt(values)[None]) @ axes.conj().T)
+    knots = [np.log(part).mean() for part in np.split(frequencies, edges)]
+    entries = np.reshape(roots, (-1, 9)).T
+    return np.array([np.interp(np.log(frequencies), knots, entry) for entry in entries]).reshape(3, 3, -1)
+
+
+def _quiet_covariance(streams: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """Ψ of some neighbouring bins, from the times at which they hold neither a transient nor a gap."""
+    window, size = scipy.signal.windows.tukey(streams.shape[1], 0.5), scipy.fft.next_fast_len(streams.shape[1])
+    samples = scipy.fft.ifft(streams * window[None], size) * (size / np.linalg.norm(window))
+    share = counted_share(counted, size)
+    samples = samples[:, share >= np.median(share)] / np.sqrt(share[share >= np.median(share)].mean())
+    limit = scipy.stats.gamma.ppf(_KEPT, 3)
+    covariance = np.eye(3) * np.quantile(np.sum(np.abs(samples) ** 2, 0), 0.25) / scipy.stats.gamma.ppf(0.25, 3)
+    for _ in range(5):
+        # The ridge serves a record without noise, or one whose streams are all leftover laser noise.
+        covariance = covariance + (1e-9 * np.trace(covariance).real + 1e-30) * np.eye(3)
+        quiet = samples[:, np.sum(samples.conj() * (np.linalg.inv(covariance) @ samples), 0).real < limit]
+        covariance = quiet @ quiet.conj().T / quiet.shape[1] * _KEPT / scipy.stats.gamma.cdf(limit, 4)
+    return covariance + (1e-9 * np.trace(covariance).real + 1e-30) * np.eye(3)

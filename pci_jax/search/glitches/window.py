@@ -1,0 +1,96 @@
+"""The stretch of the streams around one candidate."""
+
+import math
+from collections.abc import Sequence
+from copy import copy
+
+import numpy as np
+
+from pci_jax.search.glitches.whitening import Whitened
+from pci_jax.terms.glitches import CHANNELS, Pulse
+
+_EDGE_SHAPES = 24
+"""Impulses on each link at each end of a nearby gap. A distant gap gets an eighth as many."""
+_NEARBY_GAPS = 6
+_FAINTEST = 1e-5
+"""The share of an impulse's amplitude below which its ringing outside a gap is neglected."""
+
+
+class Window:
+    """Streams and pulses as flat vectors, without what the gaps hide.
+
+    The inpainting of a gap rings into the samples around it. That ringing is some combination of the responses to
+    impulses in the gap, so all of those are projected out.
+    """
+
+    def __init__(self, streams: Whitened, centre: int) -> None:
+        self.response = response = streams.local
+        self.centre, self.duration = centre * response.step, streams.response.size * response.step
+        offsets = (np.arange(response.size) + response.size // 2) % response.size - response.size // 2
+        # A sample's place in the window is its number modulo the window's length, so pulses keep their own times.
+        offsets = np.roll(offsets, centre % response.size)
+        self.samples, self.times = (centre + offsets) % streams.response.size, (centre + offsets) * response.step
+        self.reach = 0.15 * response.size * response.step
+        """Pulses within so many seconds of the centre are fitted together."""
+        self._channels = {channel: response.channel(index) for index, channel in enumerate(CHANNELS)}
+        self.counted = streams.counted[self.samples]
+        self._ringing = self._gap_modes()
+
+    def with_gap(self, start: float, stop: float) -> "Window":
+        """The window as it would be if the record had one more gap, s."""
+        other = copy(self)
+        other.counted = self.counted & ((self.times < start) | (self.times > stop))
+        other._ringing = other._gap_modes()
+        return other
+
+    def visible(self, series: np.ndarray) -> np.ndarray:
+        """(..., 3, samples) as vectors."""
+        if self._ringing is None:
+            return series.reshape(*series.shape[:-2], -1)
+        vectors = np.where(np.broadcast_to(self.counted, series.shape), series, 0).reshape(*series.shape[:-2], -1)
+        return vectors - (vectors @ self._ringing.T) @ self._ringing
+
+    def series(self, pulses: Sequence[Pulse]) -> np.ndarray:
+        """(3, samples): the sum of some pulses, gaps or no gaps."""
+        spectra = np.zeros((3, len(self.response.frequencies)), complex)
+        for pulse in pulses:
+            spectra += (
+                self._channels[pulse.channel] * (pulse.amplitude * pulse.spectrum(self.response.frequencies))[None]
+            )
+        return self.response.series(spectra)
+
+    def vector(self, *pulses: Pulse) -> np.ndarray:
+        """What is visible of the sum of some pulses."""
+        return self.visible(self.series(pulses))
+
+    def slopes(self, pulse: Pulse) -> np.ndarray:
+        """The vectors of `Pulse.slopes`."""
+        spectra = pulse.slopes(self.response.frequencies)[:, None] * self._channels[pulse.channel][None]
+        return self.visible(self.response.series(spectra))
+
+    def _gap_modes(self) -> np.ndarray | None:
+        if self.counted.all():
+            return None
+        response, order = self.response, np.argsort(self.times)
+        changes = np.flatnonzero(np.diff(np.concatenate([[True], self.counted[order], [True]]))).reshape(-1, 2)
+        gaps = self.times[order][changes - [[0, 1]]]
+        distances = np.maximum(gaps[:, 0] - self.centre, self.centre - gaps[:, 1])
+        depth = max(2 * response.delays.max(), _EDGE_SHAPES * response.step)
+        times = []
+        for rank, k in enumerate(np.argsort(distances)[:_NEARBY_GAPS]):
+            (start, stop), near = gaps[k], rank < 2 and distances[k] < self.reach / 2
+            count = _EDGE_SHAPES if near else _EDGE_SHAPES // 8
+            inward = min(depth, (stop - start) / 2) * (np.arange(count) + 0.5) / count
+            times += [*(start + inward), *(stop - inward)]
+        s = 2j * np.pi * response.frequencies
+        steps, impulses = (response.series(response.rows * weight[None, None]) for weight in (1 / s, np.ones_like(s)))
+        shifts = np.unique(np.rint(np.array(times) / response.step).astype(int))
+        shapes = [np.roll(steps, shift, -1) for shift in shifts[:: math.ceil(len(shifts) / 12)]]
+        shapes += [np.roll(impulses, shift, -1) for shift in shifts]
+        tails = np.concatenate(shapes)
+        tails /= np.linalg.norm(tails.reshape(len(tails), -1), axis=1)[:, None, None]
+        tails[..., ~self.counted] = 0
+        tails = tails.reshape(len(tails), -1)
+        values, axes = np.linalg.eigh(tails @ tails.T)
+        seen = values > _FAINTEST**2
+        return (axes[:, seen] / np.sqrt(values[seen])[None]).T @ tails

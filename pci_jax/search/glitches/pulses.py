@@ -12,7 +12,9 @@ from pci_jax.terms.glitches import BUMP, GAUSSIAN, READOUT, SHAPELET, STEP, TEST
 _USUAL = {TEST_MASS: (STEP, SHAPELET), READOUT: (BUMP, GAUSSIAN)}
 _RINGING = 0.6
 """Periods of the band's lowest frequency after which a filter's side lobes fall."""
-_STARTS = 5
+_STARTS = 4
+_PROMISING = 0.85
+"""Of the best start's SNR."""
 _MOST_STEPS = 30
 
 
@@ -33,8 +35,9 @@ def triggers(window: Window, data: np.ndarray, bank: list[Template]) -> list[tup
 
     What may be a side lobe of something beyond the window's reach is left out.
     """
-    within = np.abs(window.times - window.centre) <= window.reach
-    inside = np.flatnonzero(within & (window.times >= 0) & (window.times < window.duration))
+    first, last = window.span(window.reach)
+    within = (window.times >= first) & (window.times <= last)
+    inside = np.flatnonzero(within)
     best: dict[object, tuple[float, int, Template]] = {}
     loudest = np.zeros(len(within))
     for template, snr in filtered(data.reshape(3, -1), window.response, bank):
@@ -62,7 +65,8 @@ def best_pulse(window: Window, data: np.ndarray, starts: Sequence[Pulse]) -> Pul
     def score(pulse: Pulse) -> float:
         return cost(window, data, pulse)
 
-    starts = sorted((_scaled(window, data, [start])[0][0] for start in starts), key=score)[:_STARTS]
+    scaled = sorted((_scaled(window, data, [start])[0][0] for start in starts), key=score)[:_STARTS]
+    starts = [start for start in scaled if window.snr(start) >= _PROMISING * window.snr(scaled[0])]
     fits = [
         fit_pulses(window, data, [_with_profile(start, profile)])[0]
         for start in starts
@@ -75,6 +79,8 @@ def best_pulse(window: Window, data: np.ndarray, starts: Sequence[Pulse]) -> Pul
 
 def fit_pulses(window: Window, data: np.ndarray, pulses: Sequence[Pulse]) -> list[Pulse]:
     """Levenberg–Marquardt steps in all times and shapes, with the best amplitudes at each."""
+    if not pulses:
+        return []
     best, residual = _scaled(window, data, pulses)
     damping, energy = 1e-6, data @ data
     for _ in range(_MOST_STEPS):
@@ -112,12 +118,16 @@ def _moved(window: Window, pulses: Sequence[Pulse], step: np.ndarray) -> list[Pu
     moved = []
     for pulse in pulses:
         (_, shift, *change), step = np.split(step, [2 + len(pulse.shape)])
-        shape = np.clip(np.add(pulse.shape, change), np.divide(pulse.shape, 10), np.multiply(pulse.shape, 10))
+        wanted = np.add(pulse.shape, change)
+        shape = np.clip(wanted, np.divide(pulse.shape, 4), np.multiply(pulse.shape, 4))
         powers = np.array({GAUSSIAN: [2], SHAPELET: [1], TWO_POLES: [1, 2]}[pulse.profile])
         shape = np.clip(shape, shortest**powers, (longest / (4 if pulse.profile == GAUSSIAN else 1)) ** powers)
         if pulse.profile == TWO_POLES:
             shape[1] = min(shape[1], longest * shape[0] / 2)
-        time = np.clip(pulse.time + shift, window.centre - 2 * window.reach, window.centre + 2 * window.reach)
+        if pulse.width < longest / 30:
+            # The data fix a short pulse's centre far better than its onset, so a clipped step must keep the centre.
+            shift += {GAUSSIAN: 0, SHAPELET: 2, TWO_POLES: 1}[pulse.profile] * (wanted[0] - shape[0])
+        time = np.clip(pulse.time + shift, *window.span(2 * window.reach))
         moved.append(pulse._replace(time=float(time), shape=tuple(shape.tolist())))
     return moved
 

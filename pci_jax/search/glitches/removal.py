@@ -11,18 +11,17 @@ import numpy as np
 from pci_jax.instrument.links import LINKS
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.ranging.estimate import DelayEstimate, Refit
-from pci_jax.search.glitches.events import Glitch, explain
+from pci_jax.search.glitches.events import PRECISION, Event
+from pci_jax.search.glitches.grouping import Glitch
 from pci_jax.search.glitches.scan import candidates, template_bank
 from pci_jax.search.glitches.waves import NullStreams
 from pci_jax.search.glitches.whitening import Whitened, searched_band, whiten
 from pci_jax.search.glitches.window import Window
-from pci_jax.terms.glitches import CHANNELS, GlitchTerm, Pulse, without_pulses
+from pci_jax.terms.glitches import CHANNELS, GlitchTerm, without_pulses
 
 _MOST_ROUNDS = 8
-_PRECISION = 0.01
-"""A change of the pulses may leave this share of its SNR in its window, until the record is refitted."""
 _LEAKAGE = 2e-3
-"""The same for the rest of the record."""
+"""A change of the pulses may leave this share of its SNR anywhere in the record, until that is refitted."""
 _MOST_ENTRIES = 2e7
 """Bins times coefficients that the terms may hold, at 48 bytes each."""
 _VAGUE = 10.0
@@ -82,17 +81,19 @@ def _search(streams: Whitened, glitches: Sequence[Glitch]) -> tuple[list[Glitch]
     bank = template_bank(response, streams.response.size * response.step)
     nulls = functools.cache(lambda: NullStreams(response))
     others: list[tuple[float, float]] = []
-    largest = 0.0
+    largest, length = 0.0, response.size * response.step
     for centre, snr in candidates(streams, bank, response.size // 10):
         if snr < _LEAKAGE * largest:
             break
+        time = centre * response.step
+        if any(abs(time - at) < 0.6 * length and snr < PRECISION * loud for at, loud in others):
+            continue
         window = Window(streams, centre)
         near = [glitch for glitch in glitches if glitch.subtracted and abs(glitch.time - window.centre) < window.reach]
         known = [pulse for glitch in near for pulse in glitch.subtracted]
         before = window.series(known)
         data = window.visible(streams.series[:, window.samples] + before)
-        floor = functools.partial(_floor, window, window.visible(before), _LEAKAGE * largest)
-        found, other = explain(window, data, known, bank, nulls, floor)
+        found, doubtful = Event(window, data, known, bank, nulls, _LEAKAGE * largest).explain()
 
         change = window.series([pulse for glitch in found for pulse in glitch.subtracted]) - before
         cut = [glitch for glitch in found if glitch.gap is not None]
@@ -102,18 +103,15 @@ def _search(streams: Whitened, glitches: Sequence[Glitch]) -> tuple[list[Glitch]
             # Only a refit shows what the gap leaves.
             streams.series[:, window.samples] = 0
         glitches = [glitch for glitch in glitches if glitch not in near] + found
-        if other is not None and all(abs(other[0] - time) > 2 * window.reach for time, _ in others):
-            others.append(other)
+        alone = all(abs(time - glitch.time) > window.reach / 10 for glitch in found)
+        if doubtful and alone and all(abs(time - at) > 2 * window.reach for at, _ in others):
+            others.append((time, snr))
     return glitches, others, largest
 
 
 def _snr(streams: Whitened, glitch: Glitch) -> float:
     window = Window(streams, round(glitch.time / streams.local.step))
     return float(np.linalg.norm(window.vector(*glitch.pulses) if glitch.gap is None else window.series(glitch.pulses)))
-
-
-def _floor(window: Window, before: np.ndarray, leakage: float, pulses: Sequence[Pulse]) -> float:
-    return max(leakage, _PRECISION * float(np.linalg.norm(window.vector(*pulses) - before)))
 
 
 def _cleaned(record: Measurement, glitches: Sequence[Glitch], top: float) -> Measurement:

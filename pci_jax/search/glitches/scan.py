@@ -46,6 +46,15 @@ def template_bank(response: Response, duration: float) -> list[Template]:
     ]
 
 
+def threshold(pulse: Pulse, bank: list[Template]) -> float:
+    """That of the template most like a fitted pulse."""
+    own = [each for each in bank if each.pulse.channel == pulse.channel]
+    like = min(
+        own, key=lambda each: (each.pulse.derivative != pulse.derivative, abs(np.log(each.pulse.width / pulse.width)))
+    )
+    return like.threshold
+
+
 def filtered(series: np.ndarray, response: Response, bank: list[Template]) -> Iterator[tuple[Template, np.ndarray]]:
     """Each template, and its signed SNR at every sample of the streams."""
     data, shapes = response.spectra(series), dict[tuple[object, ...], np.ndarray]()

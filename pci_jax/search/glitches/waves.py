@@ -13,6 +13,9 @@ from pci_jax.search.glitches.window import Window
 _QUALITIES = (1.5, 4.0, 12.0)
 """Centre frequency over the standard deviation of a wavelet's spectrum."""
 _SPURIOUS_EXCESS = 2e-3
+_FAINT = 15.0
+_MISMATCH = 0.02
+"""The share of its SNR that a glitch's fit may leave."""
 
 
 class NullStreams:
@@ -70,14 +73,13 @@ def _antenna(directions: np.ndarray, delays: np.ndarray) -> tuple[np.ndarray, np
     )
 
 
-def has_excess(window: Window, residual: np.ndarray, time: float, longest: float, allowance: float) -> bool:
-    """Whether any wavelet near `time` holds more energy than noise and `allowance` give it, in any mix of the streams.
-
-    `longest` bounds the wavelets' standard deviation, s.
-    """
+def has_excess(window: Window, residual: np.ndarray, time: float, snr: float) -> bool:
+    """Whether some wavelet, in any mix of the streams, stands out of what a pulse of that `time` and `snr` has left."""
     response = window.response
     frequencies, length = response.frequencies, response.size * response.step
     spectra = response.spectra(residual.reshape(3, -1))
+    # A faint pulse may be a few cycles of an inspiral, which only a long wavelet shows.
+    longest, allowance = (0.3 if snr > _FAINT else 1.5) / frequencies[0], (_MISMATCH * snr) ** 2
     tiles = [
         (centre, centre / quality)
         for quality in _QUALITIES

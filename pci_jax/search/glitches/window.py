@@ -12,7 +12,7 @@ from pci_jax.terms.glitches import CHANNELS, Pulse
 _EDGE_SHAPES = 24
 """Impulses on each link at each end of a nearby gap. A distant gap gets an eighth as many."""
 _NEARBY_GAPS = 6
-_FAINTEST = 1e-5
+_FAINTEST = 1e-3
 """The share of an impulse's amplitude below which its ringing outside a gap is neglected."""
 
 
@@ -35,6 +35,10 @@ class Window:
         self._channels = {channel: response.channel(index) for index, channel in enumerate(CHANNELS)}
         self.counted = streams.counted[self.samples]
         self._ringing = self._gap_modes()
+
+    def span(self, reach: float) -> tuple[float, float]:
+        """The record's times within `reach` of the centre. The window itself runs on from its end to its start."""
+        return max(self.centre - reach, 0.0), min(self.centre + reach, self.duration)
 
     def with_gap(self, start: float, stop: float) -> "Window":
         """The window as it would be if the record had one more gap, s."""
@@ -63,6 +67,10 @@ class Window:
         """What is visible of the sum of some pulses."""
         return self.visible(self.series(pulses))
 
+    def snr(self, *pulses: Pulse) -> float:
+        """Of their sum."""
+        return float(np.linalg.norm(self.vector(*pulses)))
+
     def slopes(self, pulse: Pulse) -> np.ndarray:
         """The vectors of `Pulse.slopes`."""
         spectra = pulse.slopes(self.response.frequencies)[:, None] * self._channels[pulse.channel][None]
@@ -73,7 +81,7 @@ class Window:
             return None
         response, order = self.response, np.argsort(self.times)
         changes = np.flatnonzero(np.diff(np.concatenate([[True], self.counted[order], [True]]))).reshape(-1, 2)
-        gaps = self.times[order][changes - [[0, 1]]]
+        gaps = self.times[order][np.stack([changes[:, 0], changes[:, 1] - 1], axis=1)]
         distances = np.maximum(gaps[:, 0] - self.centre, self.centre - gaps[:, 1])
         depth = max(2 * response.delays.max(), _EDGE_SHAPES * response.step)
         times = []

@@ -132,12 +132,13 @@ class GlitchTerm:
         return Coefficients((), tuple(f"{name} {k}" for k in range(len(self.prior_sd))), self.prior_sd)
 
     def columns(self, frequencies: np.ndarray) -> Complex[np.ndarray, "bins 6 coefficients"]:
-        """The pulse's slopes in the links of a record that ends before a step does."""
+        """The pulse's slopes in the links of the record."""
         duration, alive = self.size * self.dt, frequencies > 0
         frequencies = np.where(alive, frequencies, 1 / duration)
         pattern = link_pattern(self.pulse.channel, frequencies, self.delays)
         columns = self.pulse.slopes(frequencies)[:, None] * pattern[None]
         if self.pulse.derivative == STEP:
-            fall = self.pulse.amplitude * self.dt / np.expm1(2j * np.pi * frequencies * self.dt)
-            columns[0] -= np.abs(pattern) * (fall * np.exp(2j * np.pi * frequencies * self.dt))[None]
+            # To the DFT, a step falls back where the record's ends meet.
+            fall = self.pulse.amplitude * self.dt / np.expm1(-2j * np.pi * frequencies * self.dt)
+            columns[0] += np.abs(pattern) * fall[None]
         return (columns * alive[None, None]).T * (fourier_scale(self.size, self.dt) / self.dt)

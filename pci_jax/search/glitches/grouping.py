@@ -25,6 +25,16 @@ class Glitch(NamedTuple):
     pulses: tuple[Pulse, ...]
     gap: tuple[float, float] | None = None
     """What is cut out in place of subtracting the pulses, in seconds after the first sample."""
+    errors: tuple[tuple[float, ...], ...] = ()
+    """For each subtracted pulse, the amount of each of its `slopes` that has an SNR of 1."""
+
+    def shifted(self, by: float) -> "Glitch":
+        """The same glitch, so many seconds later."""
+        return self._replace(
+            time=self.time + by,
+            pulses=tuple(pulse._replace(time=pulse.time + by) for pulse in self.pulses),
+            gap=self.gap and (self.gap[0] + by, self.gap[1] + by),
+        )
 
     @property
     def subtracted(self) -> tuple[Pulse, ...]:

@@ -1,5 +1,6 @@
 """Which fit the glitch search works on: the user's own, or a wider one."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -11,7 +12,8 @@ import scipy.stats
 from pci_jax.errors import InputError
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.ranging.estimate import DelayEstimate, Refine, Refit
-from pci_jax.search.glitches.removal import Removal, find_glitches, with_terms
+from pci_jax.search.glitches.catalogue import joined, refit_without
+from pci_jax.search.glitches.removal import find_glitches
 from pci_jax.search.glitches.whitening import searched_band
 from pci_jax.streams.edges import TaperedEdges
 from pci_jax.streams.linearised import Linearised
@@ -23,7 +25,9 @@ _RAISED = 2.0
 _SPURIOUS_SURVEYS = 1e-4
 
 Survey = Callable[[Measurement, Refine], DelayEstimate]
-"""Fits a record on all its usable frequencies, and refines that fit."""
+"""Fits a record on all its usable frequencies, and refines that fit, or that of each piece."""
+
+_log = logging.getLogger(__name__)
 
 
 def remove_glitches(estimate: DelayEstimate, refit: Refit, survey: Survey) -> DelayEstimate:
@@ -32,20 +36,21 @@ def remove_glitches(estimate: DelayEstimate, refit: Refit, survey: Survey) -> De
     A band that cannot locate glitches can still show that it holds one. Only then is the record surveyed.
     """
     if can_locate(estimate.point):
-        return with_terms(find_glitches(estimate, refit), estimate, refit)
-    removals = [Removal(estimate, [], [], True)]
+        return refit_without(find_glitches(estimate, refit), estimate, refit)
+    pieces = []
 
     def search(wide: DelayEstimate, refit_wide: Refit) -> DelayEstimate:
-        removals.append(find_glitches(wide, refit_wide))
+        pieces.append(find_glitches(wide, refit_wide))
         return wide
 
     if is_disturbed(estimate.point):
+        _log.info("the band may hold glitches: looking for them on all usable frequencies")
         try:
             survey(estimate.record, search)
         except InputError as error:
             caveat = f"The band may hold glitches, but they could not be looked for in a wider one: {error}."
             return replace(estimate, caveats=(*estimate.caveats, caveat))
-    return with_terms(removals[-1], estimate, refit)
+    return refit_without(joined(pieces, estimate.record.t0), estimate, refit)
 
 
 def can_locate(point: Linearised) -> bool:

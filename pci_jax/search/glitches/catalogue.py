@@ -79,7 +79,7 @@ def refit_without(catalogue: Catalogue, estimate: DelayEstimate, refit: Refit) -
 
 def _terms(glitches: Sequence[Glitch], estimate: DelayEstimate) -> list[GlitchTerm]:
     """A term for each of the loudest pulses. The others are only subtracted."""
-    record, delays = estimate.record, np.asarray(estimate.band.light_times(estimate.coefficients))[0]
+    record, delays = estimate.record, estimate.delays
     terms = [
         GlitchTerm(pulse, tuple(_VAGUE * error for error in errors), delays, len(record.links), record.dt)
         for glitch in sorted(glitches, key=lambda glitch: -glitch.snr)

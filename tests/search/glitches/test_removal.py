@@ -1,0 +1,152 @@
+"""Whole searches, on glitches from lisainstrument and on waves from lisagwresponse."""
+
+import functools
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import pci_jax
+from pci_jax.cli.main import main
+from pci_jax.fit.delays import model_delays
+from pci_jax.streams.layout import Layout
+from studies import glitches as study
+from tests import fits, peers
+from tests.search.glitches.injections import write_glitch_file
+
+slow, long = pytest.mark.slow, pytest.mark.long
+
+
+def ranged(record, layout=None, **model):
+    return model_delays(record, layout or Layout(), layout is None, None, pci_jax.Model(**model))
+
+
+def places(estimate):
+    return [(glitch["kind"], glitch["link"]) for glitch in estimate.findings["glitches"]]
+
+
+def times(estimate):
+    return [glitch["time"] for glitch in estimate.findings["glitches"]]
+
+
+def with_readout(record, link, series):
+    return replace(record, links=record.links + np.outer(series, np.eye(6)[link]))
+
+
+@functools.cache
+def jumpy_record():
+    """A jump of 0.1 µm in the phase of link 23, 1,500 s into the record."""
+    record = fits.ranging_record()
+    return with_readout(record, 1, 1e-16 * study.phase_jump(1500.0, 1.2, record.dt * np.arange(len(record.links))))
+
+
+@slow
+def test_a_clean_record_is_fitted_as_it_is():
+    estimate = fits.ranging_problem().estimate
+    assert estimate.findings == {"glitches": [], "other_transients": []}
+    assert estimate.terms is None
+    np.testing.assert_array_equal(estimate.record.links, fits.ranging_record().links)
+
+
+@slow
+def test_a_glitch_is_listed_and_costs_the_delays_nothing():
+    estimate, clean = ranged(jumpy_record()), fits.ranging_problem().estimate
+    assert places(estimate) == [("readout", "23")]
+    assert times(estimate) == pytest.approx([1500], abs=0.01)
+    assert estimate.residual_to_floor == pytest.approx(clean.residual_to_floor, abs=0.005)
+    assert np.abs((estimate.delays - clean.delays) / clean.errors).max() < 0.2
+    assert not estimate.caveats
+
+
+@slow
+def test_the_search_can_be_switched_off():
+    estimate = ranged(jumpy_record(), glitches=False)
+    assert "glitches" not in estimate.findings
+    assert estimate.residual_to_floor > 100
+
+
+@slow
+@long
+def test_a_narrow_band_has_the_record_surveyed():
+    layout = Layout(narrow=(0.02, 0.06))
+    estimate, clean = ranged(jumpy_record(), layout), ranged(fits.ranging_record(), layout)
+    assert places(estimate) == [("readout", "23")] and not places(clean)
+    assert estimate.residual_to_floor == pytest.approx(clean.residual_to_floor, abs=0.03)
+
+
+@slow
+@long
+def test_a_shapeless_glitch_becomes_a_gap():
+    record = fits.ranging_record()
+    noise = np.convolve(np.random.default_rng(0).normal(size=len(record.links)), np.hanning(8), "same")
+    estimate = ranged(with_readout(record, 4, 1e-17 * noise * np.exp(-(((np.arange(len(noise)) - 4000) / 60) ** 8))))
+    assert places(estimate) == [("readout", "32")]
+    start, stop = estimate.findings["glitches"][0]["gap"]
+    assert 1800 < start < 1970 and 2030 < stop < 2200
+    assert estimate.residual_to_floor == pytest.approx(1, abs=0.05)
+
+
+@slow
+@long
+@pytest.mark.parametrize(
+    ("size", "dt", "options"),
+    [
+        (28_800, 0.25, {"filtered": True, "lock": "N1-12", "flexing": True}),
+        (8192, 5.0, {"lock": "six"}),
+    ],
+    ids=["locked at 4 Hz", "free at 0.2 Hz"],
+)
+def test_lisainstruments_glitches_through_the_command(size, dt, options, tmp_path):
+    grid = peers.START + np.arange(-1000, size * dt + 1000, dt / 2)
+    first, second, third = peers.START + size * dt * np.array([0.2, 0.5, 0.75])
+    series = {
+        "tm_31": 5e-10 * study.kick(first, 8 * dt, grid),
+        "readout_isi_carrier_23": 1e-3 / dt * study.phase_jump(second, 3 * dt, grid),
+        "tm_21": -5e-11 * study.kick(third, 12 * dt, grid),
+    }
+    write_glitch_file(tmp_path / "glitches.h5", grid, series)
+    simulation = peers.simulate(tmp_path, size=size, dt=dt, glitches=str(tmp_path / "glitches.h5"), **options)
+    assert main(["range", str(simulation.path), "--out", str(tmp_path / "out"), "--draws", "300", "--quiet"]) == 0
+
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text("utf-8"))
+    found = summary["glitches"]
+    assert [(each["kind"], each["link"]) for each in found] == [
+        ("test mass", "31"),
+        ("readout", "23"),
+        ("test mass", "21"),
+    ]
+    assert [each["time"] for each in found] == pytest.approx([first, second, third], abs=10)
+    assert summary["diagnostics"]["residual_to_floor"] == pytest.approx(1, abs=0.1)
+    for entry, truth in zip(summary["delays"].values(), simulation.delays, strict=True):
+        assert abs(entry["mean"] - truth) < 4 * entry["sd"]
+
+
+@slow
+@long
+def test_glitches_beside_each_other_a_gap_and_the_records_end():
+    injected = [
+        (100, "test mass", 0, 3000),
+        (8000, "readout", 1, 2e4),
+        (14_000, "test mass", 2, 2000),
+        (14_020, "readout", 3, 1500),
+    ]
+    record = study.noise_record(0)
+    links = record.links.copy()
+    for time, kind, link, snr in injected:
+        shape = functools.partial(study.kick if kind == "test mass" else study.phase_jump, peers.START + time, 3.0)
+        links += study.scaled(study.glitch_links(kind, link, shape), snr)
+    links[round(7000 / study.DT) : round(7940 / study.DT)] = np.nan
+    estimate = ranged(replace(record, links=links))
+    assert places(estimate) == [("test mass", "12"), ("readout", "23"), ("test mass", "31"), ("readout", "13")]
+    assert times(estimate) == pytest.approx([peers.START + time for time, *_ in injected], abs=2)
+    assert estimate.residual_to_floor == pytest.approx(1, abs=0.03)
+
+
+@slow
+@long
+@pytest.mark.parametrize("snr", study.BURST_SNRS)
+def test_bursts_are_left_in(snr):
+    row = study.run_bursts(0, snr)
+    assert row["glitches"] == []
+    assert all(study.nearest(row["other_transients"], burst["time"], 1500) for burst in row["injected"])

@@ -24,6 +24,10 @@ _RESULTS = (
     "traces.png",
     "sky.png",
     "delays.png",
+    "glitches.png",
+    "steps.png",
+    "clocks.png",
+    "couplings.png",
 )
 _INCIDENTAL = ("run", "out", "overwrite", "resume", "quiet")
 

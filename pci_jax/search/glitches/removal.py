@@ -44,7 +44,7 @@ def _search(streams: Whitened, glitches: Sequence[Glitch]) -> tuple[list[Glitch]
     bank = template_bank(response, streams.response.size * response.step)
     nulls = functools.cache(lambda: NullStreams(response))
     largest, length = 0.0, response.size * response.step
-    for centre, snr in candidates(streams, bank, response.size // 10):
+    for centre, snr, level in candidates(streams, bank):
         time = centre * response.step
         if snr < _LEAKAGE * largest:
             break
@@ -56,7 +56,8 @@ def _search(streams: Whitened, glitches: Sequence[Glitch]) -> tuple[list[Glitch]
         known = [pulse for glitch in near for pulse in glitch.pulses]
         before = window.series(known)
         data = window.visible(streams.series[:, window.samples] + before)
-        found, doubtful = Event(window, data, known, bank, nulls, _LEAKAGE * largest).explain()
+        raised = [template._replace(threshold=level * template.threshold) for template in bank]
+        found, doubtful = Event(window, data, known, raised, nulls, _LEAKAGE * largest).explain()
 
         change = window.series([pulse for glitch in found for pulse in glitch.subtracted]) - before
         cut = [glitch for glitch in found if glitch.gap is not None]

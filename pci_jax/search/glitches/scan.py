@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
+import scipy.stats
 
 from pci_jax.search.glitches.whitening import Response, Whitened
 from pci_jax.terms.glitches import BUMP, CHANNELS, GAUSSIAN, SHAPELET, STEP, SWING, Pulse
@@ -20,6 +21,17 @@ class Template(NamedTuple):
 
     pulse: Pulse
     threshold: float
+    bandwidth: float
+    """Hz. Its SNR has twice as many independent values a second."""
+
+
+class Candidate(NamedTuple):
+    """A peak of the filters."""
+
+    sample: int
+    snr: float
+    level: float
+    """The noise's amplitude around it, over that of the whole record. At least 1."""
 
 
 def template_bank(response: Response, duration: float) -> list[Template]:
@@ -38,11 +50,12 @@ def template_bank(response: Response, duration: float) -> list[Template]:
             if overlaps[k, kept].max(initial=0) < _MATCH:
                 kept.append(k)
                 unit = pulse._replace(channel=channel, amplitude=np.sqrt(response.size / 2) / norms[k])
-                found.append((unit, np.linalg.norm(white[k] * frequencies)))
+                bandwidth = (frequencies[1] - frequencies[0]) / np.sum(np.abs(white[k]) ** 4)
+                found.append((unit, np.linalg.norm(white[k] * frequencies), float(bandwidth)))
     # By Rice's formula, Gaussian noise of rms frequency f crosses ±ρ at the rate 2 f exp(−ρ²/2).
     return [
-        Template(pulse, float(np.sqrt(2 * np.log(2 * frequency * duration * len(found) / FALSE_ALARMS))))
-        for pulse, frequency in found
+        Template(pulse, float(np.sqrt(2 * np.log(2 * frequency * duration * len(found) / FALSE_ALARMS))), bandwidth)
+        for pulse, frequency, bandwidth in found
     ]
 
 
@@ -67,12 +80,29 @@ def filtered(series: np.ndarray, response: Response, bank: list[Template]) -> It
             yield template, response.series(pull * shapes[key]) * pulse.amplitude
 
 
-def candidates(streams: Whitened, bank: list[Template], apart: int) -> list[tuple[int, float]]:
-    """The samples, at least `apart`, where some filter peaks near or above its threshold, and its SNR. Loudest first."""
-    loudest = np.zeros(streams.response.size)
+def candidates(streams: Whitened, bank: list[Template]) -> list[Candidate]:
+    """Where some filter peaks near or above its threshold, loudest first."""
+    size, block = streams.response.size, streams.local.size // 3
+    loudest, levels = np.zeros(size), np.ones(size)
     for template, snr in filtered(streams.series, streams.response, bank):
         # A fit gains a little on the nearest template.
-        over = np.flatnonzero(np.abs(snr, out=snr) > _MATCH * template.threshold)
-        loudest[over] = np.maximum(loudest[over], snr[over])
-    peaks = np.flatnonzero((loudest > 0) & (loudest == scipy.ndimage.maximum_filter1d(loudest, 2 * apart + 1)))
-    return sorted(((int(peak), float(loudest[peak])) for peak in peaks), key=lambda peak: -peak[1])
+        limit = _MATCH * template.threshold
+        for first in block * np.unique(np.flatnonzero(np.abs(snr, out=snr) > limit) // block):
+            part = slice(min(first, size - block), first + block)
+            level = _level(snr[part][streams.counted[part]], template.bandwidth * streams.response.step)
+            louder = snr[part] > np.maximum(loudest[part], level * limit)
+            loudest[part][louder], levels[part][louder] = snr[part][louder], level
+    highest = scipy.ndimage.maximum_filter1d(loudest, streams.local.size // 5)
+    peaks = np.flatnonzero((loudest > 0) & (loudest == highest)).tolist()
+    return sorted((Candidate(k, float(loudest[k]), float(levels[k])) for k in peaks), key=lambda peak: -peak.snr)
+
+
+def _level(snrs: np.ndarray, cycles: float) -> float:
+    """The standard deviation of a filter of that bandwidth in cycles per sample, or 1 unless it is clearly higher.
+
+    Noise that swells for a while, as leftover laser noise does, is no glitch.
+    """
+    if not len(snrs):
+        return 1.0
+    level = float(np.median(snrs) / scipy.stats.halfnorm.median())
+    return level if level > 1 + 3 / np.sqrt(2 * cycles * len(snrs)) else 1.0

@@ -19,6 +19,8 @@ _WINDOW = 7
 """Periods of the lowest frequency in which a whitened pulse dies away."""
 _LINE = 10.0
 """Power of a bin, over the median of its neighbours, from which it is left out as a binary's."""
+_QUIETEST = 0.01
+"""Of the nominal noise power. Below this the streams show the fit's own tolerances, which are no glitches."""
 _KEPT = 0.99
 """The share of Gaussian noise's samples that count in its estimate."""
 
@@ -128,7 +130,7 @@ def _whiteners(streams: np.ndarray, frequencies: np.ndarray, counted: np.ndarray
         values, axes = np.linalg.eigh(_quiet_covariance(part, counted))
         # A short record's estimate is noisier than the nominal curves are wrong, and would raise false alarms.
         values[np.abs(np.log(values)) < 5 / np.sqrt(part.shape[1] * counted.mean())] = 1
-        roots.append((axes / np.sqrt(values)[None]) @ axes.conj().T)
+        roots.append((axes / np.sqrt(np.maximum(values, _QUIETEST))[None]) @ axes.conj().T)
     knots = [np.log(part).mean() for part in np.split(frequencies, edges)]
     entries = np.reshape(roots, (-1, 9)).T
     return np.array([np.interp(np.log(frequencies), knots, entry) for entry in entries]).reshape(3, 3, -1)

@@ -150,3 +150,11 @@ def test_bursts_are_left_in(snr):
     row = study.run_bursts(0, snr)
     assert row["glitches"] == []
     assert all(study.nearest(row["other_transients"], burst["time"], 1500) for burst in row["injected"])
+
+
+@slow
+def test_noise_that_swells_is_no_glitch():
+    record = fits.ranging_record()
+    secondary = fits.ranging_record(2, settings=pci_jax.Settings(laser=0.0)).links
+    swell = 4 * np.sin(np.linspace(0, np.pi, len(secondary)))[:, None] ** 2
+    assert not places(ranged(replace(record, links=record.links + swell * secondary)))

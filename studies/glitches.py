@@ -177,7 +177,7 @@ def print_glitches(rows: Sequence[Row]) -> None:
 
 
 def main() -> None:
-    arguments = options(__doc__, 20, ("noise", "glitches", "bursts"))
+    arguments = options(__doc__, 12, ("noise", "glitches", "bursts"))
     out, count = arguments.out / "glitches", arguments.count
     if "glitches" in arguments.only:
         faint = collect(out / "faint", partial(run_glitches, snrs=(4, 12)), count)

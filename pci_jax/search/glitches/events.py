@@ -6,12 +6,13 @@ from functools import partial
 
 import numpy as np
 
+from pci_jax.instrument.links import REVERSE
 from pci_jax.search.glitches.grouping import Glitch, belongs, group
 from pci_jax.search.glitches.pulses import best_pulse, cost, fit_pulses, is_usual, triggers
 from pci_jax.search.glitches.scan import Template, threshold
 from pci_jax.search.glitches.waves import NullStreams, has_excess
 from pci_jax.search.glitches.window import Window
-from pci_jax.terms.glitches import Pulse
+from pci_jax.terms.glitches import TEST_MASS, Channel, Pulse
 
 PRECISION = 0.01
 """A change of the pulses may leave this share of its SNR in a window, until the record is refitted."""
@@ -89,12 +90,20 @@ class Event:
     def _refitted(self, pulses: Sequence[Pulse]) -> list[Pulse]:
         """The joint fit. If it leaves something, a pulse may have been chosen wrongly while the others were unknown."""
         fits = fit_pulses(self.window, self.data, pulses)
-        if not fits or len(fits) > _MOST_PULSES or not self._starts(fits):
+        if not fits or len(fits) > _MOST_PULSES:
             return fits
-        for k in range(len(fits)):
-            others = fits[:k] + fits[k + 1 :]
-            fits[k] = min([fits[k], *self._replacement(others)], key=partial(cost, self.window, self._without(others)))
-        return fit_pulses(self.window, self.data, fits)
+        if self._starts(fits):
+            for k in range(len(fits)):
+                others = fits[:k] + fits[k + 1 :]
+                score = partial(cost, self.window, self._without(others))
+                fits[k] = min([fits[k], *self._replacement(others)], key=score)
+            fits = fit_pulses(self.window, self.data, fits)
+        # A neighbour can take up what tells an arm's two test masses apart, so only a joint fit decides between them.
+        for k, (kind, link) in enumerate([fit.channel for fit in fits]):
+            if kind == TEST_MASS and len(fits) > 1:
+                swapped = [*fits[:k], fits[k]._replace(channel=Channel(kind, REVERSE[link])), *fits[k + 1 :]]
+                fits = min(fits, fit_pulses(self.window, self.data, swapped), key=self._misfit)
+        return fits
 
     def _simplified(self, pulses: list[Pulse]) -> list[Pulse]:
         """The pulses without those that the data can do without, and with one for each glitch where that is enough."""

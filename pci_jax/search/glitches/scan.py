@@ -12,6 +12,8 @@ from pci_jax.terms.glitches import BUMP, CHANNELS, GAUSSIAN, SHAPELET, STEP, SWI
 
 FALSE_ALARMS = 0.01
 """How often Gaussian noise should take some filter over its threshold, per record."""
+_MOST_SWELL = 5.0
+"""A filter's level beyond this comes from a long transient, which must be examined, and not from noise."""
 _MATCH = 0.95
 """A template that overlaps another of its channel by more than this is not needed."""
 
@@ -105,4 +107,4 @@ def _level(snrs: np.ndarray, cycles: float) -> float:
     if not len(snrs):
         return 1.0
     level = float(np.median(snrs) / scipy.stats.halfnorm.median())
-    return level if level > 1 + 3 / np.sqrt(2 * cycles * len(snrs)) else 1.0
+    return min(level, _MOST_SWELL) if level > 1 + 3 / np.sqrt(2 * cycles * len(snrs)) else 1.0

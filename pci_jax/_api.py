@@ -1,10 +1,13 @@
 """The public API. All else in the package is private, and may change."""
 
 from pci_jax.errors import FitWarning, InputError
+from pci_jax.fit.evidence import Evidence, binary_evidence
+from pci_jax.fit.likelihood import prepare_likelihood
 from pci_jax.fit.model import Model
-from pci_jax.fit.problem import Problem, prepare_binary, prepare_ranging, prepare_signal
+from pci_jax.fit.problem import Problem, prepare_binary, prepare_ranging
 from pci_jax.fit.result import Fit
 from pci_jax.fit.sample import sample
+from pci_jax.fit.signal import prepare_signal
 from pci_jax.instrument.delays import delay_phasors
 from pci_jax.instrument.fourier import to_fourier
 from pci_jax.instrument.links import LINKS
@@ -19,7 +22,9 @@ from pci_jax.io.tables.columns import measurement_from_columns
 from pci_jax.io.write import write_measurement
 from pci_jax.linalg.eigh import eigh3
 from pci_jax.noise.blocks import draw_inverse_wishart
+from pci_jax.noise.model import NoiseModel
 from pci_jax.noise.regression import covariance_regression
+from pci_jax.posterior.likelihood import Likelihood
 from pci_jax.posterior.marginal import MarginalPosterior, marginalise
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.projection.eigenstreams import eigenstreams, orthogonalise, stream_covariance
@@ -36,14 +41,17 @@ from pci_jax.samplers.numpyro_kernel import pci_kernel, pci_model
 from pci_jax.samplers.nuts_gibbs import nuts_within_gibbs
 from pci_jax.samplers.psi_kernel import GibbsState, psi_kernel
 from pci_jax.samplers.sharding import shard_bins, shard_posterior
-from pci_jax.search.evidence import Evidence, binary_evidence
 from pci_jax.simulation.arms import Drift, true_delays
 from pci_jax.simulation.calibration import Calibration, calibrate
 from pci_jax.simulation.settings import UNEQUAL_FACTORS, Settings
 from pci_jax.simulation.simulate import simulate
 from pci_jax.sources.binary import HM_CNC, Binary, circular_amplitudes
+from pci_jax.sources.galactic import GalacticBinary
 from pci_jax.sources.sensitivity import sensitivity
+from pci_jax.sources.source import Source
 from pci_jax.sources.spectrum import binary_links, binary_templates, prepare_response
+from pci_jax.sources.strain import strain_links, strain_series
+from pci_jax.sources.sum import sum_sources
 from pci_jax.streams.edges import polynomial_edges, tapered_edges
 from pci_jax.terms.linear import Coefficients, LinearTerm
 
@@ -60,18 +68,22 @@ __all__ = [
     "Evidence",
     "Fit",
     "FitWarning",
+    "GalacticBinary",
     "GibbsState",
     "InputError",
+    "Likelihood",
     "LinearTerm",
     "MarginalPosterior",
     "Measurement",
     "Model",
     "NoiseLevels",
+    "NoiseModel",
     "Orbits",
     "Posterior",
     "Problem",
     "Sampler",
     "Settings",
+    "Source",
     "aet",
     "analytic_null_vectors",
     "analytic_orbits",
@@ -104,6 +116,7 @@ __all__ = [
     "pci_model",
     "polynomial_edges",
     "prepare_binary",
+    "prepare_likelihood",
     "prepare_ranging",
     "prepare_response",
     "prepare_signal",
@@ -118,7 +131,10 @@ __all__ = [
     "shard_bins",
     "shard_posterior",
     "simulate",
+    "strain_links",
+    "strain_series",
     "stream_covariance",
+    "sum_sources",
     "tapered_edges",
     "to_fourier",
     "true_delays",

@@ -1,7 +1,8 @@
 """What a fit returns: draws in physical units, their summary, and the spectra behind its plots."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -15,19 +16,12 @@ from pci_jax.fit.problem import Problem
 from pci_jax.instrument.course import excursion, record_position
 from pci_jax.instrument.links import LINKS
 from pci_jax.samplers.chains import Draws
-from pci_jax.sources.binary import Binary
+from pci_jax.sources.galactic import BINARY_UNITS
 from pci_jax.streams.band import Band
 
 FORMAT_VERSION = 1
-UNITS = {
-    "delays": "s",
-    "delay_corrections": "s",
-    "f0": "Hz",
-    "fdot": "Hz/s",
-    "amplitude": "strain",
-    "psi_real": "1/Hz",
-    "psi_imag": "1/Hz",
-} | dict.fromkeys(("ecliptic_latitude", "ecliptic_longitude", "inclination", "polarisation", "phase"), "rad")
+_INSTRUMENT_UNITS = {"delays": "s", "delay_corrections": "s", "psi_real": "1/Hz", "psi_imag": "1/Hz"}
+UNITS = _INSTRUMENT_UNITS | BINARY_UNITS
 _DIMENSIONS = {
     "delays": ("link",),
     "delay_corrections": ("order", "link"),
@@ -91,6 +85,24 @@ class Fit:
     spectra: Spectra
     derived: tuple[Derived, ...] = ()
     """Those of the draws that follow from the others, such as the ranging biases and the tilts' couplings."""
+    source_names: Mapping[str, str] = field(default_factory=dict)
+    """What `draws` call each of the source's parameters: its own name, with the prefix source_ if that is taken."""
+
+    @property
+    def units(self) -> dict[str, str]:
+        """Of those draws whose unit is known."""
+        own = {name: self.problem.source.units.get(own) for own, name in self.source_names.items()}
+        derived = {vector.name: vector.unit for vector in self.derived}
+        return _INSTRUMENT_UNITS | derived | {name: unit for name, unit in own.items() if unit is not None}
+
+    def on_branch(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Values under the names of `draws`, with what is periodic moved by whole periods to lie among the draws."""
+        if not (given := {own: values[name] for own, name in self.source_names.items() if name in values}):
+            return dict(values)
+        shifted = self.problem.source.on_branch(
+            given, {own: self.draws[name] for own, name in self.source_names.items()}
+        )
+        return dict(values) | {self.source_names[own]: value for own, value in shifted.items()}
 
     @property
     def warnings(self) -> list[str]:
@@ -113,14 +125,12 @@ class Fit:
         """ArviZ's groups `posterior` and `sample_stats`, and `delay_course`."""
         chains, draws = self.draws["delays"].shape[:2]
         axes = {"chain": np.arange(chains), "draw": np.arange(draws)}
-        dimensions, units, labels = dict(_DIMENSIONS), dict(UNITS), {"link": list(LINKS)}
-        for vector in self.derived:
-            axis = "link" if vector.labels == LINKS else f"{vector.name}_label"
-            dimensions[vector.name], units[vector.name], labels[axis] = (axis,), vector.unit, list(vector.labels)
+        dimensions, units = _dimensions(self.draws, self.derived), self.units
+        labels = {"link": list(LINKS)} | {dimensions[vector.name][0]: list(vector.labels) for vector in self.derived}
         posterior = xarray.Dataset(
             {
                 name: (
-                    ("chain", "draw", *dimensions.get(name, ())),
+                    ("chain", "draw", *dimensions[name]),
                     value,
                     {"units": units[name]} if name in units else {},
                 )
@@ -151,6 +161,19 @@ class Fit:
         return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
 
 
+def _dimensions(draws: Draws, derived: tuple[Derived, ...]) -> dict[str, tuple[str, ...]]:
+    """The names of each draw's axes, after chain and draw."""
+    numbered = {name: tuple(f"{name}_axis_{k}" for k in range(value.ndim - 2)) for name, value in draws.items()}
+    labelled = {vector.name: ("link" if vector.labels == LINKS else f"{vector.name}_label",) for vector in derived}
+    return numbered | _DIMENSIONS | labelled
+
+
+def taken_names(draws: Draws, derived: tuple[Derived, ...]) -> set[str]:
+    """The names that a result needs for these draws and their axes, and so cannot give to a source's parameters."""
+    dimensions = _dimensions(draws, derived)
+    return {"chain", "draw", *LINKS, *dimensions, *(axis for axes in dimensions.values() for axis in axes)}
+
+
 def _arviz() -> ModuleType:
     with warnings.catch_warnings():
         # ArviZ 0.23 announces its successor on import.
@@ -160,9 +183,14 @@ def _arviz() -> ModuleType:
 
 
 def summarise(
-    problem: Problem, draws: Draws, derived: tuple[Derived, ...], noise_power: np.ndarray, diagnostics: dict[str, Any]
+    problem: Problem,
+    draws: Draws,
+    source_draws: Draws,
+    derived: tuple[Derived, ...],
+    noise_power: np.ndarray,
+    diagnostics: dict[str, Any],
 ) -> dict[str, Any]:
-    """Means, deviations and convergence of the draws. `noise_power` is (chain, draw, block)."""
+    """Means, deviations and convergence of the instrument's and the source's draws. `noise_power` is (chain, draw, block)."""
     arviz = _arviz()
 
     def describe(values: np.ndarray) -> dict[str, float]:
@@ -178,10 +206,7 @@ def summarise(
         return {"rhat": float(arviz.rhat(values)), "ess_bulk": float(arviz.ess(values))}
 
     delays = {link: describe(draws["delays"][..., k]) for k, link in enumerate(LINKS)}
-    names = sorted(
-        (name for name in draws if name not in _DIMENSIONS), key=lambda name: (*Binary._fields, name).index(name)
-    )
-    source = {name: describe(draws[name]) for name in names}
+    source = {name: describe(values) for name, values in source_draws.items()}
     others = [noise_power, *([draws["delay_corrections"]] if "delay_corrections" in draws else [])]
     columns = [column for part in others for column in np.moveaxis(part.reshape(*part.shape[:2], -1), -1, 0)]
     everything = [*delays.values(), *source.values(), *map(convergence, columns)]

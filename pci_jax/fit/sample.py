@@ -13,16 +13,13 @@ from pci_jax.errors import FitWarning
 from pci_jax.fit.instrument import instrument_draws
 from pci_jax.fit.problem import Problem
 from pci_jax.fit.residuals import residual_tests
-from pci_jax.fit.result import Fit, Spectra, summarise
+from pci_jax.fit.result import Fit, Spectra, summarise, taken_names
 from pci_jax.fit.verdict import COMPRESSION_TOLERANCE, judge
-from pci_jax.noise.blocks import State
-from pci_jax.noise.regression import CovarianceRegression
-from pci_jax.posterior.compressed import CompressedResidual
-from pci_jax.posterior.exact import ExactResidual
+from pci_jax.linalg.small import matvec
+from pci_jax.noise.model import State
+from pci_jax.posterior.names import distinct_names
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.samplers.chains import STATISTICS, Checkpoint, Draws, Sampler, Stage, run_chains
-from pci_jax.sources.angles import contiguous_angles
-from pci_jax.sources.coordinates import SignalCoordinates
 from pci_jax.streams.links import PlainLinks
 
 _CHECKED_DRAWS = {True: 32, False: 4}
@@ -43,7 +40,7 @@ def sample(
 
     chains = run_chains(problem.posterior, seed, sampler, stage(""))
     error, cheap = None, isinstance(problem.estimate.band.links, PlainLinks)
-    if isinstance(problem.posterior.residual, CompressedResidual):
+    if not problem.posterior.residual.exact:
         error = compression_error(problem, chains, _CHECKED_DRAWS[cheap])
         if not error <= COMPRESSION_TOLERANCE and cheap:
             problem = replace(problem, posterior=problem.exact_posterior)
@@ -51,34 +48,34 @@ def sample(
 
     posterior, band = problem.posterior, problem.estimate.band
     position, state = _sites(chains)
-    draws = jax.device_get(_physical(posterior, jax.random.fold_in(jax.random.key(seed), 2**31), position, state))
-    relative = draws.pop("psi")
+    key = jax.random.fold_in(jax.random.key(seed), 2**31)
+    draws, own, noise, relative = jax.device_get(_physical(posterior, key, position, state))
     draws, derived = instrument_draws(problem.estimate, draws, seed)
-    draws = contiguous_angles(draws)
-    residual, signal = jax.device_get(_best_residual(problem.exact_posterior))
+    last = {name: value[0, -1] for name, value in state.items()}
+    residual, signal, whitened = jax.device_get(_best_residual(problem.exact_posterior, last))
     blocks, counts = np.asarray(band.blocks), np.asarray(band.counts)
     spectra = Spectra.of(band, residual, signal, posterior.noise.stored_bins(blocks))
     covariance = spectra.covariance(relative)
-    draws |= {"psi_real": covariance.real, "psi_imag": covariance.imag}
+    draws |= noise | {"psi_real": covariance.real, "psi_imag": covariance.imag}
+    own = _source_draws(problem, own, seed)
+    names = distinct_names(own, taken_names(draws, derived))
+    source = {names[name]: value for name, value in own.items()}
 
-    whitened, noise_power = residual, np.trace(relative, axis1=-2, axis2=-1).real
-    if isinstance(posterior.noise, CovarianceRegression):
-        last = {name: value[0, -1] for name, value in state.items()}
-        whitened = np.einsum("fst,ft->fs", posterior.noise.whiten(last, band.blocks)[0], residual)
+    noise_power = np.trace(relative, axis1=-2, axis2=-1).real
     diagnostics: dict[str, Any] = {
         "divergences": int(chains["diverging"].sum()),
         "residual_to_floor": problem.estimate.over_floor(residual),
         "median_block_to_floor": float(np.median(noise_power.mean(axis=(0, 1))) / 3),
         **residual_tests(whitened, blocks, counts)._asdict(),
-        "likelihood": "compressed" if isinstance(posterior.residual, CompressedResidual) else "exact",
+        "likelihood": "exact" if posterior.residual.exact else "compressed",
         "compression_error": error,
     }
-    summary = summarise(problem, draws, derived, noise_power, diagnostics)
+    summary = summarise(problem, draws, source, derived, noise_power, diagnostics)
     summary |= judge(problem, summary)
     for message in summary["warnings"]:
         warnings.warn(message, FitWarning, stacklevel=2)
-    draws |= {vector.name: vector.draws for vector in derived}
-    return Fit(problem, draws, {name: chains[name] for name in STATISTICS}, summary, spectra, derived)
+    draws |= source | {vector.name: vector.draws for vector in derived}
+    return Fit(problem, draws, {name: chains[name] for name in STATISTICS}, summary, spectra, derived, names)
 
 
 def compression_error(problem: Problem, chains: Draws, count: int) -> float:
@@ -97,8 +94,9 @@ def compression_error(problem: Problem, chains: Draws, count: int) -> float:
 
 @jax.jit
 def _full_log_likelihood(posterior: Posterior, position: Array, state: State) -> Array:
-    precision = jnp.linalg.inv(posterior.noise.covariances(state))
-    return posterior.log_likelihood(position, state) - jnp.sum(precision.conj() * posterior.residual.remainder).real
+    return posterior.log_likelihood(position, state) - posterior.noise.remainder_misfit(
+        state, posterior.residual.remainder
+    )
 
 
 def _sites(chains: Draws) -> tuple[np.ndarray, Draws]:
@@ -106,16 +104,33 @@ def _sites(chains: Draws) -> tuple[np.ndarray, Draws]:
     return state.pop("position"), state
 
 
-@jax.jit
-def _physical(posterior: Posterior, key: Array, positions: Array, states: State) -> dict[str, Array]:
-    """A sweep draws the amplitudes before the position moves, so each recorded position gets amplitudes of its own."""
+def _source_draws(problem: Problem, draws: Draws, seed: int) -> Draws:
+    """In the source's own order, on the barycentre's clock, and with each periodic parameter in one piece."""
+    if (coordinates := problem.posterior.coordinates) is None:
+        return draws
+    amplitudes = coordinates.amplitude_parameters(jnp.ones(len(coordinates.amplitude_priors), complex))
+    order = [*coordinates.names, *amplitudes]
+    errors = None
+    if errors is not None:
+        draws = problem.source.retimed(draws, *np.moveaxis(errors, -1, 0))
+    draws = problem.source.on_branch(draws)
+    return {name: draws[name] for name in order}
 
-    def one(draw: tuple[Array, Array, State]) -> dict[str, Array]:
+
+@jax.jit
+def _physical(posterior: Posterior, key: Array, positions: Array, states: State) -> tuple[State, State, State, Array]:
+    """Draws of the delays, the source, the noise model's own parameters and its covariances.
+
+    A sweep draws the amplitudes before the position moves, so each recorded position gets amplitudes of its own.
+    """
+
+    def one(draw: tuple[Array, Array, State]) -> tuple[State, State, State, Array]:
         key, position, state = draw
         return (
-            posterior.parameters(position)
-            | posterior.amplitudes(key, position, state)
-            | {"psi": posterior.noise.covariances(state)}
+            posterior.delay_parameters(position),
+            posterior.source_parameters(position) | posterior.amplitudes(key, position, state),
+            posterior.noise.reported(state),
+            posterior.noise.stored(state, posterior.residual.blocks),
         )
 
     shape = positions.shape[:2]
@@ -124,17 +139,10 @@ def _physical(posterior: Posterior, key: Array, positions: Array, states: State)
 
 
 @jax.jit
-def _best_residual(exact: Posterior) -> tuple[Array, Array]:
-    """The whitened streams at the mode without the signal, and the signal's."""
-    delay_offsets, offsets = exact.offsets(exact.initial_position)
-    residual = exact.residual(delay_offsets, offsets)
-    fit = exact.whitened(residual, exact.noise.initial())[1]
-    if fit is not None:
-        rows = residual.at(fit.best).rows
-        return rows, residual.at(jnp.zeros_like(fit.best)).rows - rows
-    if not isinstance(exact.coordinates, SignalCoordinates):
-        return residual.rows, jnp.zeros_like(residual.rows)
-    assert isinstance(exact.residual, ExactResidual)
-    band = exact.residual.band
-    links = exact.coordinates.function(exact.coordinates.parameters(offsets), band.links.frequencies)
-    return residual.rows, band.signal_streams(exact.delays + delay_offsets, links)
+def _best_residual(exact: Posterior, state: State) -> tuple[Array, Array, Array]:
+    """The streams at the mode without the signal, the signal's, and the former whitened by a state's noise."""
+    rows = exact.best_rows()
+    whitened = matvec(exact.noise.whiten(state, exact.residual.blocks)[0], rows)
+    if exact.coordinates is None:
+        return rows, jnp.zeros_like(rows), whitened
+    return rows, replace(exact.residual, signal=None)(*exact.offsets(exact.initial_position)).rows - rows, whitened  # type: ignore[type-var]

@@ -1,7 +1,4 @@
-"""Models of the streams' noise covariance, each with its conjugate Gibbs step.
-
-A model's state is a dictionary of real arrays, since NumPyro and netCDF have no complex sites.
-"""
+"""One constant covariance for each block of bins, with its conjugate Gibbs step."""
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +6,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from pci_jax.linalg.pytree import pytree, static
-from pci_jax.linalg.small import cholesky3, dagger, invert_lower3, logdet3, matmul, whitener3
+from pci_jax.linalg.small import cholesky3, dagger, inverse3, invert_lower3, logdet3, matmul, whitener3
+from pci_jax.noise.model import NoiseModel, State
 from pci_jax.streams.band import block_scatter
 
 PRIOR_DEGREES = 5
 """ν0 = d + 2, as in the paper. The complex inverse-Wishart's mean is then Ψ0 / 2."""
-
-State = dict[str, Array]
 
 
 def hermitian_to_real(hermitian: Complex[Array, "*batch 3 3"]) -> Float[Array, "*batch 3 3"]:
@@ -50,7 +46,7 @@ def _diagonal(matrices: Array) -> Array:
 
 
 @pytree
-class BlockCovariance:
+class BlockCovariance(NoiseModel):
     """One constant Ψ per block of bins, with an inverse-Wishart prior. With one block, this is the paper's model."""
 
     scale: Complex[Array, "blocks 3 3"]
@@ -58,25 +54,31 @@ class BlockCovariance:
     counts: Float[Array, " blocks"]
     diagonal: bool = static(default=False)
 
-    repeats = 1
-
     def initial(self) -> State:
         """The prior's mean."""
         return {"psi": hermitian_to_real(self._masked(self.scale) / (PRIOR_DEGREES - 3))}
 
     def covariances(self, state: State) -> Complex[Array, "blocks 3 3"]:
-        """What is stored with each draw: Ψ of each block."""
+        """Ψ of each block."""
         return real_to_hermitian(state["psi"])
 
+    def spectrum(self, state: State, blocks: Int[Array, " rows"]) -> Complex[Array, "rows 3 3"]:
+        return self.covariances(state)[blocks]
+
+    def whiten(self, state: State, blocks: Int[Array, " rows"]) -> tuple[Complex[Array, "... 3 3"], Array | None]:
+        whiteners = whitener3(self.covariances(state))
+        return (whiteners if len(whiteners) == 1 else whiteners[blocks]), None
+
+    def remainder_misfit(self, state: State, remainder: Complex[Array, "blocks 3 3"]) -> Float[Array, ""]:
+        return jnp.sum(inverse3(self.covariances(state)).conj() * remainder).real
+
     def stored_bins(self, blocks: np.ndarray) -> np.ndarray:
-        """Where `covariances` hold, given each bin's block: the middle of each block."""
+        """The middle of each block."""
         sizes = np.bincount(blocks)
         return np.cumsum(sizes) - (sizes + 1) // 2
 
-    def whiten(self, state: State, blocks: Int[Array, " rows"]) -> tuple[Complex[Array, "..."], Array | None]:
-        """Each row's whitener (one for all if there is one block), and what to add to the rows first."""
-        whiteners = whitener3(real_to_hermitian(state["psi"]))
-        return (whiteners if len(whiteners) == 1 else whiteners[blocks]), None
+    def stored(self, state: State, blocks: Int[Array, " rows"]) -> Complex[Array, "stored 3 3"]:
+        return self.covariances(state)
 
     def scatter(self, rows: Complex[Array, "rows 3"], blocks: Array, remainder: Array) -> Complex[Array, "blocks 3 3"]:
         """Σ e e† of each block, from a residual's rows and what they leave out."""

@@ -12,7 +12,8 @@ from jaxtyping import Array, Complex, Float
 
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.linalg.small import cholesky3, dagger, inverse3, matmul, matvec, whitener3
-from pci_jax.noise.blocks import PRIOR_DEGREES, State, draw_inverse_wishart, hermitian_to_real, real_to_hermitian
+from pci_jax.noise.blocks import PRIOR_DEGREES, draw_inverse_wishart, hermitian_to_real, real_to_hermitian
+from pci_jax.noise.model import NoiseModel, State
 
 _PRIOR_VARIANCE = 10.0
 """Each column of B has the prior CN(0, this × Ψ)."""
@@ -27,7 +28,7 @@ def _join(parts: Array) -> Array:
 
 
 @pytree
-class CovarianceRegression:
+class CovarianceRegression(NoiseModel):
     """The regression on one band, with its edge terms drawn as well, since they no longer separate from Ψ."""
 
     scale: Complex[Array, "3 3"]
@@ -53,13 +54,15 @@ class CovarianceRegression:
         """What is stored with each draw: C at the `stored_bins`."""
         return self._covariance(state, self.design[self.stored_bins(np.zeros(len(self.design), int))])
 
-    def stored_bins(self, blocks: np.ndarray) -> np.ndarray:
-        """Where `covariances` hold, given each bin's block: five bins from the band's bottom to its top."""
-        return np.arange(5) * (len(blocks) - 1) // 4
+    def stored(self, state: State, blocks: Array) -> Complex[Array, "5 3 3"]:
+        return self.covariances(state)
+
+    def spectrum(self, state: State, blocks: Array) -> Complex[Array, "bins 3 3"]:
+        return self._covariance(state, self.design)
 
     def whiten(self, state: State, blocks: Array) -> tuple[Complex[Array, "bins 3 3"], Complex[Array, "bins 3"]]:
         """Each bin's whitener, and the edge terms to add to the rows first."""
-        return whitener3(self._covariance(state, self.design)), self.edge_basis @ _join(state["edge_terms"])
+        return whitener3(self.spectrum(state, blocks)), self.edge_basis @ _join(state["edge_terms"])
 
     def draw(self, key: Array, state: State, rows: Complex[Array, "bins 3"], blocks: Array, remainder: Array) -> State:
         """Draw the edge terms, then the γ, then Ψ and B together."""

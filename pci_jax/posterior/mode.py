@@ -1,4 +1,4 @@
-"""Climb to a posterior's mode, and whiten its coordinates there."""
+"""Find a posterior's mode, and whiten its coordinates there."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array
 
 from pci_jax.linalg.small import matvec
-from pci_jax.noise.blocks import BlockCovariance
-from pci_jax.posterior.compressed import CompressedResidual
-from pci_jax.posterior.exact import ExactResidual, Residual
+from pci_jax.noise.blocks import block_covariance
+from pci_jax.noise.model import NoiseModel
 from pci_jax.posterior.posterior import Posterior
+from pci_jax.posterior.residual import Residual, Residuals
 from pci_jax.sources.coordinates import Coordinates
+from pci_jax.streams.band import block_scatter
 from pci_jax.streams.linearised import DelayFactor
 
 _MOST_STEPS = 60
@@ -53,12 +54,13 @@ def _quadratic_model(posterior: Posterior) -> tuple[Array, Array, Array, Array |
     power = jnp.zeros(())
     if best is not None and residual.templates is not None:
         power = jnp.sum(jnp.abs(matvec(whiteners[: len(residual.templates)], residual.templates @ best)) ** 2)
-    assert isinstance(posterior.noise, BlockCovariance)
-    scatter = posterior.noise.scatter(rows, posterior.residual.blocks, posterior.residual.remainder)
-    misfit = jnp.sum(jnp.abs(white) ** 2)
+    remainder = posterior.residual.remainder
+    scatter = remainder + block_scatter(rows, posterior.residual.blocks, len(remainder))
+    # The coordinates' own measure holds a bounded parameter back from its bound.
+    measure, pull = jax.value_and_grad(posterior.log_jacobian)(posterior.initial_position, ())
     return (
-        misfit,
-        2 * (white.conj() @ slopes).real,
+        jnp.sum(jnp.abs(white) ** 2) - measure,
+        2 * (white.conj() @ slopes).real - pull,
         2 * (slopes.conj().T @ slopes).real,
         best,
         scatter,
@@ -67,8 +69,8 @@ def _quadratic_model(posterior: Posterior) -> tuple[Array, Array, Array, Array |
 
 
 def starting_posterior(
-    residual: ExactResidual | CompressedResidual,
-    noise: BlockCovariance,
+    residual: Residuals,
+    noise: NoiseModel,
     delays: np.ndarray,
     coordinates: Coordinates | None = None,
     widths: Sequence[float] = (),
@@ -108,6 +110,15 @@ def find_mode(posterior: Posterior) -> Peak:
         jnp.asarray(scatter),
         float(snr),
     )
+
+
+def refit_noise(posterior: Posterior, counts: Array, diagonal: bool, passes: int) -> Peak:
+    """`find_mode` several times, each under the noise that the last one left. The first noise may hold the signal."""
+    peak = find_mode(posterior)
+    for _ in range(passes - 1):
+        noise = block_covariance(peak.scatter, counts, diagonal)
+        peak = find_mode(replace(posterior, noise=noise, mode=peak.posterior.mode))
+    return peak
 
 
 def informed(posterior: Posterior, factor: DelayFactor) -> Posterior:

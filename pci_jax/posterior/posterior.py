@@ -1,19 +1,22 @@
 """The posterior as pure functions of a whitened position and of the state that the Gibbs step draws."""
 
 import math
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from pci_jax.errors import InputError
+from pci_jax.linalg.precision import require_float64
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.linalg.small import matmul, matvec
-from pci_jax.noise.blocks import BlockCovariance, State
-from pci_jax.noise.regression import CovarianceRegression
-from pci_jax.posterior.compressed import CompressedResidual
-from pci_jax.posterior.exact import ExactResidual, Residual
+from pci_jax.noise.model import NoiseModel, State
+from pci_jax.posterior.likelihood import log_factor
+from pci_jax.posterior.names import apart, distinct_names
+from pci_jax.posterior.residual import Residual, Residuals
 from pci_jax.sources.amplitudes import (
     AmplitudeFit,
     draw_amplitudes,
@@ -22,8 +25,12 @@ from pci_jax.sources.amplitudes import (
     log_evidence,
     typical_log_variances,
 )
-from pci_jax.sources.coordinates import BinaryCoordinates, Coordinates
+from pci_jax.sources.coordinates import AmplitudePrior, Coordinates
 from pci_jax.streams.linearised import DelayFactor
+
+DELAY_NAMES = ("delays", "delay_corrections")
+_LOG_VARIANCES = {"gaussian": 0.0, "flat": 40.0}
+"""Beside others that are not flat, a flat prior is a Gaussian far wider than any signal."""
 
 
 @pytree
@@ -31,11 +38,11 @@ class Posterior:
     """The posterior of the delays, a source and the noise. A pytree, whose methods work under jit, grad and vmap.
 
     A *position* is a real vector, 0 at the mode and whitened by the Fisher matrix. A *state* is a dictionary of the
-    real arrays that `gibbs_step` draws: Ψ, and the latent variances of a binary's amplitude prior.
+    real arrays that `gibbs_step` draws: the noise model's, and any latent variances of the amplitudes' prior.
     """
 
-    residual: ExactResidual | CompressedResidual
-    noise: BlockCovariance | CovarianceRegression
+    residual: Residuals
+    noise: NoiseModel
     delays: Float[Array, "orders 6"]
     """The delays from which the residual's offsets count."""
     coordinates: Coordinates | None
@@ -43,26 +50,34 @@ class Posterior:
     """Offsets at the mode: the flattened delays', then the coordinates'."""
     scale: Float[Array, "dimensions dimensions"]
     priors: dict[str, Any]
-    isotropic: bool = static(default=True)
     elsewhere: DelayFactor | None = None
     """What the other pieces of a long record say of the delays."""
+    single: bool = static(default=False)
+    """Whether float32 was asked for."""
 
     @property
     def initial_position(self) -> Float[Array, " dimensions"]:
         """The mode."""
         return jnp.zeros_like(self.mode)
 
+    @property
+    def amplitude_priors(self) -> tuple[AmplitudePrior, ...]:
+        """One for each of the source's linear amplitudes."""
+        return () if self.coordinates is None else self.coordinates.amplitude_priors
+
     def initial_state(self) -> State:
         """A state typical of the posterior."""
+        self._check_precision()
         state = self.noise.initial()
-        if self.isotropic and isinstance(self.coordinates, BinaryCoordinates):
+        if "isotropic" in self.amplitude_priors:
             fit = self.whitened(self.residual(*self.offsets(self.initial_position)), state)[1]
             assert fit is not None
-            state["log_variances"] = typical_log_variances(fit)
+            typical = zip(self.amplitude_priors, typical_log_variances(fit), strict=True)
+            state["log_variances"] = jnp.stack([_LOG_VARIANCES.get(prior, value) for prior, value in typical])
         return state
 
     def log_density(self, position: Float[Array, " dimensions"], state: State) -> Float[Array, ""]:
-        """Log-density of the position given the state, up to a constant. A binary's amplitudes are marginalised."""
+        """Log-density of the position given the state, up to a constant. The linear amplitudes are marginalised."""
         total = self.log_likelihood(position, state) + self.log_prior(position)
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
@@ -70,22 +85,16 @@ class Posterior:
         """The likelihood's part of `log_density`."""
         rows, fit = self.whitened(self.residual(*self.offsets(position)), state)
         misfit = jnp.sum(rows.real**2 + rows.imag**2)
-        return -misfit if fit is None else log_evidence(fit, state.get("log_variances")) - misfit
+        return -misfit if fit is None else log_evidence(fit, self.log_variances(state)) - misfit
 
     def log_prior(self, position: Float[Array, " dimensions"]) -> Float[Array, ""]:
-        """The prior's part of `log_density`. Parameters without a prior are flat, and the sky is isotropic."""
-        values = self.parameters(position)
-        total = (
-            jnp.zeros((), position.dtype)
-            if self.coordinates is None
-            else self.coordinates.log_jacobian(self.offsets(position)[1])
-        )
+        """The prior's part of `log_density`. Parameters without a prior have their source's default, or are flat."""
+        total = self.log_jacobian(position, self.priors)
         if self.elsewhere is not None:
-            total -= jnp.sum((self.elsewhere.root @ (self.offsets(position)[0].ravel() - self.elsewhere.mean)) ** 2) / 2
+            total += log_factor(self.elsewhere, self.offsets(position)[0])
+        values = self.delay_parameters(position) | self.source_parameters(position)
         for name, prior in self.priors.items():
             total += jnp.sum(jnp.where(prior.support(values[name]), prior.log_prob(values[name]), -jnp.inf))
-        if isinstance(self.coordinates, BinaryCoordinates) and "ecliptic_latitude" in self.priors:
-            total -= jnp.log(jnp.cos(values["ecliptic_latitude"]))
         return total
 
     def gibbs_step(self, key: Array, position: Float[Array, " dimensions"], state: State) -> State:
@@ -95,61 +104,137 @@ class Posterior:
         fit = self.whitened(residual, state)[1]
         latent, amplitudes = {}, None
         if fit is not None:
-            if self.isotropic:
-                latent["log_variances"] = draw_log_variances(variance_key, fit, state["log_variances"])
-            amplitudes = draw_amplitudes(amplitude_key, fit, latent.get("log_variances"))
+            if hands := [k for k, prior in enumerate(self.amplitude_priors) if prior == "isotropic"]:
+                latent["log_variances"] = draw_log_variances(variance_key, fit, state["log_variances"], hands)
+            amplitudes = draw_amplitudes(amplitude_key, fit, self.log_variances(latent))
         data = residual.at(amplitudes).rows, self.residual.blocks, self.residual.remainder
-        if self.noise.repeats == 1:
-            return latent | self.noise.draw(noise_key, state, *data)
         noise = {name: value for name, value in state.items() if name not in latent}
+        if self.noise.repeats == 1:
+            return latent | self.noise.draw(noise_key, noise, *data)
         keys = jax.random.split(noise_key, self.noise.repeats)
         return latent | jax.lax.scan(lambda last, key: (self.noise.draw(key, last, *data), None), noise, keys)[0]
 
     def parameters(self, position: Float[Array, " dimensions"]) -> dict[str, Array]:
-        """The physical parameters at a position: `delays` in seconds, any `delay_corrections`, and the source's."""
-        delay_offsets, offsets = self.offsets(position)
-        delays = self.delays + delay_offsets
-        values = {"delays": delays[0]} | ({"delay_corrections": delays[1:]} if len(delays) > 1 else {})
-        return values if self.coordinates is None else values | self.coordinates.parameters(offsets)
+        """The physical parameters at a position: `delays` in seconds, any `delay_corrections`, and the source's.
+
+        If the source uses one of those two names, its own parameter gains the prefix source_.
+        """
+        return self.delay_parameters(position) | apart(self.source_parameters(position), DELAY_NAMES)
+
+    def position(self, parameters: Mapping[str, ArrayLike]) -> Float[Array, " dimensions"]:
+        """The inverse of `parameters`. Delays that are left out stay at the mode's, and further names are ignored."""
+        values = self.delay_parameters(self.initial_position) | {
+            name: parameters[name] for name in DELAY_NAMES if name in parameters
+        }
+        require_float64(**parameters)
+        delays = jnp.vstack([values[name] for name in DELAY_NAMES if name in values])
+        if delays.shape != self.delays.shape:
+            raise InputError(
+                f"the delays and their corrections have shape {delays.shape}, but {self.delays.shape} is needed"
+            )
+        offsets = [(delays - self.delays).ravel()]
+        if self.coordinates is not None:
+            names = distinct_names(self.coordinates.names, DELAY_NAMES)
+            if missing := [name for name in names.values() if name not in parameters]:
+                raise InputError(
+                    f"the parameters lack {', '.join(missing)}; a position needs {', '.join(names.values())}"
+                )
+            offsets.append(self.coordinates.locate({own: parameters[name] for own, name in names.items()}))
+        return jax.scipy.linalg.solve_triangular(self.scale, jnp.concatenate(offsets) - self.mode, lower=True)
+
+    def physical_log_density(self, parameters: Mapping[str, ArrayLike], state: State) -> Float[Array, ""]:
+        """`log_density` as a density in the physical parameters, which are given as for `position`."""
+        position = self.position(parameters)
+        return self.physical(self.log_density(position, state), position)
 
     def amplitudes(self, key: Array, position: Float[Array, " dimensions"], state: State) -> dict[str, Array]:
-        """Draw a binary's amplitude, inclination, polarisation and phase. Empty for other posteriors."""
-        if not isinstance(self.coordinates, BinaryCoordinates):
+        """Draw the source's linear amplitudes, if any: a binary's amplitude, inclination, polarisation and phase."""
+        if not self.amplitude_priors:
             return {}
-        delay_offsets, offsets = self.offsets(position)
-        fit = self.whitened(self.residual(delay_offsets, offsets), state)[1]
+        fit = self.whitened(self.residual(*self.offsets(position)), state)[1]
         assert fit is not None
-        return self.coordinates.amplitude_parameters(offsets, draw_amplitudes(key, fit, state.get("log_variances")))
+        return self.amplitude_parameters(position, draw_amplitudes(key, fit, self.log_variances(state)))
 
     def single_precision(self) -> "Posterior":
         """This posterior in float32. Use the original's `parameters`, since float32 rounds a delay to 300 m."""
-        if not isinstance(self.residual, CompressedResidual):
+        self._check_precision()
+        if self.residual.on_bins:
             raise InputError(
                 "the exact likelihood needs float64: it subtracts laser noise 1e8 times louder than the signal, and "
-                "float32 keeps only 7 digits; use the compressed likelihood for single precision"
+                "float32 keeps only 7 digits. So does the phase of a signal of your own. Use the compressed likelihood "
+                "of prepare_ranging or prepare_binary for single precision"
             )
-        if any(name.startswith("delay") for name in self.priors):
-            raise InputError("a prior on the delays needs float64, since float32 rounds a delay to 300 m")
-        if "f0" in self.priors:
-            draws = self.priors["f0"].sample(jax.random.key(0), (256,))
-            if draws.std() < 1e-5 * draws.mean():
+        for name, prior in self.priors.items():
+            draws = None if name in DELAY_NAMES else prior.sample(jax.random.key(0), (256,))
+            if draws is None:
+                raise InputError("a prior on the delays needs float64, since float32 rounds a delay to 300 m")
+            if draws.std() < 1e-5 * abs(draws.mean()):
                 raise InputError(
-                    "a prior on f0 narrower than 1e-5 of it needs float64, since float32 rounds f0 to 1e-7"
+                    f"a prior on {name} narrower than 1e-5 of it needs float64, since float32 rounds it to 1e-7"
                 )
         lower = {"f": jnp.float32, "c": jnp.complex64, "i": jnp.int32}
-        return jax.tree.map(lambda leaf: (x := jnp.asarray(leaf)).astype(lower.get(x.dtype.kind, x.dtype)), self)
+        rounded = jax.tree.map(lambda leaf: (x := jnp.asarray(leaf)).astype(lower.get(x.dtype.kind, x.dtype)), self)
+        return replace(rounded, single=True)
 
     def offsets(self, position: Float[Array, " dimensions"]) -> tuple[Float[Array, "orders 6"], Float[Array, " rest"]]:
         """The arguments of `residual` at a position."""
+        self._check_precision()
         flat = self.mode + jnp.matmul(self.scale, position, precision="highest")
         split = math.prod(self.delays.shape)
         return flat[:split].reshape(self.delays.shape), flat[split:]
 
+    def delay_parameters(self, position: Float[Array, " dimensions"]) -> dict[str, Array]:
+        """The delays' part of `parameters`."""
+        delays = self.delays + self.offsets(position)[0]
+        return {"delays": delays[0]} | ({"delay_corrections": delays[1:]} if len(delays) > 1 else {})
+
+    def source_parameters(self, position: Float[Array, " dimensions"]) -> dict[str, Array]:
+        """The source's part of `parameters`, under its own names."""
+        return {} if self.coordinates is None else self.coordinates.parameters(self.offsets(position)[1])
+
+    def amplitude_parameters(self, position: Array, amplitudes: Complex[Array, " amplitudes"]) -> dict[str, Array]:
+        """The residual's amplitudes in physical terms."""
+        assert self.coordinates is not None
+        units = self.coordinates.amplitude_units(self.offsets(position)[1])
+        return self.coordinates.amplitude_parameters(amplitudes * units)
+
+    def log_jacobian(self, position: Float[Array, " dimensions"], measured: Collection[str]) -> Float[Array, ""]:
+        """That of the coordinates."""
+        offsets = self.offsets(position)[1]
+        return (
+            jnp.zeros((), offsets.dtype)
+            if self.coordinates is None
+            else self.coordinates.log_jacobian(offsets, measured)
+        )
+
+    def physical(self, log_density: Array, position: Float[Array, " dimensions"]) -> Float[Array, ""]:
+        """From a log-density of the position to that of the physical parameters."""
+        total = log_density - self.log_jacobian(position, () if self.coordinates is None else self.coordinates.names)
+        return jnp.where(jnp.isnan(total), -jnp.inf, total)
+
+    def log_variances(self, state: State) -> Float[Array, " amplitudes"] | None:
+        """Of the amplitudes' Gaussian priors, or None if all are flat."""
+        if "isotropic" in self.amplitude_priors:
+            return state["log_variances"]
+        fixed = jnp.array([_LOG_VARIANCES[prior] for prior in self.amplitude_priors], self.mode.dtype)
+        return fixed if "gaussian" in self.amplitude_priors else None
+
     def whitened(self, residual: Residual, state: State) -> tuple[Complex[Array, "rows 3"], AmplitudeFit | None]:
-        """The rows whitened by the state's noise, and the fit of a binary's amplitudes to them."""
+        """The rows whitened by the state's noise, and the fit of the source's amplitudes to them."""
         whiteners, shift = self.noise.whiten(state, self.residual.blocks)
         rows = matvec(whiteners, residual.rows if shift is None else residual.rows + shift)
         if residual.templates is None:
             return rows, None
         count = len(residual.templates)
         return rows, fit_amplitudes(rows[:count], matmul(whiteners[:count], residual.templates), residual.amplitudes)
+
+    def best_rows(self) -> Complex[Array, "rows 3"]:
+        """The residual's rows at the mode, with the amplitudes at their best."""
+        residual = self.residual(*self.offsets(self.initial_position))
+        fit = self.whitened(residual, self.noise.initial())[1]
+        return residual.at(None if fit is None else fit.best).rows
+
+    def _check_precision(self) -> None:
+        # A process without 64-bit mode rounds every array as it unpickles it.
+        if not self.single:
+            require_float64(**{"the posterior": self.mode})

@@ -19,7 +19,6 @@ from scipy.linalg import solve_triangular
 from tqdm import tqdm
 
 from pci_jax.errors import InputError
-from pci_jax.posterior.exact import ExactResidual
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.samplers.numpyro_kernel import pci_kernel, pci_model
 from pci_jax.samplers.sharding import automatic, place, shard_posterior
@@ -73,7 +72,7 @@ class Sampler:
     single_precision: bool = False
     """Sample the compressed likelihood in float32."""
     mesh: Mesh | None = None
-    """Devices to use. Chains are spread along an axis named "chains", and an exact likelihood's bins along "bins"."""
+    """Devices to use. Chains are spread along an axis named "chains", and any uncompressed bins along "bins"."""
     progress: bool = False
 
     def __post_init__(self) -> None:
@@ -99,7 +98,7 @@ def run_chains(posterior: Posterior, seed: int, sampler: Sampler, checkpoint: Ch
     if sampler.single_precision:
         posterior = posterior.single_precision()
     mesh = None if sampler.mesh is None else automatic(sampler.mesh)
-    if mesh is not None and "bins" in mesh.shape and isinstance(posterior.residual, ExactResidual):
+    if mesh is not None and "bins" in mesh.shape and posterior.residual.on_bins:
         posterior = shard_posterior(posterior, mesh)
     elif mesh is not None:
         posterior = jax.tree.map(lambda leaf: place(leaf, mesh, PartitionSpec()), posterior)
@@ -213,7 +212,7 @@ def _over_chains(function: Callable[..., Any], mesh: Mesh | None) -> Callable[..
 
 def _precision_of(posterior: Posterior) -> AbstractContextManager[Any]:
     """NumPyro keeps its step size and energies in JAX's widest float, which would promote a float32 position."""
-    return jax.enable_x64(False) if posterior.mode.dtype == np.float32 else nullcontext()
+    return jax.enable_x64(False) if posterior.single else nullcontext()
 
 
 def _is_key(leaf: Any) -> bool:

@@ -9,6 +9,7 @@ from jaxtyping import Array
 from numpyro.distributions import Delta, Normal
 from numpyro.infer import NUTS, HMCGibbs, init_to_value
 
+from pci_jax.posterior.names import distinct_names
 from pci_jax.posterior.posterior import Posterior
 
 # NumPyro traces a model a dozen times, and jit keeps the first trace.
@@ -21,7 +22,8 @@ def pci_model(posterior: Posterior) -> dict[str, Array]:
     """The NumPyro model. It returns the physical parameters, so a larger model can call it and add sites and factors.
 
     The site `position` is for NUTS. The others are the state of `Posterior.gibbs_step`, whose priors live in that
-    step, so sample this model with `pci_kernel`.
+    step, so sample this model with `pci_kernel`. Each parameter is recorded too, with the prefix source_ if a site has
+    its name.
     """
     # Masked, so these distributions only give each site its shape and its first value.
     position = numpyro.sample("position", Normal(posterior.initial_position, 1).to_event(1).mask(False))
@@ -30,7 +32,9 @@ def pci_model(posterior: Posterior) -> dict[str, Array]:
         for name, value in _initial_state(posterior).items()
     }
     numpyro.factor("log_density", _log_density(posterior, position, state))
-    return {name: numpyro.deterministic(name, value) for name, value in _parameters(posterior, position).items()}
+    parameters = _parameters(posterior, position)
+    sites = distinct_names(parameters, {"position", "log_density", *state})
+    return {name: numpyro.deterministic(sites[name], value) for name, value in parameters.items()}
 
 
 def pci_kernel(posterior: Posterior, model: Callable[..., Any] = pci_model, **nuts_options: Any) -> HMCGibbs:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Complex, Float
 
-from pci_jax.noise.blocks import State
+from pci_jax.noise.model import State
 from pci_jax.posterior.posterior import Posterior
 
 
@@ -41,6 +41,6 @@ def psi_kernel(posterior: Posterior) -> Kernel:
 
     def step(key: Array, state: GibbsState) -> tuple[GibbsState, PsiInfo]:
         latent = posterior.gibbs_step(key, state.position, state.latent)
-        return state._replace(latent=latent), PsiInfo(posterior.noise.covariances(latent))
+        return state._replace(latent=latent), PsiInfo(posterior.noise.stored(latent, posterior.residual.blocks))
 
     return Kernel(init, step)

@@ -1,7 +1,7 @@
 """Spread frequency bins over the devices of a mesh, along its axis named "bins"."""
 
 import math
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,9 +12,8 @@ from jaxtyping import Array, ArrayLike, Float
 from pci_jax.errors import InputError
 from pci_jax.linalg.precision import require_float64
 from pci_jax.linalg.pytree import pytree, static
-from pci_jax.posterior.exact import ExactResidual, Residual
 from pci_jax.posterior.posterior import Posterior
-from pci_jax.streams.links import PlainLinks
+from pci_jax.posterior.residual import Residual, Residuals
 
 _BINS = PartitionSpec("bins")
 
@@ -52,18 +51,18 @@ def shard_bins(
 
 
 def shard_posterior(posterior: Posterior, mesh: Mesh) -> Posterior:
-    """An exact posterior whose work on the bins is shared among the devices, when its methods run under jit.
+    """A posterior whose work on the bins is shared among the devices, when its methods run under jit.
 
+    It must be an exact one, or one of `prepare_signal`.
     Any number of bins will do. If the devices divide it, each holds only its share of the data; if not, each holds all.
     """
-    if not isinstance(posterior.residual, ExactResidual):
+    if not posterior.residual.on_bins:
         raise InputError(
             "the compressed likelihood has no bins left to spread; use Problem.exact_posterior or Model(exact=True), or "
             'spread the chains instead, along a mesh axis named "chains"'
         )
     mesh = _bin_mesh(mesh)
-    parts = {field.name: getattr(posterior.residual, field.name) for field in fields(ExactResidual)}
-    residual, bins = _ShardedResidual(**parts, mesh=mesh), len(posterior.residual.blocks)
+    residual, bins = _ShardedResidual(posterior.residual, mesh), len(posterior.residual.blocks)
     each = _BINS if bins % mesh.shape["bins"] == 0 else PartitionSpec()
     return jax.tree.map(
         lambda leaf: place(leaf, mesh, each if np.shape(leaf)[:1] == (bins,) else PartitionSpec()),
@@ -92,10 +91,25 @@ def _bin_mesh(mesh: Mesh) -> Mesh:
 
 
 @pytree
-class _ShardedResidual(ExactResidual):
+class _ShardedResidual:
     """JAX stores only equal shares, but inside a compiled function it can be asked for unequal ones."""
 
-    mesh: Any = static(default=None)
+    whole: Residuals
+    mesh: Mesh = static()
+
+    on_bins = True
+
+    @property
+    def blocks(self) -> Array:
+        return self.whole.blocks
+
+    @property
+    def remainder(self) -> Array:
+        return self.whole.remainder
+
+    @property
+    def exact(self) -> bool:
+        return self.whole.exact
 
     def __call__(self, delay_offsets: Float[Array, "orders 6"], offsets: Float[Array, " parameters"]) -> Residual:
         # Inside the chains' shard_map, only that map's own view of the mesh may be named.
@@ -106,6 +120,4 @@ class _ShardedResidual(ExactResidual):
             per_bin = isinstance(leaf, jax.core.Tracer) and leaf.shape[:1] == self.blocks.shape
             return jax.lax.with_sharding_constraint(leaf, sharding) if per_bin else leaf
 
-        # Inpainting takes FFTs of the whole record, which every device repeats.
-        data = jax.tree.map(spread, self) if isinstance(self.band.links, PlainLinks) else self
-        return jax.tree.map(spread, ExactResidual.__call__(data, delay_offsets, offsets))
+        return jax.tree.map(spread, jax.tree.map(spread, self.whole)(delay_offsets, offsets))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,13 @@ from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.linalg.small import whitener3
 from pci_jax.noise.blocks import BlockCovariance, block_covariance
-from pci_jax.posterior.compression import around_signal, compress, every_bin, node_signal
-from pci_jax.posterior.exact import ExactResidual
-from pci_jax.posterior.mode import Peak, find_mode, starting_posterior
+from pci_jax.posterior.exact import ExactResidual, narrow_signal
+from pci_jax.posterior.mode import Peak, find_mode, refit_noise, starting_posterior
 from pci_jax.posterior.posterior import Posterior
+from pci_jax.posterior.residual import SourceSignal
+from pci_jax.search.nodes import around_signal, node_residual, node_signal
 from pci_jax.search.templates import search, search_grid
-from pci_jax.sources.coordinates import BinaryCoordinates, binary_coordinates
+from pci_jax.sources.galactic import BinaryCoordinates, GalacticBinary, binary_coordinates
 from pci_jax.sources.spectrum import prepare_response
 from pci_jax.streams.linearised import Linearised
 
@@ -75,11 +76,15 @@ class BinaryFitter(NamedTuple):
         return Detection(min(loudest, threshold), threshold, searched, None, ())
 
     def posterior(
-        self, coordinates: BinaryCoordinates, priors: dict[str, Any], isotropic: bool, per_bin: bool
+        self,
+        coordinates: BinaryCoordinates,
+        priors: dict[str, Any],
+        amplitude_prior: Literal["isotropic", "flat"],
+        per_bin: bool,
     ) -> tuple[Peak, ExactResidual]:
         """The compressed posterior around a detection, and the exact residual with the same reference."""
         source = node_signal(self.point, self.measurement, self.orbits, coordinates)
-        rough = find_mode(self._posterior(compress(self.point, source), self._robust_noise(), coordinates))
+        rough = find_mode(self._posterior(node_residual(self.point, *source), self._robust_noise(), coordinates))
         assert rough.amplitudes is not None
         measurement, band = self.measurement, self.point.band
         response = prepare_response(
@@ -91,12 +96,13 @@ class BinaryFitter(NamedTuple):
             time_lag=measurement.time_lag,
             max_fdot=max(map(abs, self.fdots)),
         )
-        exact = ExactResidual(band, jnp.asarray(self.point.delays), coordinates, response, rough.amplitudes)
-        point = around_signal(self.point, source, rough.amplitudes, np.asarray(_reference_signal(exact)))
-        residual = replace((every_bin if per_bin else compress)(point, source), amplitudes=rough.amplitudes)
-        scatter = find_mode(self._posterior(residual, rough.posterior.noise, coordinates)).scatter
-        peak = find_mode(self._posterior(residual, block_covariance(scatter, band.counts, band.diagonal), coordinates))
-        return peak._replace(posterior=replace(peak.posterior, priors=priors, isotropic=isotropic)), exact
+        signal = SourceSignal(GalacticBinary(response, amplitude_prior), coordinates, band.links.frequencies)
+        exact = ExactResidual(band, jnp.asarray(self.point.delays), signal, rough.amplitudes)
+        point = around_signal(self.point, *source, rough.amplitudes, np.asarray(_reference_signal(exact)))
+        residual = replace(node_residual(point, *source, per_bin), amplitudes=rough.amplitudes)
+        peak = refit_noise(self._posterior(residual, rough.posterior.noise, coordinates), band.counts, band.diagonal, 2)
+        coordinates = replace(coordinates, amplitude_prior=amplitude_prior)
+        return peak._replace(posterior=replace(peak.posterior, priors=priors, coordinates=coordinates)), exact
 
     def _robust_noise(self) -> BlockCovariance:
         """The noise of each block, in block 0 without the bins that a loud source stands out in."""
@@ -118,9 +124,12 @@ class BinaryFitter(NamedTuple):
         """The nearest maximum. The second pass has the compression centred, and so is accurate."""
         for _ in range(2):
             source = node_signal(self.point, self.measurement, self.orbits, coordinates)
-            peak = find_mode(self._posterior(compress(self.point, source), noise, coordinates))
+            peak = find_mode(self._posterior(node_residual(self.point, *source), noise, coordinates))
             coordinates = binary_coordinates(**_parameters(peak))
         return peak
+
+
+_locate = jax.jit(BinaryCoordinates.locate)
 
 
 @jax.jit
@@ -130,16 +139,13 @@ def _first_whitener(noise: BlockCovariance) -> Array:
 
 @jax.jit
 def _reference_signal(exact: ExactResidual) -> Array:
-    assert (
-        isinstance(exact.coordinates, BinaryCoordinates) and exact.response is not None and exact.amplitudes is not None
-    )
-    links = exact.coordinates.templates(exact.response, jnp.zeros(4)) @ exact.amplitudes
-    return exact.band.signal_streams(exact.delays, links)[: exact.band.narrow]
+    assert exact.signal is not None
+    return narrow_signal(exact.band, exact.delays, exact.signal.links(jnp.zeros(4), exact.amplitudes))
 
 
 def _parameters(peak: Peak) -> dict[str, float]:
-    values = jax.jit(Posterior.parameters)(peak.posterior, np.zeros(len(peak.posterior.mode)))
-    return {name: float(value) for name, value in values.items() if not name.startswith("delay")}
+    values = jax.jit(Posterior.source_parameters)(peak.posterior, np.zeros(len(peak.posterior.mode)))
+    return {name: float(value) for name, value in values.items()}
 
 
 def _rivals(peaks: list[Peak]) -> tuple[tuple[dict[str, float], float], ...]:
@@ -155,9 +161,9 @@ def _rivals(peaks: list[Peak]) -> tuple[tuple[dict[str, float], float], ...]:
 
 def source_distance(posterior: Posterior, values: dict[str, float]) -> float:
     """How far an f0, fdot and sky position lie from a binary's mode, in its Fisher σ."""
-    assert isinstance(posterior.coordinates, BinaryCoordinates)
+    assert posterior.coordinates is not None
     offsets, scale = (
-        posterior.coordinates.locate(values) - np.asarray(posterior.mode)[-4:],
+        np.asarray(_locate(posterior.coordinates, values)) - np.asarray(posterior.mode)[-4:],
         np.asarray(posterior.scale)[-4:],
     )
     return math.hypot(*scipy.linalg.solve_triangular(np.linalg.cholesky(scale @ scale.T), offsets, lower=True))

@@ -10,7 +10,6 @@ import scipy.stats
 from pci_jax.errors import FitWarning, InputError
 from pci_jax.fit.result import Fit
 from pci_jax.instrument.links import LINKS
-from pci_jax.sources.angles import contiguous_angles
 
 Inject = Callable[[int], tuple[Any, Mapping[str, Any]]]
 Fitter = Callable[[Any], Fit | Mapping[str, Any]]
@@ -83,7 +82,7 @@ def run_trial(inject: Inject, fit: Fitter, seed: int) -> Trial:
                 f"{ {key: part.shape for key, part in draws.items()} }; each needs the axes (chain, draw, ...)"
             )
     if isinstance(result, Fit):
-        truth = _on_branch(truth, draws)
+        truth = result.on_branch(truth)
     offsets = np.hstack([(draws[name] - value).reshape(-1, np.size(value)) for name, value in truth.items()])
     if not (np.isfinite(offsets).all() and np.ptp(offsets, axis=0).all()):
         return failed("some draws are not finite, or never move")
@@ -125,17 +124,6 @@ def _distance(ranks: np.ndarray) -> np.ndarray:
     count = ranks.shape[-2]
     weights = 2 * np.arange(count)[:, None] + 1
     return -count - np.mean(weights * np.log(ordered) + weights[::-1] * np.log1p(-ordered), axis=-2)
-
-
-def _on_branch(truth: dict[str, Any], draws: dict[str, np.ndarray]) -> dict[str, Any]:
-    """A binary's true angles as the draws count them, even if only some are checked."""
-    angles = {name: draws[name].mean() for name in ("ecliptic_longitude", "polarisation", "phase") if name in draws}
-    if len(angles) < 3:
-        return truth
-    if "phase" in truth and "polarisation" not in truth:
-        raise InputError("the truth has a phase, which means nothing without the polarisation; give both or neither")
-    shifted = contiguous_angles(angles | truth, draws)
-    return {name: shifted[name] for name in truth}
 
 
 def _label(name: str, index: tuple[int, ...]) -> str:

@@ -1,11 +1,12 @@
-"""Marginalise and draw a binary's two complex amplitudes.
+"""Marginalise and draw a source's complex amplitudes.
 
-The isotropic prior, uniform in amplitude, cos(inclination), polarisation and phase, has the density |a_R a_L|^(-3/2)
+A binary's isotropic prior, uniform in amplitude, cos(inclination), polarisation and phase, has the density |a_R a_L|^(-3/2)
 in the circular amplitudes. That is exactly a mixture of Gaussians of variances v_R and v_L, with a density v^(1/4) in
 each log v. Given the variances the amplitudes integrate in closed form, so the prior needs no reweighting, whose
 weights would have no finite variance for a face-on binary.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -23,31 +24,51 @@ _REACH = 30.0
 class AmplitudeFit(NamedTuple):
     """The likelihood of the amplitudes, a complex Gaussian."""
 
-    best: Complex[Array, " 2"]
-    covariance: Complex[Array, "2 2"]
+    best: Complex[Array, " amplitudes"]
+    covariance: Complex[Array, "amplitudes amplitudes"]
     gain: Float[Array, ""]
     """Log-likelihood at `best`, less that at the reference amplitudes."""
 
 
 def _invert(matrix: Array) -> tuple[Array, Array]:
-    """Inverse and log-determinant of a Hermitian 2×2 matrix."""
-    a, b, d = matrix[0, 0].real, matrix[0, 1], matrix[1, 1].real
-    determinant = a * d - (b * b.conj()).real
-    return jnp.array([[d, -b], [-b.conj(), a]]) / determinant, jnp.log(determinant)
+    """Inverse and log-determinant of a small positive definite matrix, without LAPACK."""
+    if len(matrix) == 2:
+        a, b, d = matrix[0, 0].real, matrix[0, 1], matrix[1, 1].real
+        determinant = a * d - (b * b.conj()).real
+        return jnp.array([[d, -b], [-b.conj(), a]]) / determinant, jnp.log(determinant)
+
+    def eliminate(both: Array, k: Array) -> tuple[Array, Array]:
+        pivot = both[k, k].real
+        row = both[k] / pivot
+        return (both - jnp.outer(both[:, k], row)).at[k].set(row), jnp.log(pivot)
+
+    both, logs = jax.lax.scan(eliminate, jnp.hstack([matrix, jnp.eye(len(matrix))]), jnp.arange(len(matrix)))
+    return both[:, len(matrix) :], logs.sum()
+
+
+def _root(matrix: Array) -> Array:
+    """The lower Cholesky factor."""
+    columns = []
+    for k in range(len(matrix)):
+        columns.append(matrix[:, k] / jnp.sqrt(matrix[k, k].real))
+        matrix = matrix - jnp.outer(columns[-1], columns[-1].conj())
+    return jnp.tril(jnp.stack(columns, 1))
 
 
 def fit_amplitudes(
-    residual: Complex[Array, "rows 3"], templates: Complex[Array, "rows 3 2"], reference: Complex[Array, " 2"] | float
+    residual: Complex[Array, "rows 3"],
+    templates: Complex[Array, "rows 3 amplitudes"],
+    reference: Complex[Array, " amplitudes"] | float,
 ) -> AmplitudeFit:
     """Fit whitened templates to a whitened residual, from which the `reference` amplitudes are already gone."""
-    columns = jnp.concatenate([templates, residual[:, :, None]], -1).reshape(-1, 3)
-    moments = jnp.sum(columns[:, :2, None].conj() * columns[:, None, :], 0)
-    covariance, _ = _invert(moments[:, :2])
-    step = matvec(covariance, moments[:, 2])
-    return AmplitudeFit(reference + step, covariance, jnp.vdot(moments[:, 2], step).real)
+    columns = jnp.concatenate([templates, residual[:, :, None]], -1).reshape(residual.size, -1)
+    moments = jnp.sum(columns[:, :-1, None].conj() * columns[:, None, :], 0)
+    covariance, _ = _invert(moments[:, :-1])
+    step = matvec(covariance, moments[:, -1])
+    return AmplitudeFit(reference + step, covariance, jnp.vdot(moments[:, -1], step).real)
 
 
-def log_evidence(fit: AmplitudeFit, log_variances: Float[Array, " 2"] | None) -> Float[Array, ""]:
+def log_evidence(fit: AmplitudeFit, log_variances: Float[Array, " amplitudes"] | None) -> Float[Array, ""]:
     """The likelihood's integral over Gaussian priors of the given variances, or over a flat prior for None."""
     flat = fit.gain + log_volume(fit)
     if log_variances is None:
@@ -56,15 +77,17 @@ def log_evidence(fit: AmplitudeFit, log_variances: Float[Array, " 2"] | None) ->
     return flat - jnp.vdot(fit.best, matvec(inverse, fit.best)).real - logdet
 
 
-def typical_log_variances(fit: AmplitudeFit) -> Float[Array, " 2"]:
+def typical_log_variances(fit: AmplitudeFit) -> Float[Array, " amplitudes"]:
     """Where the posterior of the variances lies."""
     return jnp.log(jnp.abs(fit.best) ** 2 + jnp.diagonal(fit.covariance).real)
 
 
-def draw_log_variances(key: Array, fit: AmplitudeFit, log_variances: Float[Array, " 2"]) -> Float[Array, " 2"]:
-    """Update each variance with the amplitudes marginalised, by resampling among candidates and the present value."""
+def draw_log_variances(
+    key: Array, fit: AmplitudeFit, log_variances: Float[Array, " amplitudes"], hands: Sequence[int]
+) -> Float[Array, " amplitudes"]:
+    """Update the variances at `hands`, with the amplitudes marginalised, by resampling among candidates and the present."""
     centres = typical_log_variances(fit)
-    for hand, hand_key in enumerate(jax.random.split(key)):
+    for hand, hand_key in zip(hands, jax.random.split(key, len(hands)), strict=True):
         proposal_key, choice_key = jax.random.split(hand_key)
         offsets = jax.random.logistic(proposal_key, (_CANDIDATES,), centres.dtype) * _SPREAD
         offsets = offsets.at[0].set(log_variances[hand] - centres[hand])
@@ -81,12 +104,14 @@ def draw_log_variances(key: Array, fit: AmplitudeFit, log_variances: Float[Array
     return log_variances
 
 
-def displaced(fit: AmplitudeFit, steps: Complex[Array, " 2"]) -> Complex[Array, " 2"]:
+def displaced(fit: AmplitudeFit, steps: Complex[Array, " amplitudes"]) -> Complex[Array, " amplitudes"]:
     """The amplitudes that lie `steps` from the best ones, in units of their errors."""
-    scale = jnp.sqrt(fit.covariance[0, 0].real)
-    shared = fit.covariance[1, 0] / scale
-    rest = jnp.sqrt((fit.covariance[1, 1] - shared * shared.conj()).real)
-    return fit.best + jnp.stack([scale * steps[0], shared * steps[0] + rest * steps[1]])
+    return fit.best + matvec(_root(fit.covariance), steps)
+
+
+def displacement(fit: AmplitudeFit, amplitudes: Complex[Array, " amplitudes"]) -> Complex[Array, " amplitudes"]:
+    """The inverse of `displaced`."""
+    return matvec(_root(fit.covariance).conj().T, matvec(_invert(fit.covariance)[0], amplitudes - fit.best))
 
 
 def log_volume(fit: AmplitudeFit) -> Float[Array, ""]:
@@ -94,9 +119,11 @@ def log_volume(fit: AmplitudeFit) -> Float[Array, ""]:
     return _invert(fit.covariance)[1]
 
 
-def draw_amplitudes(key: Array, fit: AmplitudeFit, log_variances: Float[Array, " 2"] | None) -> Complex[Array, " 2"]:
+def draw_amplitudes(
+    key: Array, fit: AmplitudeFit, log_variances: Float[Array, " amplitudes"] | None
+) -> Complex[Array, " amplitudes"]:
     """Draw the amplitudes under Gaussian priors of the given variances, or under a flat prior for None."""
-    first, second = jax.random.normal(key, (2, 2), fit.best.dtype)
+    first, second = jax.random.normal(key, (2, len(fit.best)), fit.best.dtype)
     flat = displaced(fit, first)
     if log_variances is None:
         return flat

@@ -1,100 +1,137 @@
-"""Signal models, as functions of a flat vector of offsets from a reference point."""
+"""A source's parameters as a flat vector of offsets from a reference point, and its amplitudes in units near 1."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Collection, Mapping
+from typing import Any, Literal, Protocol, runtime_checkable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, Complex, Float
 
+from pci_jax.errors import InputError
 from pci_jax.linalg.pytree import pytree, static
-from pci_jax.sources.binary import Binary, physical_amplitudes
-from pci_jax.sources.envelope import sky_axes
-from pci_jax.sources.spectrum import Response, binary_templates
 
-AMPLITUDE_UNIT = 1e-24
-"""Strain per unit of the linear amplitudes, which keeps their squares within single precision."""
+AmplitudePrior = Literal["flat", "gaussian", "isotropic"]
+"""A Gaussian has unit variance. `pci_jax.sources.amplitudes` explains the isotropic prior."""
+Range = tuple[float, float]
 
 
-@pytree
-class BinaryCoordinates:
-    """f0, fdot and sky position near a reference. The sky is mapped stereographically, so has no pole and no seam."""
+@runtime_checkable
+class Coordinates(Protocol):
+    """All that a posterior knows of a source. A pytree."""
 
-    f0: Float[Array, ""]
-    fdot: Float[Array, ""]
-    reference_axes: Float[Array, "3 3"]
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the parameters, which are as many as the offsets."""
 
-    def axes(self, offsets: Float[Array, " 4"]) -> Float[Array, "3 3"]:
-        """The wave's axes k, u and v, turned from the reference along a great circle."""
-        k, u, v = self.reference_axes
-        p, q = offsets[2], offsets[3]
-        pivot = (k + (p * u + q * v) / 2) / (1 + (p**2 + q**2) / 4)
-        return jnp.stack([2 * pivot - k, u - p * pivot, v - q * pivot])
+    @property
+    def widths(self) -> tuple[float | None, ...]:
+        """How far each offset may go, or None if only a prior on its parameter can say."""
 
-    def parameters(self, offsets: Float[Array, " 4"]) -> dict[str, Array]:
-        """The physical parameters, with the longitude in [0, 2π)."""
-        x, y, z = -self.axes(offsets)[0]
-        return {
-            "f0": self.f0 + offsets[0],
-            "fdot": self.fdot + offsets[1],
-            "ecliptic_latitude": jnp.arctan2(z, jnp.hypot(x, y)),
-            "ecliptic_longitude": jnp.mod(jnp.arctan2(y, x), 2 * jnp.pi),
-        }
+    @property
+    def amplitude_priors(self) -> tuple[AmplitudePrior, ...]:
+        """One for each complex amplitude."""
 
-    def amplitude_parameters(self, offsets: Float[Array, " 4"], amplitudes: Complex[Array, " 2"]) -> dict[str, Array]:
-        """The other four physical parameters, from the amplitudes of the `templates`."""
-        return dict(zip(Binary._fields[4:], physical_amplitudes(amplitudes * self.twist(offsets)), strict=True))
+    def parameters(self, offsets: Array) -> dict[str, Array]:
+        """The physical parameters."""
 
-    def locate(self, values: Mapping[str, ArrayLike]) -> Float[np.ndarray, "... 4"]:
-        """The inverse of `parameters`, in NumPy and for any batch. It stays finite opposite the reference."""
-        f0, fdot, latitude, longitude = (np.asarray(values[name]) for name in Binary._fields[:4])
-        travel = -np.stack(
-            [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
-        )
-        k, u, v = np.tensordot(np.asarray(self.reference_axes), travel, 1)
-        sky = 2 * np.tan(np.arctan2(np.hypot(u, v), k) / 2) * np.exp(1j * np.arctan2(v, u))
-        return np.stack([f0 - float(self.f0), fdot - float(self.fdot), sky.real, sky.imag], -1)
+    def locate(self, values: Mapping[str, Any]) -> Array:
+        """The inverse of `parameters`, for any batch."""
 
-    def log_jacobian(self, offsets: Float[Array, " 4"]) -> Float[Array, ""]:
-        """Log of the solid angle per unit area of the coordinates."""
-        return -2 * jnp.log1p((offsets[2] ** 2 + offsets[3] ** 2) / 4)
+    def log_jacobian(self, offsets: Array, measured: Collection[str]) -> Array:
+        """Log of the default prior per unit of the offsets. It is flat in the `measured` parameters, which have their own."""
 
-    def twist(self, offsets: Float[Array, " 4"]) -> Complex[Array, " 2"]:
-        """Factors from amplitudes in the coordinates' polarisation axes and unit to strain in the ecliptic's axes."""
-        angles = self.parameters(offsets)
-        _, u, v = sky_axes(angles["ecliptic_latitude"], angles["ecliptic_longitude"])
-        turned = self.axes(offsets)[1]
-        turn = (turned @ u - 1j * (turned @ v)) ** 2
-        return AMPLITUDE_UNIT * jnp.stack([turn.conj(), turn])
+    def amplitude_units(self, offsets: Array) -> Array:
+        """The source's amplitudes for a unit of each of the posterior's."""
 
-    def templates(self, response: Response, offsets: Float[Array, " 4"]) -> Complex[Array, "bins 6 2"]:
-        """Link data for a unit of each amplitude."""
-        return binary_templates(response, *self.parameters(offsets).values()) * self.twist(offsets)[None, None]
+    def amplitude_parameters(self, amplitudes: Array) -> dict[str, Array]:
+        """The source's amplitudes as real parameters."""
 
-
-def binary_coordinates(
-    f0: float, fdot: float, ecliptic_latitude: float, ecliptic_longitude: float
-) -> BinaryCoordinates:
-    """The coordinates around a point."""
-    return BinaryCoordinates(
-        jnp.asarray(f0, float), jnp.asarray(fdot, float), sky_axes(ecliptic_latitude, ecliptic_longitude)
-    )
+    def locate_amplitudes(self, values: Mapping[str, Any]) -> tuple[Array, Array]:
+        """The inverse of `amplitude_parameters`, and the log of its Jacobian, up to a constant."""
 
 
 @pytree
-class SignalCoordinates:
-    """The scalar parameters of any JAX function `(parameters, frequencies) -> (bins, 6)` link data."""
+class PlainCoordinates:
+    """Each parameter's own offset, or that of its logit if it is bounded."""
 
     reference: Float[Array, " parameters"]
     names: tuple[str, ...] = static()
-    function: Callable[[dict[str, Array], Array], Array] = static()
+    bounded: tuple[Range | None, ...] = static()
+    periodic: tuple[Range | None, ...] = static()
+    amplitudes: tuple[tuple[str, float], ...] = static()
+
+    @property
+    def widths(self) -> tuple[float | None, ...]:
+        # A posterior that piles up at a bound has unit width in the logit.
+        ranges = zip(self.bounded, self.periodic, strict=True)
+        return tuple(1.0 if bounds else (turn[1] - turn[0]) / 2 if turn else None for bounds, turn in ranges)
+
+    @property
+    def amplitude_priors(self) -> tuple[AmplitudePrior, ...]:
+        return tuple("gaussian" for _ in self.amplitudes)
 
     def parameters(self, offsets: Float[Array, " parameters"]) -> dict[str, Array]:
-        """The parameters by name."""
-        return dict(zip(self.names, self.reference + offsets, strict=True))
+        values = {}
+        for name, x, bounds, turn in zip(
+            self.names, self.reference + offsets, self.bounded, self.periodic, strict=True
+        ):
+            if bounds:
+                x = bounds[0] + (bounds[1] - bounds[0]) * jax.nn.sigmoid(x)
+            values[name] = turn[0] + jnp.mod(x - turn[0], turn[1] - turn[0]) if turn else x
+        return values
 
-    def log_jacobian(self, offsets: Float[Array, " parameters"]) -> Float[Array, ""]:
-        """Zero: the offsets are in the parameters' own units."""
-        return jnp.zeros((), offsets.dtype)
+    def locate(self, values: Mapping[str, Any]) -> Float[Array, "... parameters"]:
+        offsets = []
+        for name, origin, bounds, turn in zip(self.names, self.reference, self.bounded, self.periodic, strict=True):
+            x = jnp.asarray(values[name], float)
+            x = (jnp.log(x - bounds[0]) - jnp.log(bounds[1] - x) if bounds else x) - origin
+            offsets.append(x - (turn[1] - turn[0]) * jnp.rint(x / (turn[1] - turn[0])) if turn else x)
+        return jnp.stack(offsets, -1) if offsets else self.reference
+
+    def log_jacobian(self, offsets: Float[Array, " parameters"], measured: Collection[str]) -> Float[Array, ""]:
+        logits = (self.reference + offsets)[np.flatnonzero([bool(bounds) for bounds in self.bounded])]
+        return jnp.sum(jax.nn.log_sigmoid(logits) + jax.nn.log_sigmoid(-logits))
+
+    def amplitude_units(self, offsets: Float[Array, " parameters"]) -> Complex[Array, " amplitudes"]:
+        return jnp.array([scale for _, scale in self.amplitudes], complex)
+
+    def amplitude_parameters(self, amplitudes: Complex[Array, " amplitudes"]) -> dict[str, Array]:
+        parts = {"real": amplitudes.real, "imag": amplitudes.imag}
+        return {f"{name}_{part}": parts[part][k] for k, (name, _) in enumerate(self.amplitudes) for part in parts}
+
+    def locate_amplitudes(self, values: Mapping[str, Any]) -> tuple[Array, Array]:
+        amplitudes = [values[f"{name}_real"] + 1j * values[f"{name}_imag"] for name, _ in self.amplitudes]
+        return jnp.array(amplitudes, complex), jnp.zeros(())
 
 
-Coordinates = BinaryCoordinates | SignalCoordinates
+def plain_coordinates(
+    start: Mapping[str, Any], bounded: Mapping[str, Any], periodic: Mapping[str, Any], amplitudes: Mapping[str, Any]
+) -> PlainCoordinates:
+    """The coordinates around `start`, from what a `Source` declares."""
+    for name, (low, high) in (*bounded.items(), *periodic.items()):
+        if name not in start or (name in bounded and name in periodic) or not -math.inf < low < high < math.inf:
+            raise InputError(
+                f"the source gives {name} the range {low} to {high}, but a parameter of the start "
+                f"({', '.join(start)}) is needed, either bounded or periodic, with a finite, increasing range"
+            )
+        if name in bounded and not low < start[name] < high:
+            raise InputError(f"the start has {name} = {start[name]}, but must lie inside its bounds, {low} to {high}")
+    for name, scale in amplitudes.items():
+        if not 0 < scale < math.inf:
+            raise InputError(f"the amplitude {name} has a prior of rms {scale}, but a finite, positive one is needed")
+        if taken := {name, f"{name}_real", f"{name}_imag"} & set(start):
+            raise InputError(f"the start has {min(taken)}, but the amplitude {name} is integrated out; leave it out")
+
+    def ranges(declared: Mapping[str, Any]) -> tuple[Range | None, ...]:
+        return tuple(
+            (float(declared[name][0]), float(declared[name][1])) if name in declared else None for name in start
+        )
+
+    reference = [
+        math.log((x - bounds[0]) / (bounds[1] - x)) if bounds else float(x)
+        for x, bounds in zip(start.values(), ranges(bounded), strict=True)
+    ]
+    scales = tuple((name, float(scale)) for name, scale in amplitudes.items())
+    return PlainCoordinates(jnp.array(reference, float), tuple(start), ranges(bounded), ranges(periodic), scales)

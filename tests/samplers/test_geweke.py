@@ -20,8 +20,8 @@ from pci_jax.linalg.pytree import pytree
 from pci_jax.noise import blocks as covariance
 from pci_jax.noise import regression
 from pci_jax.noise.blocks import BlockCovariance, draw_inverse_wishart
-from pci_jax.posterior.exact import Residual
-from pci_jax.sources.coordinates import binary_coordinates
+from pci_jax.posterior.residual import Residual
+from pci_jax.sources.galactic import binary_coordinates
 
 CHAINS, STEPS, DEGREES = 3000, 6, 5
 SCALE = np.array([[2, 0.6 + 0.8j, -0.3j], [0.6 - 0.8j, 3, 0.5], [0.3j, 0.5, 1.5]])

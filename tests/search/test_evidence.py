@@ -11,8 +11,8 @@ import scipy.stats
 from numpyro.distributions import ImproperUniform, Uniform, constraints
 
 import pci_jax
+from pci_jax.fit.evidence import weak_binary
 from pci_jax.ranging.estimate import fit_delays
-from pci_jax.search.evidence import weak_binary
 from pci_jax.search.smc import tempered_smc
 from pci_jax.search.templates import default_max_fdot, search_grid
 from pci_jax.streams.layout import Layout

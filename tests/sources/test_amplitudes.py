@@ -25,7 +25,7 @@ def chains(fit):
     def chain(key):
         keys = jax.random.split(key, 5)
         variances, _ = jax.lax.scan(
-            lambda now, key: (draw_log_variances(key, fit, now), None), typical_log_variances(fit), keys[1:]
+            lambda now, key: (draw_log_variances(key, fit, now, (0, 1)), None), typical_log_variances(fit), keys[1:]
         )
         return draw_amplitudes(keys[0], fit, variances), draw_amplitudes(keys[0], fit, None)
 

@@ -14,29 +14,27 @@ from jaxtyping import Array, Complex, Float
 from numpyro.distributions import Distribution, Uniform
 
 from pci_jax.errors import FitWarning, InputError
+from pci_jax.fit.delays import model_delays
+from pci_jax.fit.model import Model
 from pci_jax.instrument.measurement import Measurement, checked_number
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.linalg.small import matmul, matvec, whitener3
-from pci_jax.ranging.estimate import LASER_FREE, fit_delays
+from pci_jax.posterior.compressed import CompressedResidual
+from pci_jax.posterior.operator import SignalOperator
+from pci_jax.posterior.preparation import band_likelihood
+from pci_jax.ranging.estimate import LASER_FREE
 from pci_jax.search.smc import BATCH, tempered_smc
 from pci_jax.sources.amplitudes import AmplitudeFit, draw_amplitudes, fit_amplitudes, log_evidence
 from pci_jax.sources.binary import Binary, physical_amplitudes
+from pci_jax.sources.galactic import NONLINEAR
 from pci_jax.sources.spectrum import Response, binary_templates, prepare_response
-from pci_jax.streams.band import Band
-from pci_jax.streams.edges import Edges
-from pci_jax.streams.holes import missing_runs
+from pci_jax.streams.band import block_scatter
 from pci_jax.streams.layout import Layout
-from pci_jax.streams.links import PlainLinks, present_samples
 
-_NAMES = Binary._fields[:4]
 _RUNS = 4
 _MOST_ERROR = 0.5
 """Nats."""
-_TOO_COSTLY = (
-    "the evidence takes about a million templates, which is affordable only on a narrow band of an unbroken, "
-    "undetrended record with constant delays; this band or record is not one. Narrow the band, or use prepare_binary"
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +56,11 @@ class WeakBinary:
     A position is (f0, fdot, latitude, longitude), with the latitude's sine in its place if the sky is isotropic.
     """
 
-    streams: Complex[Array, "bins 3"]
-    projection: Complex[Array, "bins 3 6"]
-    """From link data to whitened streams."""
-    edges: Edges
+    streams: Complex[Array, "rows 3"]
+    """Whitened."""
+    whiteners: Complex[Array, "rows 3 3"]
+    """Or one for all rows."""
+    operator: SignalOperator
     response: Response
     amplitude_scale: Float[Array, ""]
     priors: list[Any]
@@ -88,8 +87,9 @@ class WeakBinary:
 
     def _fit(self, position: Array) -> AmplitudeFit:
         links = binary_templates(self.response, *self._physical(position))
-        templates = matmul(self.projection * self.amplitude_scale, links)
-        return fit_amplitudes(self.streams, self.edges.remove(templates.reshape(-1, 6)).reshape(-1, 3, 2), 0.0)
+        templates = jax.vmap(self.operator, -1, -1)(links)
+        whiteners = self.whiteners[: len(templates)] * self.amplitude_scale
+        return fit_amplitudes(self.streams[: len(templates)], matmul(whiteners, templates), 0.0)
 
 
 def binary_evidence(
@@ -102,7 +102,7 @@ def binary_evidence(
     seed: int = 0,
     particles: int = 1000,
 ) -> Evidence:
-    """The Bayes factor of one binary in `band` (Hz) against noise alone, by tempered SMC on the exact likelihood.
+    """The Bayes factor of one binary in `band` (Hz) against noise alone, by tempered SMC. Any record will do.
 
     `priors` holds proper NumPyro distributions for `f0` and `fdot`, and for `ecliptic_latitude` and
     `ecliptic_longitude` unless the sky is isotropic. Each of the two `circular_amplitudes` has a complex Gaussian
@@ -155,12 +155,7 @@ def weak_binary(
             f"the prior on f0 reaches from {f0.min():.7g} to {f0.max():.7g} Hz, but must lie inside the band, "
             f"{band[0]:g}–{band[1]:g} Hz; narrow the prior or widen the band"
         )
-    if measurement.detrended or len(missing_runs(present_samples(measurement))) > 1:
-        raise InputError(_TOO_COSTLY)
-    estimate = fit_delays(measurement, Layout(narrow=band), False, orbits=orbits, blind=False, order=None)
-    data = estimate.band
-    if not isinstance(data.links, PlainLinks):
-        raise InputError(_TOO_COSTLY)
+    estimate = model_delays(measurement, Layout(narrow=band), False, orbits, Model())
     if not estimate.residual_to_floor < LASER_FREE:
         warnings.warn(
             f"The residual is {estimate.residual_to_floor:.3g} times the nominal floor, so the noise estimate holds laser "
@@ -168,23 +163,23 @@ def weak_binary(
             FitWarning,
             stacklevel=3,
         )
-    assert data.edges is not None
+    likelihood = band_likelihood(estimate.point)[0]
     response = prepare_response(
         orbits,
-        data.links.frequencies,
+        likelihood.frequencies,
         t0=measurement.t0,
         dt=measurement.dt,
         size=len(measurement.links),
         time_lag=measurement.time_lag,
         max_fdot=float(np.abs(fdot).max()),
     )
-    streams, projection = _whitened(data, estimate.coefficients, estimate.point.streams)
+    streams, whiteners = _whitened(likelihood.data, likelihood.noise.counts)
     isotropic = "ecliptic_latitude" not in priors
-    return WeakBinary(streams, projection, data.edges, response, jnp.asarray(scale), ordered, isotropic)
+    return WeakBinary(streams, whiteners, likelihood.operator, response, jnp.asarray(scale), ordered, isotropic)
 
 
 def _ordered_priors(priors: Mapping[str, Any]) -> list[Any]:
-    if not {"f0", "fdot"} <= set(priors) <= set(_NAMES):
+    if not {"f0", "fdot"} <= set(priors) <= set(NONLINEAR):
         raise InputError(
             f"there are priors for {', '.join(priors) or 'nothing'}, but f0 and fdot each need one, and only "
             "ecliptic_latitude and ecliptic_longitude may have one too"
@@ -195,7 +190,7 @@ def _ordered_priors(priors: Mapping[str, Any]) -> list[Any]:
                 f"the prior on {name} is {prior!r}, but a proper NumPyro distribution of a scalar is needed"
             )
     sky = {"ecliptic_latitude": Uniform(-1.0, 1.0), "ecliptic_longitude": Uniform(0.0, 2 * math.pi)}
-    return [(sky | dict(priors))[name] for name in _NAMES]
+    return [(sky | dict(priors))[name] for name in NONLINEAR]
 
 
 def _prior_draws(key: Array, priors: list[Any], count: int) -> Array:
@@ -204,9 +199,11 @@ def _prior_draws(key: Array, priors: list[Any], count: int) -> Array:
 
 
 @jax.jit
-def _whitened(band: Band, delays: Array, streams: Array) -> tuple[Array, Array]:
-    whitener = whitener3(band.scatter(streams) / band.counts[0])
-    return matvec(whitener, streams), matmul(whitener, band.rows(delays, jnp.arange(band.narrow)))
+def _whitened(data: CompressedResidual, counts: Array) -> tuple[Array, Array]:
+    scatter = data.remainder + block_scatter(data.rows, data.blocks, len(counts))
+    whiteners = whitener3(scatter / counts[:, None, None])
+    whiteners = whiteners if len(counts) == 1 else whiteners[data.blocks]
+    return matvec(whiteners, data.rows), whiteners
 
 
 @jax.jit

@@ -1,0 +1,76 @@
+"""What the streams hold of a signal, from the signal's own bins alone.
+
+Flexing arms and gaps make the map from links to streams vary in time, but its memory is short. So within a band it is
+a matrix that depends on time, and smoothly on frequency: a product in time on the heterodyned band, for each of a few
+polynomials in frequency. `pci_jax.posterior.probing` measures those matrices.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Int
+
+from pci_jax.linalg.fused import materialise_linear
+from pci_jax.linalg.pytree import pytree
+from pci_jax.linalg.small import matvec
+from pci_jax.streams.edges import Edges
+from pci_jax.streams.nuisance import Nuisance
+
+
+@pytree
+class Modulation:
+    """One term of what gaps and flexing add to the streams. Bins and times lie on the last axis, as the FFT wants."""
+
+    weights: Float[Array, " bins"]
+    """The term's polynomial in frequency."""
+    direct: Complex[Array, "3 channels times"]
+    image: Complex[Array, "3 channels times"] | None
+    """Multiplies the conjugate: the edge of a gap also sees the signal's negative frequencies."""
+
+    def series(self, channels: Complex[Array, "channels bins"]) -> Complex[Array, "3 times"]:
+        """The term in time."""
+        series = jnp.fft.ifft(channels * self.weights[None], self.direct.shape[-1])
+        total = _product(self.direct, series)
+        return total if self.image is None else total + _product(self.image, series.conj())
+
+
+@pytree
+class SignalOperator:
+    """A stand-in for `Band.signal_streams` whose cost follows the narrow band's bins."""
+
+    rows: Complex[Array, "outputs 6 bins"]
+    """From links to the three streams at fixed delays, then, if there are modulations, to three laser-like parts."""
+    modulations: tuple[Modulation, ...]
+    rotation: Complex[Array, "bins 3 3"] | None
+    """From those streams to the band's, if it has a basis of its own."""
+    edges: Edges
+    nuisance: Nuisance | None
+    blocks: Int[Array, " rows"]
+    """Of the rows of the nuisance's columns."""
+
+    def __call__(self, links: Complex[Array, "bins 6"]) -> Complex[Array, "rows 3"]:
+        """The signal in the narrow band's bins, and in all further rows if linear terms carry it there."""
+        parts = materialise_linear(_product(self.rows, links.T))
+        streams = parts[:3]
+        if self.modulations:
+            # A term with three channels reads the laser-like parts.
+            series = sum(term.series(parts[-term.direct.shape[1] :]) for term in self.modulations)
+            streams += jnp.fft.fft(series)[:, : len(links)]
+        streams = streams.T if self.rotation is None else matvec(self.rotation, streams.T)
+        return without_terms(self.edges.remove(streams), self.nuisance, self.blocks)
+
+
+def without_terms(
+    signal: Complex[Array, "bins 3"], nuisance: Nuisance | None, blocks: Int[Array, " rows"]
+) -> Complex[Array, "... 3"]:
+    """A signal in the first rows, less what linear terms can explain of it."""
+    return (
+        signal
+        if nuisance is None
+        else nuisance.remove(jnp.pad(signal, ((0, len(blocks) - len(signal)), (0, 0))), blocks)
+    )
+
+
+def _product(matrices: Array, vectors: Array) -> Array:
+    total = matrices[:, 0] * vectors[None, 0]
+    for k in range(1, len(vectors)):
+        total += matrices[:, k] * vectors[None, k]
+    return total

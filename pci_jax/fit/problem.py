@@ -18,7 +18,7 @@ from pci_jax.noise.model import NoiseModel
 from pci_jax.noise.own import own_noise
 from pci_jax.noise.regression import covariance_regression
 from pci_jax.posterior.compression import compress, every_bin
-from pci_jax.posterior.exact import ExactResidual
+from pci_jax.posterior.exact import ExactResidual, exact_residual
 from pci_jax.posterior.mode import find_mode, informed, starting_posterior
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.ranging.estimate import DelayEstimate
@@ -132,7 +132,7 @@ def _delay_problem(measurement: Measurement, estimate: DelayEstimate, model: Mod
         replace(posterior, priors=dict(model.priors)),
         estimate,
         measurement,
-        ExactResidual(point.band, posterior.delays),
+        exact_residual(point),
     )
 
 

@@ -110,7 +110,7 @@ def _source_draws(problem: Problem, draws: Draws, seed: int) -> Draws:
         return draws
     amplitudes = coordinates.amplitude_parameters(jnp.ones(len(coordinates.amplitude_priors), complex))
     order = [*coordinates.names, *amplitudes]
-    errors = None
+    errors = problem.estimate.timing_errors(np.random.default_rng([seed, 2]), draws[order[0]].shape) if order else None
     if errors is not None:
         draws = problem.source.retimed(draws, *np.moveaxis(errors, -1, 0))
     draws = problem.source.on_branch(draws)

@@ -17,7 +17,7 @@ from pci_jax.fit.problem import Problem, bulk, check_priors, finished, has_bin_n
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.posterior.compressed import BandSignal
-from pci_jax.posterior.exact import ExactResidual
+from pci_jax.posterior.exact import exact_residual
 from pci_jax.posterior.likelihood import TOLERANCE, operator_error
 from pci_jax.posterior.mode import Peak, refit_noise, starting_posterior
 from pci_jax.posterior.preparation import band_likelihood, with_reference
@@ -63,7 +63,7 @@ def prepare_signal(
     peak = refined(residual, None)
     if not math.isfinite(peak.misfit):
         raise InputError("the signal is not finite at the start, or a template vanishes there; start nearer the mode")
-    exact = ExactResidual(point.band, jnp.asarray(point.delays), wide, peak.amplitudes)
+    exact = exact_residual(point, wide, peak.amplitudes)
     if likelihood.finer is not None:
         best = np.asarray(peak.posterior.mode)[point.delays.size :], peak.amplitudes
         likelihood = with_reference(likelihood, point, _links(narrow, *best), _links(wide, *best))

@@ -94,7 +94,14 @@ class BlockCovariance(NoiseModel):
 
     def log_marginal(self, rows: Complex[Array, "rows 3"], blocks: Array, remainder: Array) -> Float[Array, ""]:
         """The log-likelihood with every Ψ integrated out, up to a constant."""
-        scale = self._masked(self.scale + self.scatter(rows, blocks, remainder))
+        # XLA would copy the determinant's derivative into the loop over the rows, but not into a matrix product.
+        one = len(self.counts) == 1
+        scatter = (
+            remainder + jnp.matmul(rows.T, rows.conj(), precision="highest")[None]
+            if one
+            else self.scatter(rows, blocks, remainder)
+        )
+        scale = self._masked(self.scale + scatter)
         # Counting from the expected determinant keeps the sum small, and with it the rounding.
         expected = self._masked(self.scale) * (1 + self.counts / (PRIOR_DEGREES - 3))[:, None, None]
         return -jnp.sum((PRIOR_DEGREES - 2 * self.diagonal + self.counts) * (logdet3(scale) - logdet3(expected)))

@@ -70,7 +70,5 @@ def without_terms(
 
 
 def _product(matrices: Array, vectors: Array) -> Array:
-    total = matrices[:, 0] * vectors[None, 0]
-    for k in range(1, len(vectors)):
-        total += matrices[:, k] * vectors[None, k]
-    return total
+    # As a reduction its transpose is one loop too, and several times faster than that of a sum written out.
+    return jnp.sum(matrices * vectors[None], 1)

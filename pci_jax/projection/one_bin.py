@@ -131,6 +131,14 @@ def bin_terms(
     return misfit, jnp.where(d1 > 0, log_determinant, jnp.nan)
 
 
+def orthonormal_streams(delays: list[Array], frequency: Array, links: list[Planar]) -> list[Planar]:
+    """V† times a vector in link order, for V = `null_basis`."""
+    rows = _rows(delays, frequency)
+    factors = factorise(_independent_covariance(rows, [split(jnp.ones(()))] * 6))
+    streams = zip(factors.forward(_project(rows, links)), factors.pivots, strict=True)
+    return [stream * inverse_root(pivot) for stream, pivot in streams]
+
+
 def whitened_rows(delays: list[Array], frequency: Array, noise: list[Planar]) -> tuple[list[list[Planar]], Array]:
     """The 3×6 entries of L⁻¹ R in link order and their summed power, where C = L L† comes from `loop_noise`."""
     rows = _rows(delays, frequency)

@@ -14,7 +14,7 @@ from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.linalg.small import whitener3
 from pci_jax.noise.blocks import BlockCovariance, block_covariance
-from pci_jax.posterior.exact import ExactResidual, narrow_signal
+from pci_jax.posterior.exact import ExactResidual, exact_residual
 from pci_jax.posterior.mode import Peak, find_mode, refit_noise, starting_posterior
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.posterior.residual import SourceSignal
@@ -97,7 +97,7 @@ class BinaryFitter(NamedTuple):
             max_fdot=max(map(abs, self.fdots)),
         )
         signal = SourceSignal(GalacticBinary(response, amplitude_prior), coordinates, band.links.frequencies)
-        exact = ExactResidual(band, jnp.asarray(self.point.delays), signal, rough.amplitudes)
+        exact = exact_residual(self.point, signal, rough.amplitudes)
         point = around_signal(self.point, *source, rough.amplitudes, np.asarray(_reference_signal(exact)))
         residual = replace(node_residual(point, *source, per_bin), amplitudes=rough.amplitudes)
         peak = refit_noise(self._posterior(residual, rough.posterior.noise, coordinates), band.counts, band.diagonal, 2)
@@ -140,7 +140,7 @@ def _first_whitener(noise: BlockCovariance) -> Array:
 @jax.jit
 def _reference_signal(exact: ExactResidual) -> Array:
     assert exact.signal is not None
-    return narrow_signal(exact.band, exact.delays, exact.signal.links(jnp.zeros(4), exact.amplitudes))
+    return exact.projection(exact.delays)(exact.signal.links(jnp.zeros(4), exact.amplitudes))
 
 
 def _parameters(peak: Peak) -> dict[str, float]:

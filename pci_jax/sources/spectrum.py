@@ -128,8 +128,13 @@ def _spectrum(
     sines = cis_pi(jnp.where(near, 1, offsets) * reciprocal(response.size)).im
     inverse = jnp.pi * nodes * reciprocal(response.size * sines)
     far = _real_times(pack([inverse ** (k + 1) for k in range(_TERMS)]), tails)
-    index = materialise(jnp.where(near, jnp.where(offsets < 0, offsets + nodes, offsets), 0).astype(np.int32))
-    return response.factors[:, None] * jnp.where(near[:, None], core.at[index].get(mode="promise_in_bounds"), far)
+    # A slice, since the transpose of a gather is a slow scatter. It is clamped only where no bin is near.
+    count = len(offsets)
+    padded = jnp.pad(jnp.fft.fftshift(core, 0), ((count, count), (0, 0)))
+    placed = jax.lax.dynamic_slice_in_dim(
+        padded, jnp.maximum(count + nodes // 2 + offsets[0], 0).astype(np.int32), count
+    )
+    return response.factors[:, None] * jnp.where(near[:, None], placed, far)
 
 
 def _real_times(

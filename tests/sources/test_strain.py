@@ -44,7 +44,9 @@ def peer_links(latitude, longitude, polarisation):
         grid = ORBITS.t0 + ORBITS.dt * np.arange(len(ORBITS.positions))
         for axis, name in enumerate("xyz"):
             options[name] = {k + 1: CubicSpline(grid, ORBITS.positions[:, k, axis]) for k in range(3)}
-        options["ltt"] = {int(link): CubicSpline(grid, ORBITS.light_times[:, k]) for k, link in enumerate(pci_jax.LINKS)}
+        options["ltt"] = {
+            int(link): CubicSpline(grid, ORBITS.light_times[:, k]) for k, link in enumerate(pci_jax.LINKS)
+        }
         return Peer(**options).compute_gw_response(TIMES, [int(link) for link in pci_jax.LINKS])
 
 

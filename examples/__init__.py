@@ -1,0 +1,1 @@
+"""`prepare_likelihood` under other packages' samplers. Run one as `python -m examples.NAME`."""

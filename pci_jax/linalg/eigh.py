@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from pci_jax.errors import InputError
 from pci_jax.linalg.fused import inverse_root, materialise, pack, reciprocal
 from pci_jax.linalg.planar import Planar, split
+from pci_jax.linalg.precision import refuse_rounding
 from pci_jax.linalg.small import dagger, matmul
 
 Vector = list[Planar]
@@ -25,6 +26,7 @@ def eigh3(matrices: ArrayLike) -> tuple[Float[Array, "*batch 3"], Inexact[Array,
     gradient. The vectors of a repeated eigenvalue have no derivative: first derivatives hold them fixed within
     their eigenspace.
     """
+    refuse_rounding(matrices)
     matrices = jnp.asarray(matrices)
     if matrices.shape[-2:] != (3, 3):
         raise InputError(f"matrices has shape {matrices.shape}, but (..., 3, 3) is needed; use jnp.linalg.eigh")

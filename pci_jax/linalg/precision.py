@@ -22,3 +22,9 @@ def require_float64(**arrays: object) -> None:
                 f"{name} is {dtype}, but double precision is needed: {_WHY}. "
                 "Only the compressed likelihood runs in single precision."
             )
+
+
+def refuse_rounding(*arrays: object) -> None:
+    """For a function that may run in float32: refuse 32-bit mode, unless an argument is in single precision already."""
+    if not any(getattr(array, "dtype", None) in (jnp.float32, jnp.complex64) for array in arrays):
+        require_float64()

@@ -1,5 +1,6 @@
 """Frozen dataclasses that JAX can trace."""
 
+import copy
 from dataclasses import dataclass, field
 from typing import Any, TypeVar, dataclass_transform
 
@@ -40,5 +41,8 @@ class _Constant:
 
 
 def traceable(part: _Part) -> _Part:
-    """A user's object as a field of a pytree, whether or not it is a pytree itself."""
-    return _Constant(part) if jax.tree_util.all_leaves([part]) else part  # type: ignore[return-value]
+    """A user's object as a field of a pytree, whether or not it is a pytree itself.
+
+    If it is not, a copy is held, so that code compiled for its old attributes is never used for new ones.
+    """
+    return _Constant(copy.copy(part)) if jax.tree_util.all_leaves([part]) else part  # type: ignore[return-value]

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
+from pci_jax.linalg.precision import refuse_rounding
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.linalg.small import cholesky3, dagger, inverse3, invert_lower3, logdet3, matmul, whitener3
 from pci_jax.noise.model import NoiseModel, State
@@ -29,6 +30,7 @@ def draw_inverse_wishart(
     key: Array, scale: Complex[Array, "*batch 3 3"], degrees: ArrayLike
 ) -> Complex[Array, "*batch 3 3"]:
     """Draw from the complex inverse-Wishart density ∝ det(Ψ)^−(ν+3) exp(−tr(scale Ψ⁻¹)), whose mean is scale/(ν−3)."""
+    refuse_rounding(scale)
     diagonal_key, lower_key = jax.random.split(key)
     real = scale.real.dtype
     shapes = jnp.stack([jnp.broadcast_to(jnp.asarray(degrees, real) - k, scale.shape[:-2]) for k in range(3)], -1)

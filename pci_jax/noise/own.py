@@ -13,7 +13,7 @@ from pci_jax.noise.model import NoiseModel, State
 _PREFIX = "noise_"
 
 
-def _outside(state: State) -> State:
+def _outside(state: dict[str, Any]) -> State:
     return {_PREFIX + name: jnp.asarray(value, float) for name, value in state.items()}
 
 

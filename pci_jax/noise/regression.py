@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from pci_jax.linalg.precision import require_float64
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.linalg.small import cholesky3, dagger, inverse3, matmul, matvec, whitener3
 from pci_jax.noise.blocks import PRIOR_DEGREES, draw_inverse_wishart, hermitian_to_real, real_to_hermitian
@@ -107,5 +108,6 @@ def covariance_regression(
     covariance: Complex[Array, "3 3"], edge_basis: Float[Array, "bins terms"], powers: int = 2, rank: int = 3
 ) -> CovarianceRegression:
     """The model with x = (1, f, …, f^(powers−1)), f running from −1 to 1, around a first fit's covariance."""
+    require_float64()
     design = jnp.vander(jnp.linspace(-1, 1, len(edge_basis)), powers, increasing=True)
     return CovarianceRegression(covariance, design, edge_basis, rank)

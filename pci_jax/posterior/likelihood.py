@@ -46,6 +46,7 @@ class Likelihood:
     @property
     def delays(self) -> Float[Array, " 6"]:
         """The best delays at the middle of the record, s."""
+        require_float64(**{"the likelihood": self.coefficients})
         return self.coefficients[0]
 
     @property

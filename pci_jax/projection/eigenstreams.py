@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 from pci_jax.errors import InputError
 from pci_jax.instrument.delays import checked_grid
 from pci_jax.linalg.eigh import eigh3
-from pci_jax.linalg.precision import require_float64
+from pci_jax.linalg.precision import refuse_rounding, require_float64
 from pci_jax.linalg.small import dagger, matmul, matvec
 from pci_jax.projection.mixing import null_basis
 from pci_jax.projection.tdi import Basis
@@ -64,6 +64,7 @@ def orthogonalise(streams: ArrayLike, covariance: ArrayLike) -> tuple[Inexact[Ar
 
     Equal noise makes C a multiple of the identity in an orthonormal basis. Any Φ is then right, and rounding picks one.
     """
+    refuse_rounding(streams, covariance)
     streams = jnp.asarray(streams) * 1.0
     if streams.shape[1:] != (3,) or jnp.shape(covariance) != (*streams.shape, 3):
         raise InputError(

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex
 
 from pci_jax.instrument.links import YEAR
+from pci_jax.linalg.precision import refuse_rounding
 
 
 class Binary(NamedTuple):
@@ -40,6 +41,7 @@ def modulation_width(frequency: float) -> float:
 
 def circular_amplitudes(binary: Binary) -> Complex[Array, "... 2"]:
     """Strain amplitudes of the right- and left-handed polarisations: the four real linear amplitudes."""
+    refuse_rounding(*binary)
     cos = jnp.cos(binary.inclination)
     twist, phase = 2 * jnp.asarray(binary.polarisation), binary.phase
     right = binary.amplitude * (1 + cos) ** 2 / 2 * jnp.exp(1j * (twist - phase))

@@ -75,8 +75,8 @@ class FunctionSource(Source):
         return self.function(parameters, frequencies)
 
 
-def as_source(signal: Any) -> Source:
-    """A user's source or function, as a pytree."""
+def as_source(signal: Any) -> Any:
+    """A user's source or function, as a pytree that acts as a `Source`."""
     if isinstance(signal, Source):
         return traceable(signal)
     if not callable(signal) or isinstance(signal, type):

@@ -106,6 +106,7 @@ def _heterodyned(
     response: Response, f0: ArrayLike, fdot: ArrayLike, latitude: ArrayLike, longitude: ArrayLike
 ) -> tuple[Float[Array, ""], Complex[Array, "times 6 2"]]:
     """The bin nearest the source's mean frequency, and the envelopes at the nodes without that carrier."""
+    require_float64(**{"the response": response.bins})
     f0, fdot = jnp.asarray(f0), jnp.asarray(fdot)
     carrier = jnp.rint((f0 + fdot * response.duration / 2) * response.duration)
     turns = source_turns(f0, fdot, response.elapsed) - carrier * response.fractions

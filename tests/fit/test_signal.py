@@ -57,25 +57,24 @@ def test_two_overlapping_binaries_are_fitted_together():
         spectra = np.pad(links, ((round(frequencies[0] * size * record.dt), 0), (0, 0)))
         rest = replace(rest, links=rest.links - np.asarray(to_time(spectra, size, record.dt)))
 
-    def signal(parameters, frequencies):
-        pair = pci_jax.Binary(*(jax.numpy.stack([parameters[f"{name}_{k}"] for k in range(2)]) for name in found[0]))
-        return jax.vmap(pci_jax.binary_links, (None, 0))(response, pair).sum(0)
-
     def numbered(binaries):
         return {f"{name}_{k}": binary[name] for k, binary in enumerate(binaries) for name in found[0]}
 
     start = numbered(found)
     reach = numbered(2 * [pci_jax.Binary(1e-7, 5e-15, 0.5, 0.5, 4e-23, 1.0, 1.0, 2.0)._asdict()])
-    priors = {name: Uniform(value - reach[name], value + reach[name]) for name, value in start.items()}
-    posterior = pci_jax.prepare_signal(record, PAPER_BAND, signal, start, model=pci_jax.Model(priors=priors)).posterior
+    # The first is the built-in source, whose amplitudes are integrated out, and the second a plain function.
+    pair = [pci_jax.GalacticBinary(response, "flat"), lambda p, _: pci_jax.binary_links(response, pci_jax.Binary(**p))]
+    sampled = {
+        name: value for name, value in start.items() if name[:-2] in pci_jax.Binary._fields[:4] or name[-1] == "1"
+    }
+    priors = {name: Uniform(value - reach[name], value + reach[name]) for name, value in sampled.items()}
+    problem = pci_jax.prepare_signal(
+        record, PAPER_BAND, pci_jax.sum_sources(pair), sampled, model=pci_jax.Model(priors=priors)
+    )
+    marginal, position = pci_jax.marginalise(problem.posterior), jax.jit(pci_jax.MarginalPosterior.position)
 
     def position_of(values):
-        offsets = [
-            *(np.asarray(DEFAULT_DELAYS) - np.asarray(posterior.delays)[0]),
-            *(values[k] - start[k] for k in start),
-        ]
-        widths = np.linalg.norm(posterior.scale, axis=1)
-        return np.linalg.solve(posterior.scale / widths[:, None], (np.array(offsets) - posterior.mode) / widths)
+        return np.asarray(position(marginal, values | {"delays": np.asarray(DEFAULT_DELAYS)}))
 
     like = [{name: np.array(value) for name, value in binary.items()} for binary in found]
     truth = numbered([contiguous_angles(binary._asdict(), near) for binary, near in zip(PAIR, like, strict=True)])

@@ -59,3 +59,39 @@ def test_derivative_of_the_optimum_matches_finite_differences():
     print(f"implicit {derivative:.5f}, finite differences {(high - low) / 0.04:.5f}")
     assert abs(derivative) > 0.01
     assert derivative == pytest.approx((high - low) / 0.04, rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_binarys_physical_density_has_the_jacobian_of_its_parameters():
+    posterior = fits.binary_problem().posterior
+    marginal = pci_jax.marginalise(
+        replace(posterior, coordinates=replace(posterior.coordinates, amplitude_prior="flat"))
+    )
+
+    @jax.jit
+    def at(position):
+        values = marginal.parameters(position)
+        return values, marginal.position(values), marginal.log_density(position) - marginal.physical_log_density(values)
+
+    def flat(position):
+        return np.hstack(list(at(position)[0].values()))
+
+    positions, expected = np.random.default_rng(0).normal(size=(3, 14)), []
+    for position in positions:
+        np.testing.assert_allclose(at(position)[1], position, atol=1e-4)
+        expected.append(
+            np.linalg.slogdet([flat(position + step) - flat(position - step) for step in 1e-3 * np.eye(14)])[1]
+        )
+    assert np.abs(np.diff(expected)).min() > 0.01
+    np.testing.assert_allclose(np.diff([at(position)[2] for position in positions]), np.diff(expected), atol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_exact_residual_is_the_bands_and_has_its_derivative():
+    """The tuned streams and their stored slopes, against `Band.streams` and its finite differences."""
+    exact, band = replace(burst.problem().exact, signal=None), burst.problem().estimate.band
+    offset, step = 1e-6 * np.random.default_rng(0).normal(size=(2, 1, 6))
+    rows, change = jax.jit(lambda x: jax.jvp(lambda x: exact(x, jnp.zeros(0)).rows, (x,), (step,)))(offset)
+    low, middle, high = (jax.jit(type(band).streams)(band, exact.delays + offset + k * step) for k in (-1, 0, 1))
+    np.testing.assert_allclose(rows, middle, atol=1e-5)
+    np.testing.assert_allclose(change, (high - low) / 2, atol=1e-5 * np.abs(change).max())

@@ -15,6 +15,7 @@ from pci_jax.fit.evidence import weak_binary
 from pci_jax.ranging.estimate import fit_delays
 from pci_jax.search.smc import tempered_smc
 from pci_jax.search.templates import default_max_fdot, search_grid
+from pci_jax.simulation.arms import DEFAULT_DELAYS
 from pci_jax.streams.layout import Layout
 
 pytestmark = pytest.mark.slow
@@ -57,14 +58,12 @@ def test_smc_matches_a_closed_form():
         assert abs(values.mean() - expected) < 4 * values.std(ddof=1) / np.sqrt(len(runs)) < 0.2
 
 
-def test_likelihood_is_a_ratio_of_two_gaussians():
-    """With the amplitudes integrated out, the streams are Gaussian with the templates in their covariance."""
-    measurement = record(WEAK)
-    estimate = fit_delays(measurement, Layout(narrow=BAND), False, orbits=None, blind=False, order=None)
+def dense_ratio(measurement, estimate):
+    """The log-likelihood ratio and SNR of `WEAK`: the streams are Gaussian with the templates in their covariance."""
     band, delays = estimate.band, estimate.coefficients
     streams = np.asarray(jax.jit(type(band).streams)(band, delays))
     response = pci_jax.prepare_response(
-        measurement.orbits, band.frequencies, t0=0.0, dt=DT, size=len(measurement.links)
+        measurement.orbits, band.links.frequencies, t0=0.0, dt=DT, size=len(measurement.links)
     )
     links = SCALE * np.asarray(pci_jax.binary_templates(response, *WEAK[:4]))
     project = jax.jit(type(band).signal_streams)
@@ -75,13 +74,19 @@ def test_likelihood_is_a_ratio_of_two_gaussians():
         misfit = streams.ravel().conj() @ np.linalg.solve(covariance, streams.ravel())
         return -misfit.real - np.linalg.slogdet(covariance)[1]
 
-    target = weak_binary(measurement, BAND, PRIORS, SCALE, None)
-    position = np.array([WEAK.f0, WEAK.fdot, np.sin(WEAK.ecliptic_latitude), WEAK.ecliptic_longitude])
-    expected = log_gaussian(noise + templates @ templates.conj().T) - log_gaussian(noise)
     signal = templates @ np.asarray(pci_jax.circular_amplitudes(WEAK)) / SCALE
     snr = np.sqrt(2 * np.real(signal.conj() @ np.linalg.solve(noise, signal)))
+    return log_gaussian(noise + templates @ templates.conj().T) - log_gaussian(noise), snr
+
+
+def test_likelihood_is_a_ratio_of_two_gaussians():
+    measurement = record(WEAK)
+    estimate = fit_delays(measurement, Layout(narrow=BAND), False, orbits=None, blind=False, order=None)
+    expected, snr = dense_ratio(measurement, estimate)
+    target = weak_binary(measurement, BAND, PRIORS, SCALE, None)
+    position = np.array([WEAK.f0, WEAK.fdot, np.sin(WEAK.ecliptic_latitude), WEAK.ecliptic_longitude])
     limit = default_max_fdot(BAND[1], DURATION)
-    threshold = search_grid(measurement, measurement.orbits, BAND[1], (-limit, limit)).threshold(len(streams))
+    threshold = search_grid(measurement, measurement.orbits, BAND[1], (-limit, limit)).threshold(estimate.band.narrow)
     print(f"SNR {snr:.1f}, the search's threshold {threshold:.1f}")
     assert snr < threshold
     assert jax.jit(type(target).log_likelihood)(target, position) == pytest.approx(expected, abs=1e-3)
@@ -114,11 +119,23 @@ def test_evidence_matches_quadrature(binaries):
         assert abs(evidence.draws[name].mean() - getattr(WEAK, name)) < 4 * evidence.draws[name].std()
 
 
-def test_evidence_refuses_gaps_and_missing_orbits():
+def test_evidence_refuses_missing_orbits():
     with pytest.raises(pci_jax.InputError, match="no orbits"):
         pci_jax.binary_evidence(replace(record(), orbits=None), BAND, PRIORS, SCALE)
-    with pytest.raises(pci_jax.InputError, match="unbroken"):
-        pci_jax.binary_evidence(record(settings=pci_jax.Settings(gaps=((1e6, 1.001e6),))), BAND, PRIORS, SCALE)
+
+
+@pytest.mark.long
+def test_evidence_with_flexing_arms_and_a_gap():
+    drift = pci_jax.Drift(tuple(DEFAULT_DELAYS), (8e-9, -12e-9, 4e-9, 4e-9, -12e-9, 8e-9))
+    measurement = record(WEAK._replace(amplitude=5e-23), delays=drift, settings=pci_jax.Settings(gaps=((1e6, 1.1e6),)))
+    evidence = pci_jax.binary_evidence(measurement, BAND, PRIORS, SCALE, particles=300)
+    assert evidence.log_bayes_factor > 3
+    assert abs(evidence.draws["f0"].mean() - WEAK.f0) < 4 * evidence.draws["f0"].std() < 1e-6
+
+    estimate = fit_delays(measurement, Layout(narrow=BAND), False, orbits=None, blind=False, order=None)
+    position = np.array([WEAK.f0, WEAK.fdot, np.sin(WEAK.ecliptic_latitude), WEAK.ecliptic_longitude])
+    found = log_likelihoods(weak_binary(measurement, BAND, PRIORS, SCALE, None), position[None])[0]
+    assert found == pytest.approx(dense_ratio(measurement, estimate)[0], abs=0.05)
 
 
 @pytest.mark.parametrize(

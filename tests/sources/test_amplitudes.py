@@ -61,17 +61,18 @@ def test_the_variances_give_the_isotropic_prior_and_a_flat_prior_does_not(case):
     assert scipy.stats.ks_2samp(features(flat), expected, method="asymp").pvalue.min() < 1e-6
 
 
-def test_the_evidence_is_the_dense_gaussian_density():
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_the_evidence_is_the_dense_gaussian_density(count):
     rng = np.random.default_rng(0)
-    data, templates = rng.normal(size=(5, 3, 2)) @ [1, 1j], rng.normal(size=(5, 3, 2, 2)) @ [1, 1j]
-    reference, log_variances = np.array([0.3 - 1j, 2.0]), np.array([0.7, -1.2])
+    data, templates = rng.normal(size=(5, 3, 2)) @ [1, 1j], rng.normal(size=(5, 3, count, 2)) @ [1, 1j]
+    reference, log_variances = rng.normal(size=(count, 2)) @ [1, 1j], rng.normal(size=count)
     rows = data - templates @ reference
     found = jax.jit(
         lambda rows, templates: log_evidence(
             fit_amplitudes(rows, templates, jnp.asarray(reference)), jnp.asarray(log_variances)
         )
     )
-    columns = templates.reshape(-1, 2)
+    columns = templates.reshape(-1, count)
     dense = np.eye(15) + (columns * np.exp(log_variances)) @ columns.conj().T
     expected = -np.vdot(data, np.linalg.solve(dense, data.ravel())).real - np.linalg.slogdet(dense)[1]
     np.testing.assert_allclose(found(rows, templates) - np.sum(np.abs(rows) ** 2), expected, rtol=1e-12)

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from pci_jax.sources.galactic import binary_coordinates
+from pci_jax.sources.galactic import GalacticBinary, binary_coordinates
 
 
 @pytest.mark.parametrize("latitude", [-np.pi / 2, 0.0, 0.7])
@@ -16,3 +16,18 @@ def test_locate_inverts_parameters(latitude):
 def test_the_opposite_pole_is_far_but_finite():
     values = {"f0": 6e-3, "fdot": 0.0, "ecliptic_latitude": -np.pi / 2, "ecliptic_longitude": 0.0}
     assert 1e6 < np.linalg.norm(binary_coordinates(6e-3, 0.0, np.pi / 2, 0.0).locate(values)) < np.inf
+
+
+def test_a_retimed_binary_has_the_same_phase_at_the_same_instant():
+    draws, (offset, rate, drift) = {"f0": 6e-3, "fdot": 7e-16, "phase": 1.0}, (0.3, 2e-8, -1e-15)
+    stamps = np.linspace(0, 3e7, 7)
+
+    def phase(values, elapsed):
+        return np.pi * (2 * values["f0"] + values["fdot"] * elapsed) * elapsed - values["phase"]
+
+    true, retimed = (
+        stamps + offset + rate * stamps + drift * stamps**2 / 2,
+        GalacticBinary(None).retimed(draws, offset, rate, drift),
+    )
+    assert np.abs(phase(draws, true) - phase(draws, stamps)).min() > 1e-2
+    np.testing.assert_allclose(phase(retimed, true), phase(draws, stamps), rtol=0, atol=1e-4)

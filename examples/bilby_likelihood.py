@@ -1,10 +1,10 @@
-"""A bilby likelihood, under nested sampling. It writes to ./out/bilby."""
+"""A bilby likelihood, under one of bilby's samplers. It writes to ./out/bilby."""
 
 import bilby
 import jax
 import numpy as np
 
-from examples.case import HIGH, LOW, NAMES, likelihood, signal
+from examples.case import HIGH, LOW, NAMES, START, likelihood, signal
 
 log_prob = jax.jit(lambda x: likelihood.log_prob(signal(x)))
 
@@ -18,18 +18,8 @@ class RawLinks(bilby.Likelihood):
 
 
 priors = {name: bilby.prior.Uniform(low, high) for name, low, high in zip(NAMES, LOW, HIGH, strict=True)}
-result = bilby.run_sampler(
-    RawLinks(),
-    priors,
-    sampler="dynesty",
-    sample="unif",
-    bound="single",
-    nlive=200,
-    seed=0,
-    outdir="out/bilby",
-    clean=True,
-    check_point=False,
-    save=False,
-)
+np.random.seed(0)
+walkers = {"nwalkers": 16, "nsteps": 800, "nburn": 200, "pos0": START + 0.01 * np.random.randn(16, 3)}
+result = bilby.run_sampler(RawLinks(), priors, sampler="emcee", outdir="out/bilby", clean=True, save=False, **walkers)
 draws = result.posterior[list(NAMES)].to_numpy()
-print(draws.mean(0), draws.std(0), "log Bayes factor", result.log_bayes_factor)
+print(draws.mean(0), draws.std(0))

@@ -91,19 +91,25 @@ def compare(
 
     rng, values = np.random.default_rng(0), []
     links, log_prob = jax.jit(_links), jax.jit(pci_jax.Likelihood.log_prob)
+
+    def fast_at(here: np.ndarray) -> float:
+        return float(log_prob(likelihood, links(narrow, here), likelihood.coefficients + here[8:].reshape(-1, 6)))
+
     for k in range(count + 1):
         moved = 8 if k % 2 else len(point)
         direction = rng.normal(size=moved)
         step = np.zeros(len(point))
         step[:moved] = widths[:moved] * np.linalg.solve(root[:moved, :moved].T, direction / np.linalg.norm(direction))
-        here = point + 5 * (k > 0) * step
+        # The Fisher matrix is that of the nominal noise, so a trial step sets the length at which 12.5 nats are lost.
+        drop = fast_at(point) - fast_at(point + 5 * step)
+        here = point + 5 * (k > 0) * step * (12.5 / drop) ** 0.5
         delays = np.asarray(likelihood.coefficients) + here[8:].reshape(-1, 6)
         scale = np.asarray(likelihood.noise.scale) + np.asarray(_exact_scatter(band, delays, links(wide, here)))
         exact = -(PRIOR_DEGREES + np.asarray(band.counts)) @ np.linalg.slogdet(scale)[1]
         if estimate.elsewhere is not None:
             mean, factor = estimate.elsewhere
             exact -= np.sum((factor @ ((delays - estimate.coefficients).ravel() - mean)) ** 2) / 2
-        values.append([exact, log_prob(likelihood, links(narrow, here), delays)])
+        values.append([exact, fast_at(here)])
     exact, fast = (np.array(values) - values[0]).T
     best = links(narrow, point)
     return {

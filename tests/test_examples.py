@@ -20,25 +20,23 @@ def _as_users_run_them(tmp_path, monkeypatch):
 
 @functools.cache
 def quadrature():
-    """Mean and standard deviation of the three parameters, and the log Bayes factor."""
-    from examples.case import HIGH, LOW, TRUTH, likelihood, signal
+    """Mean and standard deviation of the three parameters."""
+    from examples.case import TRUTH, likelihood, signal
 
-    axes = [
-        np.linspace(max(low, x - reach), min(high, x + reach), 31)
-        for x, reach, low, high in zip(TRUTH, (0.8, 0.08, 0.5), LOW, HIGH, strict=True)
-    ]
-    points = np.vstack([np.stack(np.meshgrid(*axes), -1).reshape(-1, 3), np.zeros(3)])
+    reach = np.array([0.5, 0.05, 0.3])
+    axes = np.linspace(TRUTH - reach, TRUTH + reach, 21).T
+    points = np.stack(np.meshgrid(*axes), -1).reshape(-1, 3)
     values = np.asarray(jax.jit(lambda: jax.lax.map(lambda x: likelihood.log_prob(signal(x)), points))())
     weights = scipy.special.softmax(values)
-    mean, cell = weights @ points, np.prod([axis[1] - axis[0] for axis in axes] / (HIGH - LOW))
+    mean = weights @ points
     sd = np.sqrt(weights @ (points - mean) ** 2)
     assert np.abs((mean - TRUTH) / sd).max() < 4
-    return mean, sd, scipy.special.logsumexp(values[:-1]) + np.log(cell) - values[-1]
+    return mean, sd
 
 
 def assert_right(centre, widths):
     """Some 300 effective draws know a mean to 0.06σ, and a width to 4%."""
-    mean, sd, _ = quadrature()
+    mean, sd = quadrature()
     assert np.abs((np.asarray(centre) - mean) / sd).max() < 0.25
     np.testing.assert_allclose(widths, sd, rtol=0.16)
 
@@ -47,21 +45,18 @@ def run(name):
     return runpy.run_module(f"examples.{name}")
 
 
-@pytest.mark.parametrize("name", ["numpyro_model", "blackjax_nuts", "eryn_ensemble"])
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:emcee", "ignore::DeprecationWarning:bilby")
+@pytest.mark.parametrize("name", ["numpyro_model", "blackjax_nuts", "eryn_ensemble", "bilby_likelihood"])
 def test_samplers(name):
     draws = run(name)["draws"]
     assert_right(draws.mean(0), draws.std(0))
 
 
+@pytest.mark.long
 def test_optax():
     found = run("optax_fit")
     assert_right(found["best"], found["errors"])
-
-
-def test_bilby():
-    found = run("bilby_likelihood")
-    assert_right(found["draws"].mean(0), found["draws"].std(0))
-    assert abs(found["result"].log_bayes_factor - quadrature()[2]) < 4 * found["result"].log_evidence_err
 
 
 def test_a_block_of_a_global_fit_compiles_once(caplog):

@@ -128,7 +128,9 @@ for call in (
 
 
 def test_a_worker_without_64_bit_mode_is_refused():
-    response = pci_jax.prepare_response(burst.record(1).orbits, plain().frequencies, t0=0.0, dt=burst.DT, size=4000)
+    response = pci_jax.prepare_response(
+        pci_jax.analytic_orbits(0.0, burst.DURATION), plain().frequencies, t0=0.0, dt=burst.DT, size=4000
+    )
     sent = pickle.dumps((plain(), pci_jax.prepare_ranging(burst.record(1), burst.BAND).posterior, response))
     environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     done = subprocess.run([sys.executable, "-c", WORKER], input=sent, capture_output=True, env=environment, check=True)

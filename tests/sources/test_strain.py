@@ -1,5 +1,6 @@
 """The response to any strain, against lisagwresponse."""
 
+import functools
 import warnings
 
 import jax
@@ -56,21 +57,21 @@ def error(found, expected):
 
 
 @jax.jit
-def in_time(sky):
-    return pci_jax.strain_series(ORBITS, TIMES, lambda times: chirp(times, jnp), *sky)
+def in_time(times, sky):
+    return pci_jax.strain_series(ORBITS, times, lambda times: chirp(times, jnp), *sky)
 
 
 @jax.jit
-def in_frequency(sky):
+def in_frequency(times, sky):
     frequencies = np.fft.rfftfreq(SIZE, DT)
-    strains = [np.fft.rfft(series) for series in chirp(TIMES)]
-    return pci_jax.strain_links(ORBITS, frequencies, START + (frequencies - LOW) / RATE, *strains, *sky)
+    strains = [jnp.fft.rfft(series) for series in chirp(times, jnp)]
+    return pci_jax.strain_links(ORBITS, frequencies, times[0] + (frequencies - LOW) / RATE, *strains, *sky)
 
 
 @pytest.mark.parametrize("sky", SKIES)
 def test_both_responses_match_lisagwresponse(sky):
     expected = peer_links(*sky)
-    errors = error(in_time(sky), expected), error(in_frequency(sky), np.fft.rfft(expected, axis=0))
+    errors = error(in_time(TIMES, sky), expected), error(in_frequency(TIMES, sky), np.fft.rfft(expected, axis=0))
     print("relative power of the error, in time and in frequency:", errors)
     assert errors[0] < 1e-10
     assert errors[1] < 2e-5
@@ -78,6 +79,7 @@ def test_both_responses_match_lisagwresponse(sky):
 
 @pytest.mark.parametrize("response", [in_time, in_frequency])
 def test_derivatives_match_finite_differences(response):
+    response = functools.partial(response, TIMES)
     sky, step = np.array(SKIES[1]), np.array([1e-6, -2e-6, 3e-6])
     change = jax.jvp(response, (tuple(sky),), (tuple(step),))[1]
     assert error(change, np.asarray(response(tuple(sky + step)) - response(tuple(sky - step))) / 2) < 1e-7

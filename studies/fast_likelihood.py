@@ -16,7 +16,7 @@ import pci_jax
 from pci_jax.fit.delays import model_delays
 from pci_jax.noise.blocks import PRIOR_DEGREES
 from pci_jax.posterior.exact import narrow_signal
-from pci_jax.posterior.likelihood import operator_error
+from pci_jax.posterior.likelihood import operator_error, spill_error
 from pci_jax.posterior.preparation import band_likelihood, recentred
 from pci_jax.ranging.estimate import DelayEstimate
 from pci_jax.simulation.signal import link_signal
@@ -117,7 +117,7 @@ def compare(
         "least drop": -exact[1:].max(),
         "largest drop": -exact.min(),
         "error": np.ptp(fast - exact),
-        "stated error": float(operator_error(likelihood, best)),
+        "stated error": float(operator_error(likelihood, best) + spill_error(likelihood, best)),
     }
 
 

@@ -42,6 +42,9 @@ class Likelihood:
     reference: Complex[Array, "bins 6"] | None = None
     """A signal whose error under `operator` is already taken out of the data."""
     elsewhere: DelayFactor | None = None
+    spill: Float[Array, "2 bins"] | None = None
+    """The power that gaps and the record's ends scatter into each bin from a line's tail beyond each edge of the band,
+    for unit power in the edge's bin."""
 
     @property
     def delays(self) -> Float[Array, " 6"]:
@@ -79,7 +82,8 @@ class Likelihood:
 
     def check(self, signal: ArrayLike) -> float:
         """By how many nats differences of `log_prob` may be off within 5σ of a signal. Above 0.05 it warns."""
-        error = float(operator_error(self, self.checked(signal)))
+        signal = self.checked(signal)
+        error = float(operator_error(self, signal) + spill_error(self, signal))
         if not error <= TOLERANCE:
             warnings.warn(too_loud("This signal", error), FitWarning, stacklevel=2)
         return error
@@ -115,27 +119,41 @@ def log_factor(factor: DelayFactor, delay_offsets: Float[Array, "orders 6"]) -> 
 
 @jax.jit
 def operator_error(likelihood: Likelihood, signal: Complex[Array, "bins 6"]) -> Float[Array, ""]:
-    """The estimate behind `Likelihood.check`, from the difference between its two operators."""
+    """One part of `Likelihood.check`, from the difference between the two operators."""
     if likelihood.finer is None:
         return jnp.zeros(())
-    operator, finer, bins = likelihood.operator, likelihood.finer, len(signal)
-
-    def power(rows: Array) -> Array:
-        return 2 * jnp.sum(jnp.abs(rows[:bins]) ** 2, 1) / likelihood.noise_level
-
-    loudness, missed = power(finer(signal)), power(finer(signal) - operator(signal))
+    operator, finer = likelihood.operator, likelihood.finer
+    loudness, missed = _power(likelihood, finer(signal)), _power(likelihood, finer(signal) - operator(signal))
     # A step of 5σ has the signal's relative error, which meets the noise: three times its rms, and the step's own power.
     of_step = 4 * _REGION * jnp.sqrt(missed.sum() / (loudness.sum() + 1e-300))
     if likelihood.reference is not None:
-        missed = power(finer(signal - likelihood.reference) - operator(signal - likelihood.reference))
-    # The signal's own error meets the step, which lies in the bins where the signal does.
-    return of_step + _REGION * jnp.sqrt(jnp.sum(missed * jnp.minimum(100 * loudness / (loudness.max() + 1e-300), 1)))
+        missed = _power(likelihood, finer(signal - likelihood.reference) - operator(signal - likelihood.reference))
+    return of_step + _overlap(missed, loudness)
+
+
+@jax.jit
+def spill_error(likelihood: Likelihood, signal: Complex[Array, "bins 6"]) -> Float[Array, ""]:
+    """The other part: what the signal's tails beyond the band would add to it, judging by their first bins."""
+    if likelihood.spill is None:
+        return jnp.zeros(())
+    loudness = _power(likelihood, jnp.sum(likelihood.operator.rows[:3] * signal.T[None], 1).T)
+    return _overlap(loudness[0] * likelihood.spill[0] + loudness[-1] * likelihood.spill[1], loudness)
+
+
+def _power(likelihood: Likelihood, rows: Array) -> Array:
+    """SNR² in each bin of the band."""
+    return 2 * jnp.sum(jnp.abs(rows[: len(likelihood.frequencies)]) ** 2, 1) / likelihood.noise_level
+
+
+def _overlap(missed: Array, loudness: Array) -> Array:
+    """How much an error can have in common with a step, which lies in the bins where the signal does."""
+    return _REGION * jnp.sqrt(jnp.sum(missed * jnp.minimum(100 * loudness / (loudness.max() + 1e-300), 1)))
 
 
 def too_loud(subject: str, error: float) -> str:
     """The warning for an error above `TOLERANCE`."""
     return (
         f"{subject} is too loud or too wide for the fast likelihood, which may be off by {error:.2g} nat within "
-        f"{_REGION:g}σ of it (limit {TOLERANCE}). Pass a signal near it as prepare_likelihood(..., reference=...), or "
-        "narrow the band. prepare_signal falls back on the exact likelihood."
+        f"{_REGION:g}σ of it (limit {TOLERANCE}). If the signal's tails pass the band's edges, widen the band. If not, "
+        "pass a signal near it as prepare_likelihood(..., reference=...)."
     )

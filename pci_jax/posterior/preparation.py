@@ -1,6 +1,7 @@
 """From a band's linearised streams to its `Likelihood`."""
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 
 import jax
@@ -11,15 +12,15 @@ from jaxtyping import Array
 from pci_jax.noise.blocks import BlockCovariance, block_covariance
 from pci_jax.posterior.compression import compress_wide, every_bin
 from pci_jax.posterior.exact import narrow_signal
-from pci_jax.posterior.likelihood import Likelihood, operator_error
-from pci_jax.posterior.operator import without_terms
-from pci_jax.posterior.probing import fixed_operator, refinements
+from pci_jax.posterior.likelihood import Likelihood, operator_error, spill_error
+from pci_jax.posterior.operator import SignalOperator, without_terms
+from pci_jax.posterior.probing import fixed_operator, refinements, spill
 from pci_jax.posterior.residual import Residual
 from pci_jax.streams.band import Band
 from pci_jax.streams.linearised import DelayFactor, Linearised
 from pci_jax.streams.links import PlainLinks
 
-_AIM = 0.025
+_AIM = 0.02
 """Nats: the error at which an operator is good enough."""
 _MOST_FREQUENCIES = 6
 _LOUD = 30.0
@@ -45,13 +46,25 @@ def band_likelihood(point: Linearised, per_bin: bool = False) -> tuple[Likelihoo
 
     loud, loudness = _loud_bins(point, likelihood)
     wave = _WAVE / np.linalg.norm(_WAVE @ np.asarray(fixed.rows), axis=0)[:, None]
-    narrow = point.streams[: band.narrow] * loud[:, None]
-    signals = [narrow @ np.linalg.eigh(narrow.conj().T @ narrow)[1][:, -1:] * 2**0.5 * wave]
-    for place in np.linspace(0, band.narrow - 1, 5).astype(int):
-        signals.append(
-            wave * (np.arange(band.narrow) == place)[:, None] * _TONE_SNR * (float(likelihood.noise_level) / 2) ** 0.5
-        )
-    for operators in itertools.islice(refinements(point, fixed, loudness), 1, _MOST_FREQUENCIES):
+    likelihood = replace(likelihood, spill=jnp.asarray(spill(point, fixed, wave)))
+    # The data show only a signal's streams. A typical wave with the same spectrum stands in for its links.
+    narrow, bins = point.streams[: band.narrow] * loud[:, None], np.arange(band.narrow)
+    held = narrow @ np.linalg.eigh(narrow.conj().T @ narrow)[1][:, -1:] * wave
+    tone = wave * _TONE_SNR * (float(likelihood.noise_level) / 2) ** 0.5
+    signals = [held, *(tone * (bins == place)[:, None] for place in np.linspace(0, bins[-1], 5).astype(int))]
+    likelihood, error = _cheapest(likelihood, refinements(point, fixed, loudness), signals)
+
+    # The tails may lie under the noise, so they are taken to be those of lines halfway between two bins.
+    for edge in (0, bins[-1]):
+        held[edge] = wave[edge] * np.linalg.norm(narrow / (np.pi * (bins - edge + 0.5))[:, None])
+    return likelihood, error + float(spill_error(likelihood, held))
+
+
+def _cheapest(
+    likelihood: Likelihood, refined: Iterator[list[SignalOperator]], signals: list[np.ndarray]
+) -> tuple[Likelihood, float]:
+    """The first operator that serves all signals and its error on the first, or else the last and its worst error."""
+    for operators in itertools.islice(refined, 1, _MOST_FREQUENCIES):
         for operator in operators[:-1]:
             trial = replace(likelihood, operator=operator, finer=operators[-1])
             errors = [float(operator_error(trial, signal)) for signal in signals]

@@ -60,6 +60,20 @@ def refinements(
         weights = weights * (np.arange(count) - node)
 
 
+def spill(
+    point: Linearised, operator: SignalOperator, wave: Complex[np.ndarray, "bins 6"]
+) -> Float[np.ndarray, "2 bins"]:
+    """`Likelihood.spill` for a line in the middle of the band. `wave` holds links of unit power in the streams."""
+    band, first = point.band, int(np.asarray(point.band.bins)[0])
+    bins, middle = np.arange(len(band.links.frequencies)) - first, (band.narrow - 1) / 2
+    powers = []
+    for edge, beyond in ((0, bins < 0), (-1, bins >= band.narrow)):
+        tail = np.outer(beyond * middle / np.maximum(np.abs(bins - middle), 1), wave[edge])
+        recorded = np.asarray(_recorded(band, point.delays, tail))[first:][: band.narrow]
+        powers.append(np.sum(np.abs(np.asarray(_project(replace(operator, nuisance=None), recorded))) ** 2, 1))
+    return np.array(powers)
+
+
 class _Prober(NamedTuple):
     """Bins count from the narrow band's first."""
 
@@ -110,6 +124,7 @@ def _with_lasers(point: Linearised, rows: Complex[np.ndarray, "bins 3 6"]) -> Co
 
 
 _rows = jax.jit(Band.rows)
+_project = jax.jit(SignalOperator.__call__)
 
 
 @jax.jit

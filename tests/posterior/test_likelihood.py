@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import pci_jax
+from pci_jax.posterior.likelihood import operator_error
 from pci_jax.posterior.preparation import with_reference
 from pci_jax.simulation.arms import DEFAULT_DELAYS
 from studies import fast_likelihood
@@ -23,7 +24,8 @@ pytestmark = pytest.mark.slow
 DT, SIZE, BAND = 150.0, 2**15, (1.45e-3, 1.55e-3)
 DRIFT = pci_jax.Drift(tuple(DEFAULT_DELAYS), (8e-9, -12e-9, 4e-9, 4e-9, -12e-9, 8e-9))
 GAPS = ((1e6, 1e6 + 300), (2.2e6, 2.2e6 + 7 * 3600), (4e6, 4.01e6))
-LOUD = pci_jax.HM_CNC._replace(f0=1.51e-3, fdot=0.0, ecliptic_latitude=0.7, amplitude=5e-20)
+LOUD = pci_jax.HM_CNC._replace(f0=1.51e-3, fdot=0.0, ecliptic_latitude=0.7, amplitude=4e-21)
+"""Of SNR near 500, with only 200 bins between it and the band's edge."""
 
 
 @functools.cache
@@ -166,8 +168,22 @@ def test_differences_are_those_of_the_exact_likelihood(options):
     record, estimate, likelihood = broken(**options)
     row = fast_likelihood.compare(estimate, likelihood, record.orbits, list(LOUD[:4]), 6)
     print(row)
-    assert row["snr"] > 1000 and row["least drop"] > 5
+    assert row["snr"] > 300 and row["least drop"] > 5
     assert row["error"] < 0.05
+
+
+@pytest.mark.long
+def test_tails_beyond_the_band_are_in_the_stated_error():
+    """Twelve times as loud, the source has tails that the gaps scatter into the band."""
+    record, loud = broken()[0], LOUD._replace(amplitude=11 * LOUD.amplitude)
+    estimate, likelihood = fast_likelihood.prepare(
+        fast_likelihood.with_binary(record, record.orbits, loud), BAND, record.orbits
+    )
+    row = fast_likelihood.compare(estimate, likelihood, record.orbits, list(LOUD[:4]), 6)
+    print(row)
+    assert 0.05 < row["error"] < row["stated error"] < 10 * row["error"]
+    with pytest.warns(pci_jax.FitWarning, match="What this band holds is too loud"):
+        pci_jax.prepare_likelihood(estimate.record, BAND)
 
 
 def test_a_signal_too_loud_is_warned_of_and_a_reference_mends_it():
@@ -190,4 +206,4 @@ def test_a_signal_too_loud_is_warned_of_and_a_reference_mends_it():
         log_prob(mended, truth + elsewhere),
     )
     assert abs(after - before) < 1e-3 < 1 < abs(spoiled - before)
-    assert mended.check(truth + elsewhere) < 0.05
+    assert operator_error(mended, truth + elsewhere) < 0.05 < operator_error(loud, truth + elsewhere)

@@ -1,7 +1,7 @@
 """A binary that a user writes as a plain function, against the built-in one: whole fits, compilation included.
 
-The record is the flexing year of `benchmarks.any_signal`. The function takes the four linear amplitudes as parameters,
-and both fits have the flat prior on those.
+The records are the paper's case and the flexing year of `benchmarks.any_signal`. The function takes the four linear
+amplitudes as parameters, and both fits have the flat prior on those.
 """
 
 import time
@@ -15,6 +15,7 @@ from numpyro.distributions import Uniform
 import pci_jax
 from benchmarks.any_signal import flexing_year
 from benchmarks.measure import Row
+from pci_jax.simulation.paper import PAPER_BAND, paper_case
 from studies.fast_likelihood import BAND
 
 PARTS = ("right_real", "left_real", "right_imag", "left_imag")
@@ -51,10 +52,11 @@ def own_problem(
     return pci_jax.prepare_signal(record, band, signal, start, model=pci_jax.Model(priors=priors), orbits=orbits)
 
 
-def run() -> Iterator[Row]:
-    record, orbits = flexing_year()
+def compare(name: str, record: pci_jax.Measurement, orbits: pci_jax.Orbits, band: tuple[float, float]) -> Row:
+    """Both fits of one record."""
+    jax.clear_caches()
     began = time.perf_counter()
-    problem = pci_jax.prepare_binary(record, BAND, orbits=orbits, model=pci_jax.Model(amplitude_prior="flat"))
+    problem = pci_jax.prepare_binary(record, band, orbits=orbits, model=pci_jax.Model(amplitude_prior="flat"))
     built_in = pci_jax.sample(problem, seed=1, sampler=SAMPLER).draws
     baseline = time.perf_counter() - began
 
@@ -62,11 +64,15 @@ def run() -> Iterator[Row]:
     start = {name: float(draws[0, 0]) for name, draws in linear(built_in).items()}
     jax.clear_caches()
     began = time.perf_counter()
-    own = pci_jax.sample(own_problem(record, BAND, orbits, start), seed=2, sampler=SAMPLER).draws
+    own = pci_jax.sample(own_problem(record, band, orbits, start), seed=2, sampler=SAMPLER).draws
     seconds = time.perf_counter() - began
     shift = max(np.max(abs((own[name] - x).mean((0, 1))) / x.std((0, 1))) for name, x in expected.items())
     width = max(np.max(abs(own[name].std((0, 1)) / x.std((0, 1)) - 1)) for name, x in expected.items())
     note = f"means within {shift:.3f}σ, widths within {width:.1%}"
-    yield Row(
-        "a user's binary through prepare_signal, whole fit", seconds, "prepare_binary", baseline, 1 / 3, note=note
-    )
+    return Row(f"whole fit of a user's binary, {name}", seconds, "prepare_binary", baseline, 1 / 3, note=note)
+
+
+def run() -> Iterator[Row]:
+    record = paper_case(1)
+    yield compare("the paper's case", record, record.orbits, PAPER_BAND)
+    yield compare("flexing year", *flexing_year(), BAND)

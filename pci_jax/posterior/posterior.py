@@ -157,7 +157,6 @@ class Posterior:
 
     def single_precision(self) -> "Posterior":
         """This posterior in float32. Use the original's `parameters`, since float32 rounds a delay to 300 m."""
-        self._check_precision()
         if self.residual.on_bins:
             raise InputError(
                 "the exact likelihood needs float64: it subtracts laser noise 1e8 times louder than the signal, and "

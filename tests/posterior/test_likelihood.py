@@ -115,7 +115,7 @@ signal, position = np.zeros((len(likelihood.frequencies), 6), complex), np.zeros
 for call in (
     lambda: likelihood.log_prob(signal), lambda: likelihood.inner(signal, signal), lambda: likelihood.delays,
     lambda: posterior.parameters(position), lambda: posterior.log_prior(position), posterior.initial_state,
-    lambda: pci_jax.marginalise(posterior).log_density(position), posterior.single_precision,
+    lambda: pci_jax.marginalise(posterior).log_density(position),
     lambda: pci_jax.binary_links(response, pci_jax.HM_CNC), lambda: pci_jax.binary_templates(response, 1e-2, 0, 0, 0),
     lambda: pci_jax.circular_amplitudes(pci_jax.HM_CNC), lambda: pci_jax.eigh3(np.eye(3)),
     lambda: pci_jax.orthogonalise(np.ones((1, 3)), np.eye(3)[None]),
@@ -136,7 +136,7 @@ def test_a_worker_without_64_bit_mode_is_refused():
     sent = pickle.dumps((plain(), pci_jax.prepare_ranging(burst.record(1), burst.BAND).posterior, response))
     environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     done = subprocess.run([sys.executable, "-c", WORKER], input=sent, capture_output=True, env=environment, check=True)
-    assert done.stdout.decode().split() == ["True"] * 15
+    assert done.stdout.decode().split() == ["True"] * 14
 
 
 class Line:

@@ -1,6 +1,7 @@
 """Fits that many tests share. Each is made once per process, and data of these shapes compile nothing new."""
 
 import functools
+from dataclasses import replace
 
 import pci_jax
 from pci_jax.simulation.paper import PAPER_BAND, paper_case
@@ -13,6 +14,12 @@ SAMPLER = pci_jax.Sampler(draws=1000)
 def binary_problem():
     """The paper's case: a year of HM Cnc in unequal noise."""
     return pci_jax.prepare_binary(paper_case(1), PAPER_BAND)
+
+
+def flat_posterior():
+    """That of `binary_problem`, under the flat prior on the linear amplitudes."""
+    posterior = binary_problem().posterior
+    return replace(posterior, coordinates=replace(posterior.coordinates, amplitude_prior="flat"))
 
 
 @functools.cache

@@ -43,8 +43,8 @@ class NoiseModel(ABC):
     def log_marginal(self, rows: Complex[Array, "rows 3"], blocks: Array, remainder: Array) -> Float[Array, ""]:
         """The log-likelihood with the state integrated out, up to a constant. Only `marginalise` needs it."""
         raise InputError(
-            f'the noise model {type(self).__name__} has no closed-form integral; use Model(covariance="full") or '
-            '"diagonal", or sample with nuts_within_gibbs'
+            "the covariance regression has no closed-form integral, nor has a noise model without log_marginal; use "
+            'Model(covariance="full") or "diagonal", or sample with nuts_within_gibbs'
         )
 
     def whiten(self, state: State, blocks: Int[Array, " rows"]) -> tuple[Complex[Array, "... 3 3"], Array | None]:

@@ -18,6 +18,8 @@ from pci_jax.streams.linearised import DelayFactor
 
 TOLERANCE = 0.05
 """Nats."""
+_TAIL_ERROR = 0.2
+"""The share of the tails' `_overlap` that their model is taken to miss. That just covers a binary 200 bins from an edge."""
 _REGION = 5.0
 """The error is stated for signals up to so many σ apart."""
 
@@ -42,9 +44,6 @@ class Likelihood:
     reference: Complex[Array, "bins 6"] | None = None
     """A signal whose error under `operator` is already taken out of the data."""
     elsewhere: DelayFactor | None = None
-    spill: Float[Array, "2 bins"] | None = None
-    """The power that gaps and the record's ends scatter into each bin from a line's tail beyond each edge of the band,
-    for unit power in the edge's bin."""
 
     @property
     def delays(self) -> Float[Array, " 6"]:
@@ -133,11 +132,12 @@ def operator_error(likelihood: Likelihood, signal: Complex[Array, "bins 6"]) -> 
 
 @jax.jit
 def spill_error(likelihood: Likelihood, signal: Complex[Array, "bins 6"]) -> Float[Array, ""]:
-    """The other part: what the signal's tails beyond the band would add to it, judging by their first bins."""
-    if likelihood.spill is None:
+    """The other part: the signal's tails beyond the band are only inferred."""
+    if (finer := likelihood.finer) is None:
         return jnp.zeros(())
-    loudness = _power(likelihood, jnp.sum(likelihood.operator.rows[:3] * signal.T[None], 1).T)
-    return _overlap(loudness[0] * likelihood.spill[0] + loudness[-1] * likelihood.spill[1], loudness)
+    streams = finer(signal)
+    spilled = _power(likelihood, streams - replace(finer, tails=None)(signal))
+    return _TAIL_ERROR * _overlap(spilled, _power(likelihood, streams))
 
 
 def _power(likelihood: Likelihood, rows: Array) -> Array:

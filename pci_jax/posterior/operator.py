@@ -33,6 +33,22 @@ class Modulation:
 
 
 @pytree
+class Tails:
+    """What gaps and the record's ends scatter into the band from a line's tails beyond its two edges.
+
+    A signal that lasts to the record's ends has such tails, of one over the bins from the line. The band's outer bins
+    give their size. A smooth window there averages out all that is far in time from those ends.
+    """
+
+    windows: Float[Array, "2 bins"]
+    responses: Complex[Array, "12 3 bins"]
+    """By edge and link."""
+
+    def __call__(self, links: Complex[Array, "bins 6"]) -> Complex[Array, "3 bins"]:
+        return jnp.tensordot((self.windows @ links).ravel(), self.responses, 1)
+
+
+@pytree
 class SignalOperator:
     """A stand-in for `Band.signal_streams` whose cost follows the narrow band's bins."""
 
@@ -45,6 +61,7 @@ class SignalOperator:
     nuisance: Nuisance | None
     blocks: Int[Array, " rows"]
     """Of the rows of the nuisance's columns."""
+    tails: Tails | None = None
 
     def __call__(self, links: Complex[Array, "bins 6"]) -> Complex[Array, "rows 3"]:
         """The signal in the narrow band's bins, and in all further rows if linear terms carry it there."""
@@ -54,6 +71,8 @@ class SignalOperator:
             # A term with three channels reads the laser-like parts.
             series = sum(term.series(parts[-term.direct.shape[1] :]) for term in self.modulations)
             streams += jnp.fft.fft(series)[:, : len(links)]
+        if self.tails is not None:
+            streams += self.tails(links)
         streams = streams.T if self.rotation is None else matvec(self.rotation, streams.T)
         return without_terms(self.edges.remove(streams), self.nuisance, self.blocks)
 

@@ -14,7 +14,7 @@ from pci_jax.posterior.compression import compress_wide, every_bin
 from pci_jax.posterior.exact import narrow_signal
 from pci_jax.posterior.likelihood import Likelihood, operator_error, spill_error
 from pci_jax.posterior.operator import SignalOperator, without_terms
-from pci_jax.posterior.probing import fixed_operator, refinements, spill
+from pci_jax.posterior.probing import fixed_operator, refinements
 from pci_jax.posterior.residual import Residual
 from pci_jax.streams.band import Band
 from pci_jax.streams.linearised import DelayFactor, Linearised
@@ -26,7 +26,7 @@ _MOST_FREQUENCIES = 6
 _LOUD = 30.0
 """A bin with so many times the noise's power holds a signal."""
 _TONE_SNR = 30.0
-"""A line of this SNR must be served anywhere in the band, whatever the data hold."""
+"""A line of this SNR must be served anywhere in the band but its outer tenths, whatever the data hold."""
 _WAVE = np.exp(4j * np.pi / 3 * np.array([0, 1, 2, 2, 1, 0]))
 """The links' pattern of a circularly polarised wave that meets the constellation face on."""
 
@@ -46,18 +46,19 @@ def band_likelihood(point: Linearised, per_bin: bool = False) -> tuple[Likelihoo
 
     loud, loudness = _loud_bins(point, likelihood)
     wave = _WAVE / np.linalg.norm(_WAVE @ np.asarray(fixed.rows), axis=0)[:, None]
-    likelihood = replace(likelihood, spill=jnp.asarray(spill(point, fixed, wave)))
     # The data show only a signal's streams. A typical wave with the same spectrum stands in for its links.
     narrow, bins = point.streams[: band.narrow] * loud[:, None], np.arange(band.narrow)
     held = narrow @ np.linalg.eigh(narrow.conj().T @ narrow)[1][:, -1:] * wave
     tone = wave * _TONE_SNR * (float(likelihood.noise_level) / 2) ** 0.5
-    signals = [held, *(tone * (bins == place)[:, None] for place in np.linspace(0, bins[-1], 5).astype(int))]
+    signals = [
+        held,
+        *(tone * (bins == place)[:, None] for place in np.linspace(0.1 * bins[-1], 0.9 * bins[-1], 5).astype(int)),
+    ]
     likelihood, error = _cheapest(likelihood, refinements(point, fixed, loudness), signals)
 
-    # The tails may lie under the noise, so they are taken to be those of lines halfway between two bins.
-    for edge in (0, bins[-1]):
-        held[edge] = wave[edge] * np.linalg.norm(narrow / (np.pi * (bins - edge + 0.5))[:, None])
-    return likelihood, error + float(spill_error(likelihood, held))
+    # The tails may lie under the noise, so they are taken to be those of one line, halfway between two bins.
+    tails = np.linalg.norm(narrow) / (np.pi * (bins - np.argmax(loudness) + 0.5))
+    return likelihood, error + float(spill_error(likelihood, tails[:, None] * wave))
 
 
 def _cheapest(
@@ -78,10 +79,12 @@ def with_reference(likelihood: Likelihood, point: Linearised, signal: Array, lin
 
     `links` is that signal on all bins of the band's links, if it is known beyond the narrow band.
     """
+    operator = likelihood.operator
     if links is None:
+        operator = replace(operator, tails=None)
         first = int(np.asarray(point.band.bins)[0])
         links = jnp.pad(signal, ((first, len(point.band.links.frequencies) - first - len(signal)), (0, 0)))
-    data = replace(likelihood.data, rows=_swapped(likelihood, point.band, links, signal))
+    data = replace(likelihood.data, rows=_swapped(replace(likelihood, operator=operator), point.band, links, signal))
     return replace(likelihood, data=data, reference=signal)
 
 

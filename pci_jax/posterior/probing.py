@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, Complex, Float
 
-from pci_jax.posterior.operator import Modulation, SignalOperator
+from pci_jax.posterior.operator import Modulation, SignalOperator, Tails
 from pci_jax.projection.mixing import mixing_matrix
 from pci_jax.streams.band import Band
 from pci_jax.streams.linearised import Linearised
@@ -49,6 +49,7 @@ def refinements(
             short = scipy.fft.next_fast_len(count + 2 * _MARGIN, real=True)
             flexing = prober.in_time(direct[:, 3:], node, (count - short) // 2 - node, short)
             operators.append(replace(fixed, modulations=(Modulation(*jax.device_put((weights, flexing, None))),)))
+            fixed = replace(fixed, tails=prober.tails(node))
         direct = prober.in_time(direct, node, -(size // 2), size)
         image = prober.in_time(image, -node, count - size // 2, size)
         for term in terms:
@@ -58,20 +59,6 @@ def refinements(
         operators.append(replace(fixed, modulations=terms))
         yield list(operators)
         weights = weights * (np.arange(count) - node)
-
-
-def spill(
-    point: Linearised, operator: SignalOperator, wave: Complex[np.ndarray, "bins 6"]
-) -> Float[np.ndarray, "2 bins"]:
-    """`Likelihood.spill` for a line in the middle of the band. `wave` holds links of unit power in the streams."""
-    band, first = point.band, int(np.asarray(point.band.bins)[0])
-    bins, middle = np.arange(len(band.links.frequencies)) - first, (band.narrow - 1) / 2
-    powers = []
-    for edge, beyond in ((0, bins < 0), (-1, bins >= band.narrow)):
-        tail = np.outer(beyond * middle / np.maximum(np.abs(bins - middle), 1), wave[edge])
-        recorded = np.asarray(_recorded(band, point.delays, tail))[first:][: band.narrow]
-        powers.append(np.sum(np.abs(np.asarray(_project(replace(operator, nuisance=None), recorded))) ** 2, 1))
-    return np.array(powers)
 
 
 class _Prober(NamedTuple):
@@ -106,6 +93,20 @@ class _Prober(NamedTuple):
         plain, turned = (np.stack([change(phase * tone) / phase for tone in tones], 1) for phase in (1, 1j))
         return (plain + turned) / 2, (plain - turned) / 2
 
+    def tails(self, node: int) -> Tails:
+        """For a line near `node`."""
+        band, first = self.point.band, int(np.asarray(self.point.band.bins)[0])
+        count, bins = band.narrow, np.arange(len(band.links.frequencies)) - first
+        width = max(count // 16, 4)
+        shape = 1 / (bins - np.clip(node, 2 * width, count - 2 * width) - 0.5)
+        hann = np.pad(np.hanning(width + 2)[1:-1], (0, count - width))
+        windows, responses = np.stack([hann, hann[::-1]]), []
+        for beyond in (bins < 0, bins >= count):
+            for link in np.eye(6, dtype=complex):
+                recorded = np.asarray(_recorded(band, self.point.delays, np.outer(beyond * shape, link)))
+                responses.append(np.einsum("fsl,fl->sf", self.parts[:, :3], recorded[first:][:count]))
+        return Tails(*jax.device_put((windows / (windows @ shape[first:][:count])[:, None], np.array(responses))))
+
     def in_time(self, spectra: np.ndarray, origin: int, lowest: int, size: int) -> np.ndarray:
         """The series whose harmonics, `size` of them from `lowest` on, are the bins counted from `origin`."""
         harmonics, placed = self.reached - origin, np.zeros((*spectra.shape[:-1], size), complex)
@@ -124,7 +125,6 @@ def _with_lasers(point: Linearised, rows: Complex[np.ndarray, "bins 3 6"]) -> Co
 
 
 _rows = jax.jit(Band.rows)
-_project = jax.jit(SignalOperator.__call__)
 
 
 @jax.jit

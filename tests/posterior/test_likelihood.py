@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpyro.distributions import Normal
 
 import pci_jax
 from pci_jax.posterior.likelihood import operator_error
@@ -181,7 +182,7 @@ def test_tails_beyond_the_band_are_in_the_stated_error():
     )
     row = fast_likelihood.compare(estimate, likelihood, record.orbits, list(LOUD[:4]), 6)
     print(row)
-    assert 0.05 < row["error"] < row["stated error"] < 10 * row["error"]
+    assert row["error"] < row["stated error"] < 10 * row["error"]
     with pytest.warns(pci_jax.FitWarning, match="What this band holds is too loud"):
         pci_jax.prepare_likelihood(estimate.record, BAND)
 
@@ -199,7 +200,7 @@ def test_a_signal_too_loud_is_warned_of_and_a_reference_mends_it():
     links = jnp.pad(elsewhere, ((first, len(band.links.frequencies) - first - len(elsewhere)), (0, 0)))
     added = likelihood.data.rows + jax.jit(type(band).signal_streams)(band, likelihood.coefficients, links)
     loud, truth = replace(likelihood, data=replace(likelihood.data, rows=added)), pci_jax.binary_links(response, LOUD)
-    mended = with_reference(loud, estimate.point, elsewhere)
+    mended = with_reference(loud, estimate.point, elsewhere, links)
     before, spoiled, after = (
         log_prob(likelihood, truth),
         log_prob(loud, truth + elsewhere),
@@ -207,3 +208,21 @@ def test_a_signal_too_loud_is_warned_of_and_a_reference_mends_it():
     )
     assert abs(after - before) < 1e-3 < 1 < abs(spoiled - before)
     assert operator_error(mended, truth + elsewhere) < 0.05 < operator_error(loud, truth + elsewhere)
+
+
+@pytest.mark.long
+def test_a_source_on_a_record_with_gaps_has_the_exact_posterior():
+    record, _, likelihood = broken()
+    response = pci_jax.prepare_response(record.orbits, likelihood.frequencies, t0=0.0, dt=DT, size=SIZE)
+
+    def signal(p, frequencies):
+        return pci_jax.binary_links(response, LOUD._replace(amplitude=p["factor"] * LOUD.amplitude))
+
+    problem = pci_jax.prepare_signal(
+        record, BAND, signal, {"factor": 0.9}, model=pci_jax.Model(priors={"factor": Normal()})
+    )
+    posterior, density = problem.posterior, jax.jit(pci_jax.Posterior.log_density)
+    assert not posterior.residual.exact
+    assert np.abs(posterior.position({"factor": 1.0})).max() < 4
+    state, positions = posterior.initial_state(), np.random.default_rng(0).normal(size=(4, 7))
+    assert np.ptp([density(posterior, x, state) - density(problem.exact_posterior, x, state) for x in positions]) < 0.01

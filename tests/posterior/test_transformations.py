@@ -63,10 +63,7 @@ def test_derivative_of_the_optimum_matches_finite_differences():
 
 @pytest.mark.slow
 def test_a_binarys_physical_density_has_the_jacobian_of_its_parameters():
-    posterior = fits.binary_problem().posterior
-    marginal = pci_jax.marginalise(
-        replace(posterior, coordinates=replace(posterior.coordinates, amplitude_prior="flat"))
-    )
+    marginal = pci_jax.marginalise(fits.flat_posterior())
 
     @jax.jit
     def at(position):

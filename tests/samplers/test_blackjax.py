@@ -47,7 +47,7 @@ def test_blackjax_gives_the_numpyro_posterior():
 
 def test_marginal_density_gives_the_gibbs_posterior():
     # What Model(amplitude_prior="flat") sets, without a second search.
-    posterior = replace(fits.binary_problem().posterior, isotropic=False)
+    posterior = fits.flat_posterior()
     marginal = pci_jax.marginalise(posterior)
     nuts = blackjax.nuts(marginal.log_density, 0.5, jnp.ones_like(marginal.initial_position))
     draws = chain(nuts, marginal.initial_position, lambda _, state: marginal.parameters(state.position), 3)
@@ -124,4 +124,4 @@ def test_marginalise_refuses_what_has_no_closed_form():
     with pytest.raises(pci_jax.InputError, match="regression"):
         pci_jax.marginalise(replace(posterior, noise=regression))
     with pytest.raises(pci_jax.InputError, match=r"\(14,\) is needed"):
-        pci_jax.marginalise(replace(posterior, isotropic=False)).log_density(posterior.initial_position)
+        pci_jax.marginalise(fits.flat_posterior()).log_density(posterior.initial_position)

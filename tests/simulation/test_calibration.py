@@ -1,4 +1,6 @@
 import warnings
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -74,6 +76,8 @@ def test_a_bad_verdict_is_a_failure(verdict):
 def test_true_angles_are_put_on_the_branch_of_the_draws():
     centres = {"ecliptic_longitude": 0.0, "polarisation": 0.2, "phase": 1.0}
     fit = as_fit({name: centre + np.linspace(-0.1, 0.1, 100)[None] for name, centre in centres.items()})
+    problem = SimpleNamespace(source=pci_jax.GalacticBinary(None))
+    fit = replace(fit, problem=problem, source_names={name: name for name in centres})
     truth = {"ecliptic_longitude": 2 * np.pi - 0.05, "polarisation": 0.2 + np.pi / 2, "phase": 1.05 + np.pi}
     result = pci_jax.calibrate(lambda seed: (None, truth), lambda data: fit, [0])
     np.testing.assert_allclose(np.ravel(list(result.ranks.values())), [0.25, 0.5, 0.75], atol=0.01)

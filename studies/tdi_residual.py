@@ -1,4 +1,4 @@
-"""What the fit leaves of a lisainstrument file with flexing arms, against pytdi's X2, Y2 and Z2, as sensitivities.
+"""What the fit leaves of a lisainstrument file against pytdi's X2, Y2 and Z2, clock-corrected if need be, as sensitivities.
 
     python -m studies.tdi_residual [FILE]
 
@@ -8,8 +8,10 @@ streams in both, and its SNR² averaged over their directions is the trace of th
 
 import json
 import sys
+from collections.abc import Callable
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import h5py
 import jax
@@ -20,35 +22,51 @@ import pci_jax
 EDGES = (0.003, 0.02, 0.1, 0.3, 0.6, 0.9)
 
 
+def pytdi_streams(path: Path, course: np.ndarray, clocks: bool) -> Callable[[], np.ndarray]:
+    """Reads the file, and returns what builds and evaluates X2, Y2 and Z2 in Hz for the delays on `course`."""
+    import pytdi
+    from pytdi.intervar import ETA_SET
+    from pytdi.michelson import X2_ETA, Y2_ETA, Z2_ETA
+
+    data = pytdi.Data.from_instrument(str(path))
+    offsets = pytdi.Data.from_instrument(str(path), signals="offsets").measurements
+    delays = {f"d_{link}": series for link, series in zip(pci_jax.LINKS, course.T, strict=True)}
+    arguments = delays, data.fs, {name: np.gradient(series, 1 / data.fs) for name, series in delays.items()}
+
+    def variable(combination: Any) -> np.ndarray:
+        # At pytdi's default order of 31, its interpolation leaves laser noise above 0.6 Hz.
+        series = (combination @ ETA_SET).build(*arguments)(data.measurements, order=61)
+        if clocks:
+            series -= pytdi.LISAClockCorrection(combination).build(*arguments)(data.measurements, offsets)
+        return series
+
+    return lambda: np.stack([variable(combination) for combination in (X2_ETA, Y2_ETA, Z2_ETA)], 1)
+
+
 def sensitivity_ratios(path: Path, edges: tuple[float, ...] = EDGES) -> np.ndarray:
     """Our strain sensitivity over pytdi's, between each two of the `edges` in Hz. Below 1, ours is better."""
-    import pytdi
-    from pytdi.michelson import X2, Y2, Z2
-
     measurement = pci_jax.read_measurement(path)
     estimate, size = pci_jax.estimate_delays(measurement), len(measurement.links)
     band, course = estimate.band, estimate.course(np.arange(size) / size)
-    delays = {f"d_{link}": series for link, series in zip(pci_jax.LINKS, course.T, strict=True)}
-    rates = {name: np.gradient(series, measurement.dt) for name, series in delays.items()}
-    beatnotes = pytdi.Data.from_instrument(str(path)).measurements
-    # At pytdi's default order of 31, its interpolation leaves laser noise above 0.6 Hz.
-    xyz = np.stack(
-        [variable.build(delays, 1 / measurement.dt, rates)(beatnotes, order=61) for variable in (X2, Y2, Z2)], 1
-    )
+    xyz = pytdi_streams(path, course, estimate.timing is not None)()
     with h5py.File(path) as file:
         carrier = json.loads(file.attrs["metadata_json"])["central_freq"]
     # Zero where pytdi's interpolation runs off the record.
     window = np.pad(np.hanning(size - 1200), 600)[:, None]
     frequencies, bins = np.asarray(band.frequencies), np.asarray(band.bins)
     theirs = np.asarray(pci_jax.to_fourier(np.nan_to_num(xyz) / carrier * window, measurement.dt))[bins]
+    light_times = np.polynomial.legendre.legval(0, estimate.fitted_series())
+    if estimate.timing is not None:
+        # Each of pytdi's variables is on its own spacecraft's clock.
+        theirs = theirs * np.exp(
+            2j * np.pi * frequencies[:, None] * estimate.timing.offsets(np.array([size * measurement.dt / 2]))
+        )
 
     # X2 is the first generation's X times 1 − D of the round trip through both of its arms.
-    arms = estimate.delays[:3] + estimate.delays[:2:-1]
+    arms = light_times[:3] + light_times[:2:-1]
     repeat = 1 - np.exp(-2j * np.pi * np.outer(frequencies, arms + np.roll(arms, 1)))
     rows = np.asarray(jax.jit(type(band).rows)(band, estimate.coefficients, np.arange(len(bins))))
-    michelson = (
-        np.asarray(pci_jax.michelson_xyz(frequencies, estimate.delays)).conj().swapaxes(1, 2) * repeat[:, :, None]
-    )
+    michelson = np.asarray(pci_jax.michelson_xyz(frequencies, light_times)).conj().swapaxes(1, 2) * repeat[:, :, None]
     theirs = (rows @ np.linalg.pinv(michelson) @ theirs[:, :, None])[:, :, 0]
 
     spectra = np.zeros((size // 2 + 1, 3), complex)

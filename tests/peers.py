@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+import h5py
 import numpy as np
 
 from pci_jax.instrument.links import LINKS, NOMINAL_ARM, SPEED_OF_LIGHT
@@ -67,7 +68,7 @@ def _orientation(source):
 
 
 @_quiet()
-def write_response(path, orbits, source, size, dt):
+def write_response(path, orbits, source, size, dt, timeframe="tcb"):
     """Write the six links' response to a binary whose f0, fdot and phase hold at START."""
     from lisagwresponse import GalacticBinary
 
@@ -82,7 +83,7 @@ def write_response(path, orbits, source, size, dt):
         **_orientation(source),
     )
     margin = 300
-    binary.write(str(path), t0=START - margin * dt, dt=dt, size=size + 2 * margin, mode="w", timeframe="tcb")
+    binary.write(str(path), t0=START - margin * dt, dt=dt, size=size + 2 * margin, mode="w", timeframe=timeframe)
 
 
 @_quiet()
@@ -98,6 +99,7 @@ def simulate(
     noises=NOISES,
     complete=False,
     seed=0,
+    proper_time=False,
     **options,
 ):
     """Have lisainstrument write `folder`/measurements.h5, and orbits.h5 if the arms flex or there is a `source`.
@@ -120,13 +122,13 @@ def simulate(
         orbits = folder / "orbits.h5"
         model = write_orbits(orbits, size * dt, flexing=flexing, phase=rng.uniform(0, 2 * np.pi))
     if flexing:
-        settings |= {"orbits": str(orbits), "orbit_dataset": "tcb/ltt"}
+        settings |= {"orbits": str(orbits), "orbit_dataset": "tps/ppr" if proper_time else "tcb/ltt"}
     else:
         arms = NOMINAL_ARM * rng.uniform(0.994, 1.006, 3)
         delays = (np.append(arms, arms[::-1]) + rng.uniform(-2e5, 2e5, 6)) / SPEED_OF_LIGHT
         settings["orbits"] = _by_link(delays)
     if source:
-        write_response(folder / "response.h5", orbits, source, size, dt)
+        write_response(folder / "response.h5", orbits, source, size, dt, "both" if proper_time else "tcb")
         settings["gws"] = str(folder / "response.h5")
 
     # By default a whole day of clocks is simulated for the telemetry, however short the record.
@@ -146,6 +148,13 @@ def simulate(
         middle = START + size * dt / 2 - instrument.aafilter_group_delay
         delays = model.compute_ltt(np.array([middle]), np.array(LINKS, int))[0]
     return Simulation(path, orbits, delays, source)
+
+
+def middle_pseudoranges(path):
+    """The file's own pseudoranges at the middle of the record, smoothed, and with their biases still in."""
+    with h5py.File(path) as file:
+        ranges = np.stack([file[f"mprs/{link}"][()] for link in LINKS], 1)
+    return np.polynomial.polynomial.polyfit(np.arange(len(ranges)) / len(ranges) - 0.5, ranges, 3)[0]
 
 
 def _by_link(values):

@@ -17,7 +17,10 @@ _HEADROOM = 2.5
 def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     """Add FILE and the options for files that do not describe themselves."""
     parser.add_argument(
-        "file", type=Path, metavar="FILE", help="a lisainstrument or pci-jax file, or six links in .npz, HDF5 or CSV"
+        "file",
+        type=Path,
+        metavar="FILE",
+        help="a lisainstrument, Mojito or pci-jax file, or six links in .npz, HDF5 or CSV",
     )
     group = parser.add_argument_group("for plain .npz, HDF5 and text files")
     group.add_argument("--unit", choices=("hz", "fractional"), type=str.lower, help="unit of the link series")

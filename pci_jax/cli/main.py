@@ -1,13 +1,16 @@
 """Entry point of the pci-jax command. JAX is imported only once a subcommand runs."""
 
 import argparse
+import atexit
 import hashlib
 import importlib
 import io
 import os
 import platform
 import re
+import shutil
 import sys
+import tempfile
 from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
@@ -57,13 +60,28 @@ def _processor() -> str:
     return f"{platform.machine()}-{hashlib.sha256(''.join(features).encode()).hexdigest()[:8]}"
 
 
+def _cache_folder() -> Path:
+    """The user's cache. If that cannot be written, one that lasts for this run, which ArviZ and Matplotlib get too."""
+    try:
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        (cache / "pci-jax").mkdir(parents=True, exist_ok=True)
+        for folder in (cache, cache / "pci-jax"):
+            tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, RuntimeError):
+        cache = Path(tempfile.mkdtemp(prefix="pci-jax-"))
+        atexit.register(shutil.rmtree, cache, ignore_errors=True)
+        os.environ["XDG_CACHE_HOME"] = str(cache)
+        os.environ.setdefault("MPLCONFIGDIR", str(cache / "matplotlib"))
+    return cache / "pci-jax"
+
+
 def _configure_jax() -> None:
     import jax
 
     jax.config.update("jax_enable_x64", True)
+    cache = _cache_folder()
     if jax.config.values["jax_compilation_cache_dir"] is None:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "pci-jax" / _processor()
-        jax.config.update("jax_compilation_cache_dir", str(cache))
+        jax.config.update("jax_compilation_cache_dir", str(cache / _processor()))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 

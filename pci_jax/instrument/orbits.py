@@ -1,6 +1,7 @@
 """Spacecraft orbits, and the geometry of the links along them."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -64,17 +65,22 @@ def analytic_orbits(start: float, duration: float, phase: float = 0.0) -> Orbits
     eccentricity = NOMINAL_ARM / (2 * math.sqrt(3) * ASTRONOMICAL_UNIT)
     corner = 2 * np.pi * np.arange(3) / 3
 
-    def position(t: np.ndarray, corner: np.ndarray) -> np.ndarray:
-        longitude = _ORBITAL_RATE * t + phase
-        plane = np.exp(1j * longitude) + eccentricity / 2 * (
-            np.exp(1j * (2 * longitude - corner)) - 3 * np.exp(1j * corner)
-        )
+    def positions(times: np.ndarray) -> np.ndarray:
+        longitude = _ORBITAL_RATE * times[..., None] + phase
+        turn = np.exp(1j * (2 * longitude - corner)) - 3 * np.exp(1j * corner)
+        plane = np.exp(1j * longitude) + eccentricity / 2 * turn
         height = -math.sqrt(3) * eccentricity * np.cos(longitude - corner)
         return ASTRONOMICAL_UNIT * np.stack([plane.real, plane.imag, height], -1)
 
-    positions = position(times[:, None], corner)
-    light_times = np.zeros((len(times), 6))
+    return Orbits(
+        float(times[0]), step, jnp.asarray(positions(times)), jnp.asarray(light_times_between(positions, times))
+    )
+
+
+def light_times_between(positions: Callable[[np.ndarray], np.ndarray], times: np.ndarray) -> np.ndarray:
+    """(times, 6) seconds in flat space, by time of reception. `positions` adds the axes (spacecraft, 3) to its times."""
+    received, light_times = positions(times)[:, RECEIVER, :], np.zeros((len(times), 6))
     for _ in range(4):
-        beams = positions[:, RECEIVER, :] - position(times[:, None] - light_times, corner[list(EMITTER)])
+        beams = received - positions(times[:, None] - light_times)[:, np.arange(6), EMITTER, :]
         light_times = np.linalg.norm(beams, axis=-1) / SPEED_OF_LIGHT
-    return Orbits(float(times[0]), step, jnp.asarray(positions), jnp.asarray(light_times))
+    return light_times

@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 
 from pci_jax.instrument.links import SPEED_OF_LIGHT, YEAR
+from pci_jax.io.fills import FillFinder
 from pci_jax.io.formats.lisaorbits import is_orbit_file, read_orbits
 from pci_jax.io.hdf5 import attribute, check_file, open_hdf5
 from pci_jax.io.read import open_record
@@ -81,10 +82,12 @@ def duration_in_words(seconds: float) -> str:
 def _gaps(record: Record) -> str:
     first = record.fields.get("warm_up", 0)
     stride = max(_STRETCH, -(-(record.size - first) // _STRETCHES))
-    stretches = (record.read(start, min(start + _STRETCH, record.size)) for start in range(first, record.size, stride))
+    finder = FillFinder(record.read, record.size, first)
+    stretches = (finder.read(start, min(start + _STRETCH, record.size)) for start in range(first, record.size, stride))
     missing = np.concatenate([np.isnan(stretch).any(axis=1) for stretch in stretches])
     count = np.count_nonzero(np.diff(missing.astype(int), prepend=0) == 1)
     found = f"{count}, with {missing.sum():,} samples ({missing.mean():.2%})" if count else "none"
+    found += f", of which another tool filled in {len(finder.runs)}" if finder.runs else ""
     return found if stride == _STRETCH else f"{found} in the {len(missing) / record.size:.1%} that was scanned"
 
 

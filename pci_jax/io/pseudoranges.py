@@ -10,7 +10,7 @@ from pci_jax.instrument.links import NOMINAL_DELAY
 
 _POINTS = 4096
 # A block's mean is off by τ″ × span² / 24. With τ″ up to 1e-14 /s on LISA's orbits, that is 4e-12 s.
-_SPAN = 100.0
+SPAN = 100.0
 
 
 def thin_pseudoranges(
@@ -24,7 +24,7 @@ def thin_pseudoranges(
     if size <= warm_up:
         return {}
     stride = math.ceil((size - warm_up) / _POINTS)
-    length = min(stride, max(int(_SPAN / dt), 2 if period else 1))
+    length = min(stride, max(int(SPAN / dt), 2 if period else 1))
     starts = np.arange(warm_up, size - length + 1, stride)
     # Many small reads cost more than one large one, unless they skip most of the record.
     group = max(1, 2**16 // stride) if stride < 4096 else 1
@@ -34,7 +34,8 @@ def thin_pseudoranges(
         rows = (own - own[0])[:, None] + np.arange(length)
         blocks[first : first + group] = read(int(own[0]), int(own[-1]) + length)[rows]
 
-    finite = np.isfinite(blocks)
+    # Zeros stand for missing values.
+    finite = np.isfinite(blocks) & (blocks != 0)
     present = np.asarray(finite.any(axis=1))
     # The links of a block share one time stamp, so they must share their samples too.
     used = np.asarray((finite | ~present[:, None]).all(axis=2) & finite.any(axis=2))

@@ -12,6 +12,7 @@ from pci_jax.instrument.measurement import Measurement
 from pci_jax.io.formats.containers import hdf5_columns, npz_columns
 from pci_jax.io.formats.lisainstrument import is_simulator_file, open_simulator
 from pci_jax.io.formats.lisaorbits import is_orbit_file
+from pci_jax.io.formats.mojito import is_mojito_file, open_mojito
 from pci_jax.io.formats.native import FORMAT, open_native
 from pci_jax.io.formats.text import text_columns
 from pci_jax.io.hdf5 import attribute, check_file, open_hdf5
@@ -26,7 +27,7 @@ def read_measurement(
     unit: str | None = None,
     dt: float | None = None,
 ) -> Measurement:
-    """The measurement in a lisainstrument or pci-jax file, or in six named links in .npz, plain HDF5 or text.
+    """The measurement in a lisainstrument, Mojito or pci-jax file, or in six named links in .npz, plain HDF5 or text.
 
     The content decides the format, not the file's name. With `max_frequency`, in Hz, a long record is decimated while
     it is read, and stays exact up to there. Plain files may need `unit` ("hz" or "fractional") and `dt` in seconds.
@@ -61,6 +62,8 @@ def _hdf5_record(file: h5py.File, unit: str | None, dt: float | None) -> Record:
         raise InputError("this is an orbit file, but measurements are needed; orbits go to --orbits or read_orbits")
     if str(attribute(file, "format")) == FORMAT:
         record = open_native(file)
+    elif is_mojito_file(file):
+        record = open_mojito(file)
     elif is_simulator_file(file):
         record = open_simulator(file)
     else:

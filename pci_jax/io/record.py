@@ -1,7 +1,7 @@
 """A measurement that is still on disk, and how it comes into bounded memory."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +12,7 @@ from pci_jax.errors import InputError
 from pci_jax.instrument.links import LINKS
 from pci_jax.instrument.measurement import Measurement, checked_number, trend_degree
 from pci_jax.io.decimation import decimate, lowpass_taps
+from pci_jax.io.fills import FillFinder
 from pci_jax.io.trends import remove_trends
 
 SIZE_LIMIT = 2**31
@@ -65,12 +66,6 @@ def check_size(size: int) -> None:
         )
 
 
-def chunks(record: Record, length: int = _CHUNK) -> Iterator[np.ndarray]:
-    """The record's samples, `length` at a time."""
-    for start in range(0, record.size, length):
-        yield record.read(start, min(start + length, record.size))
-
-
 def check_finite(name: str, values: np.ndarray, start: int) -> np.ndarray:
     """`values`, which are samples from `start` on with the links on the last axis, unless one is infinite.
 
@@ -115,10 +110,11 @@ def load(record: Record, max_frequency: float | None = None) -> Measurement:
     own_limit = fields.get("max_frequency") or 0.5 / record.dt
     factor, pass_band = plan_decimation(record.size, record.dt, max_frequency and min(max_frequency, own_limit))
     size, dt = math.ceil(record.size / factor), record.dt * factor
-    pieces = chunks(record)
+    finder = FillFinder(record.read, record.size, fields.get("warm_up", 0))
+    pieces = finder.chunks(_CHUNK)
     if factor > 1:
         taps = lowpass_taps(factor, pass_band * record.dt)
-        pieces = decimate(chunks(record, factor * max(_CHUNK // factor, 1)), taps, factor)
+        pieces = decimate(finder.chunks(factor * max(_CHUNK // factor, 1)), taps, factor)
         fields["warm_up"] = math.ceil((fields.get("warm_up", 0) + len(taps) // 2) / factor)
         fields["max_frequency"] = min(own_limit, pass_band)
         if max_frequency is None:
@@ -140,5 +136,5 @@ def load(record: Record, max_frequency: float | None = None) -> Measurement:
             remove_trends([tables[name] for name in record.trends], trend_degree(size * dt), fields.get("warm_up", 0))
     if "links" in record.trends:
         fields["detrended"] = True
-    fields |= tables
+    fields = finder.amended(fields, record.dt) | tables
     return Measurement(dt=dt, **fields)

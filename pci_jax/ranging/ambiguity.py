@@ -10,9 +10,8 @@ from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.linalg.precision import require_float64
 from pci_jax.ranging.descent import best_fit, starts
-from pci_jax.streams.holes import present_runs
 from pci_jax.streams.layout import Layout
-from pci_jax.streams.links import present_samples
+from pci_jax.streams.links import longest_stretch
 from pci_jax.streams.pseudoranges import complete_pseudoranges, pseudorange_course
 from pci_jax.streams.synchronisation import CommonClock
 from pci_jax.streams.timing import DIFFERENCES
@@ -33,8 +32,8 @@ def resolve_ambiguity(measurement: Measurement, *, orbits: Orbits | None = None)
     guess = NOMINAL_DELAY + _clock_differences(measurement, measurement.t0 + measurement.dt * samples)
     rough = _shifted(measurement, np.mean(guess - ranges, axis=0))
 
-    size, runs = min(len(rough.links), _MOST_SAMPLES), present_runs(present_samples(rough))
-    first = int(np.clip(runs[np.diff(runs).argmax()].sum() // 2 - size // 2, 0, len(rough.links) - size))
+    size, stretch = min(len(rough.links), _MOST_SAMPLES), longest_stretch(rough, _MOST_SAMPLES)
+    first = min(stretch.start, len(rough.links) - size)
     piece = replace(CommonClock.of(rough, orbits).piece(first, size), angular_rates=None)
     layout = Layout(record_duration=len(rough.links) * rough.dt)
     estimate, course = best_fit(piece, layout, True, starts(piece, None, False, 0)), pseudorange_course(piece)

@@ -96,9 +96,13 @@ def _fit_from(
         band, streams = settle(band, delays)
         if not laser_leftover(band, streams, delays) < _TOO_FAR:
             return None
-        band, delays, streams, slopes, fisher, converged = converge(band, streams, delays)
-        if converged:
+        band, delays, streams, slopes, fisher, converged, strayed = converge(band, streams, delays)
+        if converged or not strayed:
             break
+    if not converged:
+        _log.info(
+            "the fit of the delays stopped, since %s", "they keep moving" if strayed else "its steps no longer shrink"
+        )
     if not np.isfinite(fisher).all():
         return None
     point = Linearised(band, delays, trend, counted, np.asarray(streams), np.moveaxis(np.asarray(slopes), 0, -1))

@@ -11,12 +11,12 @@ from numpy.polynomial import legendre
 from threadpoolctl import threadpool_limits
 
 from pci_jax.errors import InputError
-from pci_jax.instrument.links import LINKS
 from pci_jax.instrument.measurement import Measurement, check_orbits_cover
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.linalg.precision import require_float64
 from pci_jax.ranging.ambiguity import resolve_ambiguity
 from pci_jax.ranging.descent import Start, best_fit, starts
+from pci_jax.ranging.diagnosis import diagnose
 from pci_jax.ranging.pieces import Digest, combine, plan_pieces
 from pci_jax.ranging.result import LASER_FREE as LASER_FREE
 from pci_jax.ranging.result import Biases
@@ -30,6 +30,12 @@ from pci_jax.terms.linear import LinearTerm
 Refit = Callable[[Measurement, Sequence[LinearTerm]], DelayEstimate]
 """Fits a changed record with further terms, from the last estimate's delays."""
 Refine = Callable[[DelayEstimate, Refit], DelayEstimate]
+
+_UNEXPLAINED = (
+    "the laser noise does not cancel for any delays from 7 to 10 s, and no other order or sign of the links helps. Usual "
+    "causes are aliased laser noise from decimating without an anti-aliasing filter, series that are shifted against "
+    "each other or filtered differently, and clocks that differ by seconds without pseudoranges to say so."
+)
 
 _log = logging.getLogger(__name__)
 
@@ -82,17 +88,16 @@ def fit_delays(
         synchronised = clock.piece(first, length)
         record = remove_clock_noise(synchronised)
         if (best := best_fit(record, layout, whole_band, starts(record, orbits, blind, order), terms)) is None:
-            raise InputError(
-                "the laser noise does not cancel for any delays from 7 to 10 s. Check that no links are swapped or of "
-                f"opposite sign (link ij, of {', '.join(LINKS)}, is received on i from j), that all share one unit, that "
-                "the sampling interval is in seconds, and that the band lies below the anti-aliasing filter's edge"
-            )
+            found = diagnose(record) or " ".join([_UNEXPLAINED, *record.notes])
+            raise InputError(f"the delays cannot be fitted: {found}")
         start = Start(best.coefficients, best.point.trend, True)
 
         def refit(changed: Measurement, more: Sequence[LinearTerm]) -> DelayEstimate:
             return best_fit(changed, layout, whole_band, [start], [*terms, *more]) or best
 
         estimate = best if refine is None else refine(best, refit)
+        if not estimate.residual_to_floor < LASER_FREE and (cause := diagnose(estimate.record)) is not None:
+            estimate = replace(estimate, caveats=(*estimate.caveats, f"The residual is high because {cause}."))
         before = None if record is synchronised else replace(synchronised, sidebands=None, angular_rates=None)
         return replace(estimate, biases=_biases(estimate), with_clock_noise=before)
 

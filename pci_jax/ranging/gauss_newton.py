@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import time
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,8 @@ _SETTLED = 0.01
 _SHORT_STEP = 1e-3
 """A step that removes less than this share of the streams' power leaves the covariances and the Fisher matrix alone."""
 _MOST_STEPS = 40
+_IDLE_STEPS, _IDLE_SECONDS = 6, 40.0
+"""The iteration gives up if its change has not halved for so many steps, or for so long."""
 
 
 def delay_slopes(band: Band, delays: Float[Array, "orders 6"]) -> Complex[Array, "delay_parameters bins 3"]:
@@ -107,6 +110,8 @@ class Descent(NamedTuple):
     slopes: Array
     fisher: np.ndarray
     converged: bool
+    strayed: bool
+    """Whether it stopped because the band must be laid out anew around these delays."""
 
 
 def converge(band: Band, streams: Array, delays: np.ndarray) -> Descent:
@@ -119,6 +124,7 @@ def converge(band: Band, streams: Array, delays: np.ndarray) -> Descent:
     reach = 2e-4 / (2 * np.pi * float(band.frequencies.max()))
     start = anchor = delays
     slopes, change, short = _delay_slopes(band, delays), math.inf, False
+    least, halved = math.inf, (0, time.monotonic())
     for count in itertools.count():
         if not short:
             fisher = np.asarray(fisher_matrix(band, streams, slopes))
@@ -128,7 +134,12 @@ def converge(band: Band, streams: Array, delays: np.ndarray) -> Descent:
         arrived = short and gain < _SETTLED**2 and not _flexes(band)
         strayed = inpainted and np.abs(delays - start).max() > 10 * reach
         converged = bool(arrived or change < _SETTLED)
-        if converged or strayed or count == _MOST_STEPS or not np.isfinite(step).all():
+        if not least < 2 * change < math.inf:
+            least, halved = change, (count, time.monotonic())
+        idle = count - halved[0] >= _IDLE_STEPS or (
+            count > halved[0] + 1 and time.monotonic() - halved[1] > _IDLE_SECONDS
+        )
+        if converged or strayed or idle or count == _MOST_STEPS or not np.isfinite(step).all():
             break
         delays = delays + step.reshape(delays.shape) / max(1.0, np.abs(step).max() / 0.5)
         delays[0] = np.clip(delays[0], *PLAUSIBLE_DELAYS)
@@ -137,7 +148,7 @@ def converge(band: Band, streams: Array, delays: np.ndarray) -> Descent:
         short = max(gain, change**2) < _SHORT_STEP * streams.size
         if np.abs(delays - anchor).max() > reach:
             anchor, slopes, change, short = delays, _delay_slopes(band, delays), math.inf, False
-    return Descent(band, delays, streams, slopes, fisher, converged)
+    return Descent(band, delays, streams, slopes, fisher, converged, bool(strayed))
 
 
 @jax.jit

@@ -7,11 +7,11 @@ band such a copy is a constant factor. Several errors then look alike, which onl
 import numpy as np
 import scipy.fft
 
-from pci_jax.instrument.links import EMITTER, RECEIVER
+from pci_jax.instrument.links import EMITTER
 from pci_jax.instrument.measurement import Measurement
-from pci_jax.streams.holes import present_runs
 from pci_jax.streams.layout import FEWEST_BINS, Layout, usable_band
-from pci_jax.streams.links import present_samples
+from pci_jax.streams.links import longest_stretch
+from pci_jax.streams.plain import plain_mixing
 
 _ALIKE = 10.0
 """The band is widened if a delay's error is so many times what it would be were the other five known."""
@@ -33,21 +33,20 @@ def widened(measurement: Measurement, layout: Layout, delays: np.ndarray, trend:
 
 def confusion(measurement: Measurement, band: tuple[float, float], delays: np.ndarray) -> float:
     """By how much the other delays raise the error of the worst one in `band`, judged on the longest stretch."""
-    runs = present_runs(present_samples(measurement))
-    start, stop = runs[np.diff(runs).argmax()]
-    size = min(stop - start, _MOST_SAMPLES)
+    stretch = longest_stretch(measurement, _MOST_SAMPLES)
+    size = stretch.stop - stretch.start
     window = np.hanning(size)[:, None] ** 2
     duration = size * measurement.dt
     low, high = (round(edge * duration) for edge in band)
     bins = np.unique(np.linspace(min(low, high - 8), high, 256).astype(int).clip(1, size // 2))
 
-    phasors, lasers = np.exp(-2j * np.pi * np.outer(bins / duration, delays)), np.eye(3)
-    links = scipy.fft.rfft(measurement.links[start : start + size] * window, axis=0)[bins]
+    phasors = np.exp(-2j * np.pi * np.outer(bins / duration, delays))
+    links = scipy.fft.rfft(measurement.links[stretch] * window, axis=0)[bins]
     if measurement.delayed is not None:
-        delayed = phasors * scipy.fft.rfft(measurement.delayed[start : start + size] * window, axis=0)[bins]
+        delayed = phasors * scipy.fft.rfft(measurement.delayed[stretch] * window, axis=0)[bins]
     else:
         delayed = 0 * links
-    mixing = phasors[:, :, None] * lasers[list(EMITTER)] - lasers[list(RECEIVER)]
+    mixing = plain_mixing(bins / duration, delays)
     inverse = np.linalg.pinv(mixing)
     beams = phasors * np.einsum("fpl,fl->fp", inverse, links + delayed)[:, EMITTER] - delayed
     fisher = np.einsum("fa,fab,fb->ab", beams.conj(), np.eye(6) - mixing @ inverse, beams).real

@@ -7,15 +7,15 @@ that share an emitter, and 0 between others.
 
 import numpy as np
 
-from pci_jax.instrument.links import EMITTER, RECEIVER
+from pci_jax.instrument.links import EMITTER
+from pci_jax.streams.plain import plain_mixing
 
 
 def cramer_rao_bound(
     frequencies: np.ndarray, delays: np.ndarray, link_psd: np.ndarray, laser_psd: np.ndarray
 ) -> np.ndarray:
     """The least standard deviations of six unbiased delays, s. `link_psd` is (bins, 6), and `laser_psd` is (bins,)."""
-    lasers = np.eye(3)
-    mixing = _phasors(frequencies, delays)[:, :, None] * lasers[list(EMITTER)] - lasers[list(RECEIVER)]
+    mixing = plain_mixing(frequencies, delays)
     root = np.sqrt(link_psd)[:, :, None]
     span = np.linalg.qr(mixing / root)[0]
     weights = (np.eye(6) - span @ span.conj().mT) / (root * root.mT)

@@ -149,7 +149,7 @@ class Inpainter:
         return jax.lax.while_loop(unfinished, improve, _Descent(self.empty(), residual, gradient, first, slope, 0)).step
 
 
-def _real_product(coefficients: Array, spectra: Array) -> Array:
+def _real_product(coefficients: Array, spectra: Array | np.ndarray) -> Array:
     """Real coefficients times `Trends.spectra`, as complex numbers."""
     return jax.lax.complex(*jnp.split(coefficients @ spectra, 2, 1))
 

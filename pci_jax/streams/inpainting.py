@@ -16,11 +16,12 @@ from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.noise import NoiseLevels, link_psd_entries
 from pci_jax.linalg.fused import columns, materialise, stored
 from pci_jax.linalg.short_dft import short_dft
-from pci_jax.projection.mixing import laser_gram, mixing_matrix
+from pci_jax.projection.mixing import laser_gram
 from pci_jax.projection.one_bin import loop_noise, whitened_rows
 from pci_jax.streams.holes import Holes, hole_modes, place_holes, sample_bins
 from pci_jax.streams.inpainter import Inpainter, Weights
 from pci_jax.streams.links import InpaintedLinks, link_spectra, no_estimates
+from pci_jax.streams.plain import plain_mixing
 from pci_jax.streams.preconditioner import precondition_holes
 from pci_jax.streams.trends import find_trends, trend_spectra
 
@@ -157,7 +158,7 @@ def contraction(top: float, delays: np.ndarray, stray: float) -> float:
     """
     resonances = np.arange(1, 1 + GUARD * top * delays.mean()) / delays.mean()
     frequencies = np.concatenate([[min(top, 0.01)], resonances[resonances < GUARD * top]])
-    weakest = np.linalg.svd(np.asarray(jax.jit(mixing_matrix)(frequencies, delays)), compute_uv=False)[:, -1]
+    weakest = np.linalg.svd(plain_mixing(frequencies, delays), compute_uv=False)[:, -1]
     return float(np.max(2 * np.pi * frequencies * stray / np.maximum(weakest, 1e-16)))
 
 

@@ -21,6 +21,7 @@ from pci_jax.instrument.measurement import Measurement, gap_mask
 from pci_jax.linalg.fused import cis_pi, materialise
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.projection.mixing import fit_lasers
+from pci_jax.streams.holes import present_runs
 from pci_jax.streams.inpainter import Amounts, Inpainter
 
 
@@ -175,6 +176,14 @@ def present_samples(measurement: Measurement) -> np.ndarray:
     present = ~gap_mask(measurement)
     present[: measurement.warm_up] = False
     return present
+
+
+def longest_stretch(measurement: Measurement, most: int) -> slice:
+    """Up to `most` samples from the middle of the longest run without a gap."""
+    runs = present_runs(present_samples(measurement))
+    start, stop = runs[np.diff(runs).argmax()].tolist()
+    spare = max(stop - start - most, 0)
+    return slice(start + spare // 2, stop - spare + spare // 2)
 
 
 def link_spectra(

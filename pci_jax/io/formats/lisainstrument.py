@@ -101,6 +101,8 @@ def open_simulator(file: h5py.File, *, totals: bool = False) -> Record:
         values[max(size - tail - start, 0) :] = np.nan
         return values
 
+    limit, doubts = usable_band(settings, noise)
+    notes += doubts
     fields: dict[str, Any] = {
         "t0": t0,
         "time_lag": (taps - 1) / 2 * dt / settings["physics_upsampling"],
@@ -108,10 +110,8 @@ def open_simulator(file: h5py.File, *, totals: bool = False) -> Record:
         "noise": noise,
         "clocks": clocks,
         "beatnotes": offsets if "sidebands" in readers else None,
-        "max_frequency": usable_band(settings, noise),
+        "max_frequency": limit,
     }
-    if fields["max_frequency"] is None:
-        notes.append("The simulation's filter or interpolation leaves laser noise at all frequencies, or is unknown.")
     if ranges is not None:
         period = (settings.get("prn_ambiguity") or 0.0) / SPEED_OF_LIGHT
         fields |= thin_pseudoranges(ranges, size - tail, dt, t0, warm_up, period)

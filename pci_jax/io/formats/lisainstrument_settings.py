@@ -74,10 +74,13 @@ def spoiled_ends(settings: Mapping[str, Any], taps: int) -> tuple[int, int]:
     return math.ceil(start / dt), math.ceil(end / dt)
 
 
-def usable_band(settings: Mapping[str, Any], noise: NoiseLevels) -> float | None:
-    """Frequency in Hz up to which the filter is flat, and aliases and interpolation errors leave no laser noise."""
+def usable_band(settings: Mapping[str, Any], noise: NoiseLevels) -> tuple[float | None, list[str]]:
+    """Frequency in Hz up to which the filter is flat, and aliases and interpolation errors leave no laser noise.
+
+    If there is no such band, None and a sentence on why.
+    """
     if not settings["interpolation_order"]:
-        return None
+        return None, ["The simulation's interpolation is unknown, and with it the band that is free of its errors."]
     dt, upsampling = settings["dt"], settings["physics_upsampling"]
     cycles = np.arange(1, 501) / 1000
     taps = np.asarray(settings.get("aafilter_coeffs") or [1.0])
@@ -94,11 +97,24 @@ def usable_band(settings: Mapping[str, Any], noise: NoiseLevels) -> float | None
     # In units of 1e-20, so that the powers also fit in float32.
     readout = 1e20 * math.hypot(noise.readout, noise.test_mass_readout, noise.reference_readout, noise.backlink)
     floor = 1e-20 * np.sqrt(np.asarray(_floor(cycles / dt, readout, 1e20 * (noise.acceleration + noise.test_mass))))
-    leak = laser / settings["central_freq"] * np.hypot(aliases, gain * interpolation)
-    # At the lowest frequencies the readout noise can be so low that any finite filter fails the test; the limit
-    # that matters is the one from above.
-    good = (leak <= _LEAK * floor * gain) & (np.abs(gain / gain[0] - 1) <= _RIPPLE)
-    return float(cycles[good].max() / dt) if good.any() else None
+    aliased, misplaced = (
+        laser / settings["central_freq"] * part / floor for part in (aliases / gain.clip(1e-30), interpolation)
+    )
+    flat = np.abs(gain / gain[0] - 1) <= _RIPPLE
+    good = np.flatnonzero((np.hypot(aliased, misplaced) <= _LEAK) & flat)
+    # The lowest bins, where the readout noise is least, may fail. The nulls of a weak filter's stop band pass too few.
+    if len(good) and len(good) > 0.8 * good[-1]:
+        return float(cycles[good[-1]] / dt), []
+    low = flat & (cycles < 0.2)
+    if (excess := float(np.median(aliased[low]) ** 2)) < np.median(misplaced[low]) ** 2:
+        return None, ["The simulation's interpolation leaves laser noise at all frequencies; raise its order."]
+    fault = (
+        "was decimated without an anti-aliasing filter" if len(taps) == 1 else "has too weak an anti-aliasing filter"
+    )
+    return None, [
+        f"The simulation {fault}: aliased laser noise, which no delay removes, is typically {excess:.2g} times the floor "
+        "in power. Simulate with the default filter, or with physics_upsampling=1."
+    ]
 
 
 @jax.jit

@@ -52,7 +52,10 @@ def read_orbits(path: str | os.PathLike[str]) -> Orbits:
     if not (np.isfinite(positions).all() and np.isfinite(light_times).all()):
         raise InputError(f"{path} has NaN or infinite positions or light travel times; write it again with lisaorbits")
     require_float64(positions=positions, light_times=light_times)
-    if major == "3":
-        cos, sin = math.cos(_OBLIQUITY), math.sin(_OBLIQUITY)
-        positions = positions @ np.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]])
-    return Orbits(t0, dt, jnp.asarray(positions), jnp.asarray(light_times))
+    return Orbits(t0, dt, jnp.asarray(to_ecliptic(positions) if major == "3" else positions), jnp.asarray(light_times))
+
+
+def to_ecliptic(vectors: np.ndarray) -> np.ndarray:
+    """Vectors on the last axis, from equatorial (ICRS) to ecliptic axes."""
+    cos, sin = math.cos(_OBLIQUITY), math.sin(_OBLIQUITY)
+    return vectors @ np.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]])

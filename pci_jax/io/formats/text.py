@@ -143,7 +143,7 @@ class _Table:
         if not timeless and all(_number(unit) is not None for unit in units.values()):
             return False
         for k, unit in units.items():
-            if unit.strip("-") and self.roles[k] not in ("gap", "valid"):
+            if unit.strip("-") and self.roles[k] not in ("gap", "valid", "flags"):
                 self.names[k] += f" [{unit}]"
         return True
 

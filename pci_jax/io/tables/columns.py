@@ -190,7 +190,7 @@ def _stack(columns: Mapping[str, _Column], roles: Iterable[str], start: int, sto
 
 
 def _gaps(columns: Mapping[str, _Column], start: int, stop: int) -> np.ndarray:
-    gaps = np.zeros(stop - start, bool)
+    gaps = np.asarray(columns["flags"].values[start:stop]) != 0 if "flags" in columns else np.zeros(stop - start, bool)
     for role, bad in (("gap", 1), ("valid", 0)):
         if role in columns:
             flags = np.asarray(columns[role].values[start:stop])

@@ -11,6 +11,7 @@ _SINGLE = {
     "time": "t|times?|timestamps?",
     "gap": "gaps?|isgap|bad|missing",
     "valid": "valid|isvalid|good",
+    "flags": "(?:eta|quality|dq)?flags?",
     "mask": "mask|gapmask",
     "dt": "dt",
     "t0": "t0",

@@ -1,0 +1,134 @@
+"""Why the laser noise does not cancel, from tests on the links themselves.
+
+Below 20 mHz, nominal arms cancel all but about 1e-4 of the lasers' power. That is enough to tell a wrong order, sign or
+sampling interval from a right one without any fit.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.fft
+
+from pci_jax.instrument.fills import filled_samples, roughness
+from pci_jax.instrument.fourier import fourier_scale
+from pci_jax.instrument.links import LINKS, NOMINAL_DELAY
+from pci_jax.instrument.measurement import Measurement
+from pci_jax.instrument.noise import link_psd
+from pci_jax.streams.links import longest_stretch, present_samples
+from pci_jax.streams.plain import plain_mixing
+
+_MOST_SAMPLES, _BINS = 2**15, 64
+_CANCELS, _BETTER = 3e-3, 10.0
+"""A change explains a failure if it leaves less than this share of the power, and so many times less than before."""
+_CONTRAST = 1e3
+"""Least power of the links over the floor at which they count as holding laser noise."""
+_FADED = 0.3
+
+
+def diagnose(measurement: Measurement) -> str | None:
+    """The cause of laser noise that stays, and what to do about it, if the links show one."""
+    return next(_causes(measurement), None)
+
+
+def _causes(measurement: Measurement) -> Iterator[str]:
+    present = present_samples(measurement)
+    links = measurement.links[present]
+    if (filled := filled_samples(links, roughness(links[: 2**20]))).any():
+        first = np.flatnonzero(present)[filled.argmax()]
+        yield f"{filled.sum():,} samples, from sample {first} on, were filled in with a constant or a curve. Mark gaps with NaN"
+    if len(links) < 256:
+        return
+    if (ends := _faded_ends(links)) is not None:
+        yield (
+            f"the links fade to {ends:.0%} of their size at the record's ends, so they were multiplied by a window. A "
+            "window does not commute with the delays, and the fit needs none: give the links without it, or only the "
+            "part where it is flat"
+        )
+
+    stretch = longest_stretch(measurement, _MOST_SAMPLES)
+    size = stretch.stop - stretch.start
+    window, frequencies = np.hanning(size)[:, None] ** 2, scipy.fft.rfftfreq(size, measurement.dt)
+    parts = [part for part in (measurement.links, measurement.delayed) if part is not None]
+    spectra = np.array([scipy.fft.rfft(part[stretch] * window, axis=0) for part in parts])
+    spectra *= fourier_scale(size, measurement.dt) / np.sqrt(np.mean(window**2))
+    some = np.unique(np.geomspace(4, max(0.4 * len(frequencies), 5), _BINS).astype(int))
+    floor = np.einsum("fll->fl", link_psd(frequencies[some], np.full(6, NOMINAL_DELAY), measurement.noise)).real
+    contrasts = np.median(np.abs(spectra[0, some]) ** 2 / floor, axis=0)
+    if contrasts.max() < _CONTRAST:
+        yield (
+            f"the links are only {contrasts.max():.2g} times the nominal floor in power, so they hold no laser noise. "
+            "The delays are measured from that noise, and cannot be found without it. Simulate with the lasers on"
+        )
+    loud = np.abs(spectra[0, some]).mean(axis=0)
+    if (off := loud < 1e-12 * loud.max()).any() and contrasts.max() > 1e30:
+        yield f"links {', '.join(np.array(LINKS)[~off])} are over 1e12 times the others. Give all six one unit"
+
+    top = max(min(int(0.02 * size * measurement.dt), len(frequencies) // 3), 20)
+    bins = np.unique(np.linspace(4, min(top, len(frequencies) - 1), _BINS).astype(int))
+    yield from _wrong_wiring(frequencies[bins], spectra[:, bins])
+    yield from _wrong_interval(frequencies[4:20], spectra[:, 4:20], measurement.dt)
+
+
+def _faded_ends(links: np.ndarray) -> float | None:
+    """The size of the links' ends over that of their middle, if both are small. Fourth differences hold no trend."""
+    steps = np.abs(np.diff(links, 4, axis=0)).sum(axis=1)
+    middle = np.median(steps[len(steps) // 4 : -len(steps) // 4])
+    ends = max(np.median(steps[:32]), np.median(steps[-32:]))
+    return float(ends / middle) if ends < _FADED * middle else None
+
+
+def _normalised(frequencies: np.ndarray, spectra: np.ndarray, delay: float) -> tuple[np.ndarray, np.ndarray]:
+    """The projector that cancels the lasers for equal arms, and η with unit power in each bin."""
+    mixing = plain_mixing(frequencies, np.full(6, delay))
+    links = spectra[0] + np.exp(-2j * np.pi * frequencies * delay)[:, None] * spectra[1:].sum(axis=0)
+    return np.eye(6) - mixing @ np.linalg.pinv(mixing), links / np.linalg.norm(links, axis=1, keepdims=True)
+
+
+def _wrong_wiring(frequencies: np.ndarray, spectra: np.ndarray) -> Iterator[str]:
+    projector, links = _normalised(frequencies, spectra, NOMINAL_DELAY)
+    products = np.einsum("fab,fc,fd->abcd", projector, links.conj(), links).real / len(links)
+    orders, signs = (
+        np.array(list(itertools.permutations(range(6)))),
+        np.array(list(itertools.product((1, -1), repeat=6))),
+    )
+    rows, columns = np.indices((6, 6))
+    left = np.einsum("pab,sa,sb->ps", products[rows, columns, orders[:, rows], orders[:, columns]], signs, signs)
+    if not left.min() < min(_CANCELS, left[0, 0] / _BETTER):
+        return
+    # Renaming the spacecraft fits equal arms just as well, so the answer is the one with the fewest changes.
+    changes = np.sum(orders != np.arange(6), axis=1)[:, None] + np.sum(signs < 0, axis=1)
+    best = np.unravel_index(
+        np.where(left < min(_CANCELS, _BETTER * left.min() + 1e-9), changes, 99).argmin(), left.shape
+    )
+    order, sign = orders[best[0]], signs[best[1]]
+    faults = [
+        f"the series named {LINKS[order[k]]} is {'minus ' * int(sign[k] < 0)}link {LINKS[k]}"
+        for k in range(6)
+        if order[k] != k or sign[k] < 0
+    ]
+    kind = "links are swapped" if (order != np.arange(6)).any() else "some links have the opposite sign"
+    yield (
+        f"{kind}: {', '.join(faults)}. That leaves {left[best]:.0e} of the power at low frequencies instead of "
+        f"{left[0, 0]:.0e}. Link ij is received on i from j, and is the distant beam less the local one"
+    )
+
+
+def _wrong_interval(frequencies: np.ndarray, spectra: np.ndarray, dt: float) -> Iterator[str]:
+    def left(delay: float) -> float:
+        projector, links = _normalised(frequencies, spectra, delay)
+        return float(np.einsum("fa,fab,fb->", links.conj(), projector, links).real / len(links))
+
+    factors = np.geomspace(1e-3, 1e4, 700)
+    factors = np.append(factors, -factors)
+    factors = factors[np.abs(factors) * NOMINAL_DELAY * frequencies[-1] < 0.5]
+    shares = np.array([left(factor * NOMINAL_DELAY) for factor in factors])
+    if len(shares) and shares.min() < min(_CANCELS, left(NOMINAL_DELAY) / _BETTER):
+        factor = factors[shares.argmin()]
+        if factor < 0:
+            yield "the laser noise cancels for negative delays, so the samples run backward in time. Reverse them"
+        elif abs(factor - 1) > 0.15:
+            yield (
+                f"the laser noise cancels for delays of about {factor * NOMINAL_DELAY:.2g} s, where LISA's are 8.3 s. So "
+                f"the sampling interval is about {dt / factor:.2g} s, not {dt:g} s; check dt or the unit of the times"
+            )

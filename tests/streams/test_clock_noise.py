@@ -1,0 +1,36 @@
+import jax
+import numpy as np
+import pytest
+
+from pci_jax.instrument.links import EMITTER, RECEIVER
+from pci_jax.streams.clock_noise import clock_noise
+
+DT, SIZE = 10.0, 4000
+TIMES = DT * np.arange(SIZE)
+DELAYS = np.array([8.30, 8.35, 8.33, 8.33, 8.35, 8.30]) + 0.08 * np.sin(
+    2 * np.pi * TIMES[:, None] / (SIZE * DT) + np.arange(6)
+)
+
+
+def noise(times, clock):
+    return np.cos(2 * np.pi * (150 + 31 * clock) * times / (SIZE * DT) + clock)
+
+
+def sidebands():
+    direct = [noise(TIMES - DELAYS[:, link], EMITTER[link]) - noise(TIMES, RECEIVER[link]) for link in range(6)]
+    return np.pad(np.stack(direct, 1), ((0, 0), (0, 6)))
+
+
+def test_flexing_delays_give_the_clocks_to_a_thousandth():
+    expected = np.stack([noise(TIMES, clock) for clock in range(3)], 1)
+    assert np.abs(np.asarray(clock_noise(DELAYS, sidebands(), DT)) - expected).max() < 1e-3
+    assert np.abs(np.asarray(clock_noise(DELAYS.mean(axis=0), sidebands(), DT)) - expected).max() > 2e-3
+
+
+def test_the_gradient_matches_finite_differences():
+    def power(delays):
+        return (clock_noise(delays, sidebands(), DT) ** 2).mean()
+
+    step = 1e-4 * np.arange(6)
+    expected = (power(DELAYS[0] + step) - power(DELAYS[0] - step)) / 2
+    assert float(jax.grad(power)(DELAYS[0]) @ step) == pytest.approx(float(expected), rel=1e-5)

@@ -34,9 +34,6 @@ def diagnose(measurement: Measurement) -> str | None:
 def _causes(measurement: Measurement) -> Iterator[str]:
     present = present_samples(measurement)
     links = measurement.links[present]
-    if (filled := filled_samples(links, roughness(links[: 2**20]))).any():
-        first = np.flatnonzero(present)[filled.argmax()]
-        yield f"{filled.sum():,} samples, from sample {first} on, were filled in with a constant or a curve. Mark gaps with NaN"
     if len(links) < 256:
         return
     if (ends := _faded_ends(links)) is not None:
@@ -45,6 +42,9 @@ def _causes(measurement: Measurement) -> Iterator[str]:
             "window does not commute with the delays, and the fit needs none: give the links without it, or only the "
             "part where it is flat"
         )
+    if (filled := filled_samples(links, roughness(links[: 2**20]))).any():
+        first = np.flatnonzero(present)[filled.argmax()]
+        yield f"{filled.sum():,} samples, from sample {first} on, were filled in with a constant or a curve. Mark gaps with NaN"
 
     stretch = longest_stretch(measurement, _MOST_SAMPLES)
     size = stretch.stop - stretch.start
@@ -85,6 +85,12 @@ def _normalised(frequencies: np.ndarray, spectra: np.ndarray, delay: float) -> t
     return np.eye(6) - mixing @ np.linalg.pinv(mixing), links / np.linalg.norm(links, axis=1, keepdims=True)
 
 
+def _left(frequencies: np.ndarray, spectra: np.ndarray, delay: float) -> float:
+    """The share of the power that equal arms leave."""
+    projector, links = _normalised(frequencies, spectra, delay)
+    return float(np.einsum("fa,fab,fb->", links.conj(), projector, links).real / len(links))
+
+
 def _wrong_wiring(frequencies: np.ndarray, spectra: np.ndarray) -> Iterator[str]:
     projector, links = _normalised(frequencies, spectra, NOMINAL_DELAY)
     products = np.einsum("fab,fc,fd->abcd", projector, links.conj(), links).real / len(links)
@@ -96,6 +102,8 @@ def _wrong_wiring(frequencies: np.ndarray, spectra: np.ndarray) -> Iterator[str]
     left = np.einsum("pab,sa,sb->ps", products[rows, columns, orders[:, rows], orders[:, columns]], signs, signs)
     if not left.min() < min(_CANCELS, left[0, 0] / _BETTER):
         return
+    if _left(frequencies, spectra, -NOMINAL_DELAY) < left.min():
+        yield "the laser noise cancels for negative delays, so the samples run backward in time. Reverse them"
     # Renaming the spacecraft fits equal arms just as well, so the answer is the one with the fewest changes.
     changes = np.sum(orders != np.arange(6), axis=1)[:, None] + np.sum(signs < 0, axis=1)
     best = np.unravel_index(
@@ -115,20 +123,11 @@ def _wrong_wiring(frequencies: np.ndarray, spectra: np.ndarray) -> Iterator[str]
 
 
 def _wrong_interval(frequencies: np.ndarray, spectra: np.ndarray, dt: float) -> Iterator[str]:
-    def left(delay: float) -> float:
-        projector, links = _normalised(frequencies, spectra, delay)
-        return float(np.einsum("fa,fab,fb->", links.conj(), projector, links).real / len(links))
-
-    factors = np.geomspace(1e-3, 1e4, 700)
-    factors = np.append(factors, -factors)
-    factors = factors[np.abs(factors) * NOMINAL_DELAY * frequencies[-1] < 0.5]
-    shares = np.array([left(factor * NOMINAL_DELAY) for factor in factors])
-    if len(shares) and shares.min() < min(_CANCELS, left(NOMINAL_DELAY) / _BETTER):
-        factor = factors[shares.argmin()]
-        if factor < 0:
-            yield "the laser noise cancels for negative delays, so the samples run backward in time. Reverse them"
-        elif abs(factor - 1) > 0.15:
-            yield (
-                f"the laser noise cancels for delays of about {factor * NOMINAL_DELAY:.2g} s, where LISA's are 8.3 s. So "
-                f"the sampling interval is about {dt / factor:.2g} s, not {dt:g} s; check dt or the unit of the times"
-            )
+    delays = np.geomspace(1e-3 * NOMINAL_DELAY, 0.5 / frequencies[-1], 500)
+    shares = np.array([_left(frequencies, spectra, delay) for delay in delays])
+    best = delays[shares.argmin()]
+    if shares.min() < min(_CANCELS, _left(frequencies, spectra, NOMINAL_DELAY) / _BETTER) and not 7 < best < 10:
+        yield (
+            f"the laser noise cancels for delays of about {best:.2g} s, where LISA's are 8.3 s. So the sampling interval "
+            f"is about {dt * NOMINAL_DELAY / best:.2g} s, not {dt:g} s; check dt or the unit of the times"
+        )

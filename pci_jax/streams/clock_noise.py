@@ -21,8 +21,8 @@ from pci_jax.linalg.precision import require_float64
 from pci_jax.projection.mixing import fit_lasers
 from pci_jax.streams.pseudoranges import pseudorange_course
 
-_CORNER = 0.4
-"""Hz. The fit's ridge is (f / this)². It leaves 0.1% of the noise below 30 mHz, where that matters, and keeps the
+_CORNER = 0.6
+"""Hz. The fit's ridge is (f / this)². It leaves under 0.1% of the noise below 30 mHz, where that matters, and keeps the
 estimate from ringing around gaps at f = n/τ, where M is weak and the clock noise is under the floor."""
 _STEADY = 1e-3
 """Seconds within which delays count as constant."""

@@ -123,7 +123,7 @@ def test_flexing_gradient_matches_finite_differences():
 )
 def test_swapped_or_flipped_links_are_refused(change):
     record = fits.ranging_record()
-    with pytest.raises(pci_jax.InputError, match="links are swapped|the opposite sign"):
+    with pytest.raises(pci_jax.InputError, match=r"links are swapped|the opposite sign"):
         pci_jax.estimate_delays(replace(record, links=change(record.links)))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pci_jax.errors import InputError
 from pci_jax.instrument.links import NOMINAL_DELAY, SPEED_OF_LIGHT
-from pci_jax.instrument.measurement import Measurement
+from pci_jax.instrument.measurement import Measurement, trend_degree
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.linalg.precision import require_float64
 from pci_jax.ranging.descent import best_fit, starts
@@ -35,7 +35,7 @@ def resolve_ambiguity(measurement: Measurement, *, orbits: Orbits | None = None)
     size, stretch = min(len(rough.links), _MOST_SAMPLES), longest_stretch(rough, _MOST_SAMPLES)
     first = min(stretch.start, len(rough.links) - size)
     piece = replace(CommonClock.of(rough, orbits).piece(first, size), angular_rates=None)
-    layout = Layout(record_duration=len(rough.links) * rough.dt)
+    layout = Layout(trend_degree=trend_degree(len(rough.links) * rough.dt))
     estimate, course = best_fit(piece, layout, True, starts(piece, None, False, 0)), pseudorange_course(piece)
     if estimate is None or course is None or not estimate.errors.max() < period / 10:
         raise InputError(

@@ -11,7 +11,7 @@ from numpy.polynomial import legendre
 from threadpoolctl import threadpool_limits
 
 from pci_jax.errors import InputError
-from pci_jax.instrument.measurement import Measurement, check_orbits_cover
+from pci_jax.instrument.measurement import Measurement, check_orbits_cover, trend_degree
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.linalg.precision import require_float64
 from pci_jax.ranging.ambiguity import resolve_ambiguity
@@ -23,7 +23,8 @@ from pci_jax.ranging.result import Biases
 from pci_jax.ranging.result import DelayEstimate as DelayEstimate
 from pci_jax.streams.clock_noise import remove_clock_noise
 from pci_jax.streams.layout import Layout, check_band
-from pci_jax.streams.pseudoranges import complete_pseudoranges, fit_course, pseudorange_course
+from pci_jax.streams.pseudoranges import complete_pseudoranges, fit_course, highest_order, pseudorange_course
+from pci_jax.streams.steering import remove_steering
 from pci_jax.streams.synchronisation import CommonClock
 from pci_jax.terms.linear import LinearTerm
 
@@ -32,8 +33,10 @@ Refit = Callable[[Measurement, Sequence[LinearTerm]], DelayEstimate]
 Refine = Callable[[DelayEstimate, Refit], DelayEstimate]
 
 _UNEXPLAINED = (
-    "the laser noise does not cancel for any delays from 7 to 10 s, and no other order or sign of the links helps. Usual "
-    "causes are aliased laser noise from decimating without an anti-aliasing filter, series that are shifted against "
+    "the laser noise does not cancel for any delays from 7 to 10 s, and no other order or sign of the links helps."
+)
+_USUAL = (
+    "Usual causes are aliased laser noise from decimating without an anti-aliasing filter, series that are shifted against "
     "each other or filtered differently, and clocks that differ by seconds without pseudoranges to say so."
 )
 
@@ -82,18 +85,20 @@ def fit_delays(
     if orbits is not None:
         check_orbits_cover(orbits, measurement)
     size = len(measurement.links)
-    layout = layout._replace(record_duration=size * measurement.dt)
 
     def fit_piece(clock: CommonClock, first: int, length: int) -> DelayEstimate:
-        synchronised = clock.piece(first, length)
+        synchronised = remove_steering(piece := clock.piece(first, length))
+        # The polynomials that steered lasers lose are large, so their product with the flexing counts too.
+        flexing = 0 if synchronised is piece else highest_order(size * measurement.dt)
+        own = layout._replace(trend_degree=trend_degree(size * measurement.dt) + flexing)
         record = remove_clock_noise(synchronised)
-        if (best := best_fit(record, layout, whole_band, starts(record, orbits, blind, order), terms)) is None:
-            found = diagnose(record) or " ".join([_UNEXPLAINED, *record.notes])
+        if (best := best_fit(record, own, whole_band, starts(record, orbits, blind, order), terms)) is None:
+            found = diagnose(record) or " ".join([_UNEXPLAINED, *record.notes, _USUAL])
             raise InputError(f"the delays cannot be fitted: {found}")
         start = Start(best.coefficients, best.point.trend, True)
 
         def refit(changed: Measurement, more: Sequence[LinearTerm]) -> DelayEstimate:
-            return best_fit(changed, layout, whole_band, [start], [*terms, *more]) or best
+            return best_fit(changed, own, whole_band, [start], [*terms, *more]) or best
 
         estimate = best if refine is None else refine(best, refit)
         if not estimate.residual_to_floor < LASER_FREE and (cause := diagnose(estimate.record)) is not None:

@@ -18,7 +18,7 @@ from pci_jax.linalg.fused import columns, materialise, stored
 from pci_jax.linalg.short_dft import short_dft
 from pci_jax.projection.mixing import laser_gram
 from pci_jax.projection.one_bin import loop_noise, whitened_rows
-from pci_jax.streams.holes import Holes, hole_modes, place_holes, sample_bins
+from pci_jax.streams.holes import Holes, hole_modes, missing_runs, place_holes, sample_bins
 from pci_jax.streams.inpainter import Inpainter, Weights
 from pci_jax.streams.links import InpaintedLinks, link_spectra, no_estimates
 from pci_jax.streams.plain import plain_mixing
@@ -132,7 +132,11 @@ def _inpainter(
 
     trends = None
     if measurement.detrended:
-        trends = find_trends(trend_spectra(present, degree, len(turning)), ends, size, margin, bins, rows, amplitude)
+        # A polynomial runs on through a gap that one hole covers. Its edges there would nearly repeat that hole's modes.
+        bridged = present.copy()
+        for start, stop in missing_runs(present)[1:]:
+            bridged[start:stop] = any(((place[:, 0] <= start) & (place[:, -1] >= stop)).any() for place in places)
+        trends = find_trends(trend_spectra(bridged, degree, len(turning)), ends, size, margin, bins, rows, amplitude)
 
     integrator = np.append(0, scale / 2 * (1 - 1j / np.tan(np.pi * every / size)))
     preconditioner = precondition_holes(holes, streams, bins, counts, size)

@@ -43,8 +43,8 @@ class Layout(NamedTuple):
     """Window and p0 of the paper's tapered delay operator, in place of polynomial edge terms."""
     may_widen: bool = False
     """Whether a wide band may be added where the narrow one does not hold the delays."""
-    record_duration: float | None = None
-    """Seconds, if the measurement is a piece of a longer one. It has then lost that one's polynomials."""
+    trend_degree: int | None = None
+    """Of the polynomials that a detrended record lacks, if it is higher than its length says, as in a piece."""
 
 
 def usable_band(measurement: Measurement, delays: np.ndarray, trend: np.ndarray | None) -> tuple[float, float]:
@@ -108,7 +108,7 @@ def lay_out(
         high = (bins.max() + 0.5) / duration
         wanted = max(2 * high if len(missing_runs(counted)) > 1 else high, 300 / duration)
         top = max(high, min(wanted, usable_band(measurement, delays, trend)[1]))
-        degree = trend_degree(layout.record_duration or duration)
+        degree = layout.trend_degree or trend_degree(duration)
         (links, counted), index, terms = inpaint(measurement, counted, top, delays, trend, degree), bins, 2
 
     edges: Edges | None = None

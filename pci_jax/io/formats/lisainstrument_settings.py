@@ -106,14 +106,14 @@ def usable_band(settings: Mapping[str, Any], noise: NoiseLevels) -> tuple[float 
     if len(good) and len(good) > 0.8 * good[-1]:
         return float(cycles[good[-1]] / dt), []
     low = flat & (cycles < 0.2)
-    if (excess := float(np.median(aliased[low]) ** 2)) < np.median(misplaced[low]) ** 2:
+    if np.median(aliased[low]) < np.median(misplaced[low]):
         return None, ["The simulation's interpolation leaves laser noise at all frequencies; raise its order."]
     fault = (
         "was decimated without an anti-aliasing filter" if len(taps) == 1 else "has too weak an anti-aliasing filter"
     )
     return None, [
-        f"The simulation {fault}: aliased laser noise, which no delay removes, is typically {excess:.2g} times the floor "
-        "in power. Simulate with the default filter, or with physics_upsampling=1."
+        f"The simulation {fault}: aliased laser noise, which no delay removes, reaches {aliased[low].max() ** 2:.2g} times the "
+        "floor in power. Simulate with the default filter, or with physics_upsampling=1."
     ]
 
 

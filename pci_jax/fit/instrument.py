@@ -45,7 +45,7 @@ def instrument_summary(
     summary: dict[str, Any] = dict(estimate.findings)
     done = {
         "clocks synchronised": estimate.timing is not None,
-        "clock noise removed": estimate.with_clock_noise is not None,
+        "clock noise removed": estimate.clock_step is not None,
         "tilts fitted": estimate.record.angular_rates is not None,
     }
     summary |= {"corrections": [name for name, made in done.items() if made], "pieces": 1 + estimate.others.number}

@@ -81,9 +81,20 @@ def best_fit(
         # A more general account of the delays must earn its place.
         if best is None or estimate.residual_to_floor < 0.8 * best.residual_to_floor:
             best = estimate
-        if best.residual_to_floor < LASER_FREE or (measured and best.converged and best.leftover < _OTHER_NOISE):
+        if best.residual_to_floor < LASER_FREE or _mostly_quiet(best):
+            return best
+        # Another start cures neither other noise nor gaps whose fit does not settle.
+        if measured and best.leftover < _OTHER_NOISE:
             break
     return best if best is not None and (best.leftover < _HOPELESS or best.residual_to_floor < 1e4) else None
+
+
+def _mostly_quiet(estimate: DelayEstimate) -> bool:
+    """Whether the streams are free of laser noise for most of the time, so that their excess is glitches."""
+    streams = estimate.point.streams[np.argsort(np.asarray(estimate.band.bins))]
+    series = np.fft.ifft(streams * np.hanning(len(streams))[:, None] ** 2, axis=0, norm="ortho")
+    power = np.sum(np.abs(series) ** 2, axis=1)
+    return estimate.converged and bool(np.quantile(power, 1 - estimate.point.counted.mean() / 2) < LASER_FREE / 3)
 
 
 def _fit_from(

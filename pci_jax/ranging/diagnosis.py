@@ -14,7 +14,8 @@ from pci_jax.instrument.fills import filled_samples, roughness
 from pci_jax.instrument.fourier import fourier_scale
 from pci_jax.instrument.links import LINKS, NOMINAL_DELAY
 from pci_jax.instrument.measurement import Measurement
-from pci_jax.instrument.noise import link_psd
+from pci_jax.instrument.noise import LASER_FREQUENCY, link_psd
+from pci_jax.streams.holes import missing_runs
 from pci_jax.streams.links import longest_stretch, present_samples
 from pci_jax.streams.plain import plain_mixing
 
@@ -23,7 +24,9 @@ _CANCELS, _BETTER = 3e-3, 10.0
 """A change explains a failure if it leaves less than this share of the power, and so many times less than before."""
 _CONTRAST = 1e3
 """Least power of the links over the floor at which they count as holding laser noise."""
-_FADED = 0.3
+_STEERED = 2e-11
+"""5.6 kHz rms, ten times the slow part of lisainstrument's laser noise."""
+_FADED, _FEW_GAPS = 0.3, 5
 
 
 def diagnose(measurement: Measurement) -> str | None:
@@ -68,6 +71,17 @@ def _causes(measurement: Measurement) -> Iterator[str]:
     bins = np.unique(np.linspace(4, min(top, len(frequencies) - 1), _BINS).astype(int))
     yield from _wrong_wiring(frequencies[bins], spectra[:, bins])
     yield from _wrong_interval(frequencies[4:20], spectra[:, 4:20], measurement.dt)
+    if measurement.detrended and (swing := float(np.sqrt(np.mean(links**2)))) > _STEERED:
+        yield (
+            f"the total beatnotes stray {swing * LASER_FREQUENCY / 1e3:.0f} kHz from their trend, as under a frequency plan, "
+            "which is too far for the fit of the edges. Use the beatnotes' fluctuations, which lisainstrument exports by "
+            "default, or a stretch between two turns of the plan"
+        )
+    if measurement.detrended and (gaps := len(missing_runs(present)) - 1) > _FEW_GAPS:
+        yield (
+            f"the record has total beatnotes and {gaps} gaps, and the beatnotes' trends may not be fitted across many long "
+            "gaps. Use the beatnotes' fluctuations if the file has them, or a shorter record"
+        )
 
 
 def _faded_ends(links: np.ndarray) -> float | None:

@@ -22,9 +22,9 @@ from pci_jax.ranging.result import LASER_FREE as LASER_FREE
 from pci_jax.ranging.result import Biases
 from pci_jax.ranging.result import DelayEstimate as DelayEstimate
 from pci_jax.streams.clock_noise import remove_clock_noise
+from pci_jax.streams.frequency_plan import cut_turns
 from pci_jax.streams.layout import Layout, check_band
-from pci_jax.streams.pseudoranges import complete_pseudoranges, fit_course, highest_order, pseudorange_course
-from pci_jax.streams.steering import remove_steering
+from pci_jax.streams.pseudoranges import complete_pseudoranges, fit_course, pseudorange_course
 from pci_jax.streams.synchronisation import CommonClock
 from pci_jax.terms.linear import LinearTerm
 
@@ -85,26 +85,27 @@ def fit_delays(
     if orbits is not None:
         check_orbits_cover(orbits, measurement)
     size = len(measurement.links)
+    layout = layout._replace(trend_degree=trend_degree(size * measurement.dt))
 
     def fit_piece(clock: CommonClock, first: int, length: int) -> DelayEstimate:
-        synchronised = remove_steering(piece := clock.piece(first, length))
-        # The polynomials that steered lasers lose are large, so their product with the flexing counts too.
-        flexing = 0 if synchronised is piece else highest_order(size * measurement.dt)
-        own = layout._replace(trend_degree=trend_degree(size * measurement.dt) + flexing)
+        synchronised = cut_turns(clock.piece(first, length))
         record = remove_clock_noise(synchronised)
-        if (best := best_fit(record, own, whole_band, starts(record, orbits, blind, order), terms)) is None:
+        if (best := best_fit(record, layout, whole_band, starts(record, orbits, blind, order), terms)) is None:
             found = diagnose(record) or " ".join([_UNEXPLAINED, *record.notes, _USUAL])
             raise InputError(f"the delays cannot be fitted: {found}")
         start = Start(best.coefficients, best.point.trend, True)
 
         def refit(changed: Measurement, more: Sequence[LinearTerm]) -> DelayEstimate:
-            return best_fit(changed, own, whole_band, [start], [*terms, *more]) or best
+            failed = replace(
+                best, caveats=("The delays could not be fitted again without the glitches, so those are still in.",)
+            )
+            return best_fit(changed, layout, whole_band, [start], [*terms, *more]) or failed
 
         estimate = best if refine is None else refine(best, refit)
         if not estimate.residual_to_floor < LASER_FREE and (cause := diagnose(estimate.record)) is not None:
             estimate = replace(estimate, caveats=(*estimate.caveats, f"The residual is high because {cause}."))
-        before = None if record is synchronised else replace(synchronised, sidebands=None, angular_rates=None)
-        return replace(estimate, biases=_biases(estimate), with_clock_noise=before)
+        step = None if record is synchronised else (replace(synchronised, sidebands=None), record)
+        return replace(estimate, biases=_biases(estimate), clock_step=step)
 
     # NumPy and SciPy each bring a BLAS. On these small matrices, the waiting threads of one stall the other and XLA.
     with threadpool_limits(1, "blas"):

@@ -136,9 +136,7 @@ def converge(band: Band, streams: Array, delays: np.ndarray) -> Descent:
         converged = bool(arrived or change < _SETTLED)
         if not least < 2 * change < math.inf:
             least, halved = change, (count, time.monotonic())
-        idle = count - halved[0] >= _IDLE_STEPS or (
-            count > halved[0] + 1 and time.monotonic() - halved[1] > _IDLE_SECONDS
-        )
+        idle = count - halved[0] >= _IDLE_STEPS or (count > halved[0] and time.monotonic() - halved[1] > _IDLE_SECONDS)
         if converged or strayed or idle or count == _MOST_STEPS or not np.isfinite(step).all():
             break
         delays = delays + step.reshape(delays.shape) / max(1.0, np.abs(step).max() / 0.5)

@@ -114,6 +114,7 @@ def combine(kept: DelayEstimate, others: Sequence[Digest], size: int) -> DelayEs
     ]
     elsewhere = size - len(point.counted)
     in_order = sorted(every, key=lambda piece: piece.t0)
+    keys = dict.fromkeys(key for piece in every for key in piece.findings)
     return replace(
         kept,
         point=point._replace(delays=point.delays + step, streams=point.streams + point.slopes @ step),
@@ -130,7 +131,7 @@ def combine(kept: DelayEstimate, others: Sequence[Digest], size: int) -> DelayEs
             elsewhere,
         ),
         caveats=tuple(dict.fromkeys(caveats)),
-        findings={key: [item for piece in in_order for item in piece.findings.get(key, ())] for key in kept.findings},
+        findings={key: [item for piece in in_order for item in piece.findings.get(key, ())] for key in keys},
     )
 
 

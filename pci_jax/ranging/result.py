@@ -55,8 +55,8 @@ class DelayEstimate:
     """The spacecraft's clocks, if they have their own."""
     light_course: np.ndarray | None = None
     """Legendre series of the delays on the common clock over the whole record, if that is more than `record`."""
-    with_clock_noise: Measurement | None = None
-    """`record` before the clock noise was removed."""
+    clock_step: tuple[Measurement, Measurement] | None = None
+    """`record` before and after the clock noise was removed, with any glitches still in."""
     elsewhere: DelayFactor | None = None
     """What the other pieces of a long record say of the delays."""
     others: OtherPieces = OtherPieces()  # noqa: RUF009 (immutable)

@@ -6,6 +6,7 @@ from typing import Any
 
 from pci_jax.fit.result import Fit
 from pci_jax.io.atomic import write_files
+from pci_jax.report import glitches
 from pci_jax.report.canvas import png
 from pci_jax.report.corner import corner_figure
 from pci_jax.report.densities import REGIONS
@@ -28,7 +29,7 @@ def write_report(
     """Write report.html and its plots, and return the files written.
 
     The plots are spectra.png, corner.png and traces.png, with sky.png for a binary and delays.png for flexing arms.
-    Flight data add steps.png, clocks.png and couplings.png.
+    Flight data add steps.png, clocks.png and couplings.png, and glitches glitches.png.
     `truth` has links ("12") and source parameters as keys, in SI units.
     """
     known = {name: float(value) for name, value in (truth or {}).items()}
@@ -53,6 +54,8 @@ def _pictures(fit: Fit, truth: Mapping[str, float]) -> dict[str, Picture]:
     }
     if fit.summary.get("corrections"):
         pictures |= _instrument_pictures(fit)
+    if fit.summary.get("glitches") or fit.summary.get("other_transients"):
+        pictures["glitches.png"] = Picture("Glitches", glitches.CAPTION, png(glitches.glitches_figure(fit.summary)))
     if fit.summary["data"]["flexing"]:
         caption = (
             "Each link's length over the record, and its standard deviation. That leaves out any error of a trend "

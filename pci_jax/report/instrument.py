@@ -34,11 +34,12 @@ def residual_steps(estimate: DelayEstimate) -> tuple[np.ndarray, dict[str, np.nd
         steps["tilts fitted"] = streams
         amounts = estimate.terms.mean[:24] / PRIOR_SD
         streams = streams + np.tensordot(amounts, np.asarray(band.nuisance.columns)[:24, some], 1)
-    if (before := estimate.with_clock_noise) is not None:
+    if estimate.clock_step is not None:
         steps["clock noise removed"] = streams
         bins = np.rint(frequencies * len(record.links) * record.dt).astype(int)
         counted = estimate.point.counted & present_samples(record)
-        direct, delayed = np.subtract(link_spectra(before, counted, bins), link_spectra(record, counted, bins))
+        before, after = (link_spectra(each, counted, bins) for each in estimate.clock_step)
+        direct, delayed = np.subtract(before, after)
         phasors = np.exp(-2j * np.pi * np.outer(frequencies, legval(0, estimate.fitted_series())))
         streams = streams + np.einsum("fsl,fl->fs", rows, direct + phasors * delayed)
     steps["laser noise projected out"] = streams

@@ -10,6 +10,7 @@ from pci_jax.fit.result import FORMAT_VERSION
 from pci_jax.fit.verdict import COMPRESSION_TOLERANCE, MAX_RHAT, MIN_ESS
 from pci_jax.io.describe import duration_in_words
 from pci_jax.ranging.estimate import LASER_FREE
+from pci_jax.report.glitches import glitch_rows
 from pci_jax.report.table import estimate_rows, instrument_rows
 
 _STYLE = """
@@ -86,7 +87,7 @@ def page(
 <p>Posterior means and standard deviations. Link ij is received on spacecraft i from j. Delays hold at the middle of the
 record, and a length is a delay times c.{epoch}</p>
 {_table(estimate_rows(summary, truth) + instrument_rows(summary, bool(truth)))}</section>
-<section id="diagnostics"><h2>Diagnostics</h2>
+{_glitches(summary)}<section id="diagnostics"><h2>Diagnostics</h2>
 <p>The residual is what the laser noise and any fitted signal leave. The nominal floor is the power that the record's
 readout and test-mass noise should give it. The noise is estimated in blocks of neighbouring frequencies.</p>
 {_table([("check", "found", "expected"), *diagnostics])}</section>
@@ -132,6 +133,12 @@ def _corrections(summary: Mapping[str, Any]) -> str:
     if "light_times" in summary:
         text += " The delays are pseudoranges: a light time plus the difference of two clocks."
     return text
+
+
+def _glitches(summary: Mapping[str, Any]) -> str:
+    if not summary.get("glitches"):
+        return ""
+    return f'<section id="glitches"><h2>Glitches that were taken out</h2>{_table(glitch_rows(summary))}</section>\n'
 
 
 def _flattened(entries: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:

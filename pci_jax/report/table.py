@@ -59,6 +59,8 @@ def terminal_table(summary: Mapping[str, Any], truth: Mapping[str, float] | None
         f"{source}largest R-hat {found['max_rhat']:.3f}, smallest ESS {found['min_ess_bulk']:.0f}, "
         f"{found['divergences']} divergences, residual/floor {found['residual_to_floor']:.3g}"
     )
+    if summary.get("glitches"):
+        last += f", {len(summary['glitches'])} glitches taken out"
     return "\n".join([*lines, "", last])
 
 

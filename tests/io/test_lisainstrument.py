@@ -6,6 +6,7 @@ import h5py
 import jax
 import numpy as np
 import pytest
+from scipy.signal import firwin
 
 from pci_jax.errors import InputError
 from pci_jax.instrument.links import LINKS, NOMINAL_DELAY, SPEED_OF_LIGHT
@@ -158,8 +159,10 @@ def test_what_flight_data_lack_is_named(tmp_path):
 @pytest.mark.parametrize(
     ("change", "word"),
     [
-        ({"glitch_file": "glitches.h5"}, "glitches"),
+        ({"ttl_file": "couplings.h5"}, "may change with time"),
         ({"electro_delays_tmis": dict.fromkeys(LINKS, 1e-6)}, "electronic"),
+        ({"physics_upsampling": 4}, "without an anti-aliasing filter"),
+        ({"physics_upsampling": 4, "aafilter_coeffs": firwin(41, 0.25, window=("kaiser", 8)).tolist()}, "too weak"),
         ({"interpolation_order": 1}, "laser noise at all frequencies"),
     ],
 )

@@ -142,7 +142,6 @@ def caveats(settings: Mapping[str, Any]) -> list[str]:
         "The simulation's tilt-to-length couplings may change with time, but constant ones are fitted.": settings.get(
             "ttl_file"
         ),
-        "The simulation has glitches, which the model does not remove; mark them as gaps.": settings.get("glitch_file"),
         "The simulation has electronic delays, which the model does not include.": switched_on(
             settings, *_starting(settings, "electro_delays")
         ),

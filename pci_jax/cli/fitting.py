@@ -29,7 +29,7 @@ _RESULTS = (
     "clocks.png",
     "couplings.png",
 )
-_INCIDENTAL = ("run", "out", "overwrite", "resume", "quiet")
+_INCIDENTAL = ("run", "earlier_model", "out", "overwrite", "resume", "quiet")
 
 
 def add_sampling_arguments(parser: argparse.ArgumentParser, default_out: str | None = None) -> None:
@@ -53,6 +53,7 @@ def add_delay_arguments(parser: argparse.ArgumentParser) -> None:
         "--delay-order", type=int, metavar="N", help="order of the polynomial correction to the delays' trend"
     )
     parser.add_argument("--no-glitches", action="store_true", help="do not look for glitches or take them out")
+    parser.set_defaults(earlier_model=False)
 
 
 def run_fit(
@@ -73,6 +74,7 @@ def run_fit(
         checkpoint.load()
         if "no_glitches" in identity and _predates_glitch_search(checkpoint):
             arguments.no_glitches = provenance["options"]["no_glitches"] = True
+            arguments.earlier_model = True
             del identity["no_glitches"]
     from pci_jax.samplers.chains import Sampler
 

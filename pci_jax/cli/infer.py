@@ -77,6 +77,7 @@ def _model(arguments: argparse.Namespace) -> "Model":
         taper=None if arguments.taper is None else (arguments.taper, arguments.p0),
         exact=arguments.exact,
         whole_band=arguments.whole_band,
+        widen=not arguments.earlier_model,
         blind=arguments.blind,
         delay_order=arguments.delay_order,
         priors=priors,

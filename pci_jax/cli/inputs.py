@@ -1,6 +1,7 @@
 """The measurement file of a command, and the options that say how to read it."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -56,5 +57,20 @@ def read_inputs(arguments: argparse.Namespace, whole_band: bool = False) -> tupl
                 announce(
                     arguments, f"decimating {record.size:,} samples to fit in memory, which keeps up to {kept:.3g} Hz"
                 )
-            return load(record, kept if factor > 1 else None), orbits
-        return load(record, max(band[1], min(_HEADROOM * band[1], highest_kept(record.size, record.dt)))), orbits
+            measurement = load(record, kept if factor > 1 else None)
+        else:
+            measurement = load(record, max(band[1], min(_HEADROOM * band[1], highest_kept(record.size, record.dt))))
+    return _without_flight_terms(measurement) if arguments.earlier_model else measurement, orbits
+
+
+def _without_flight_terms(measurement: "Measurement") -> "Measurement":
+    """The record as the release saw it that knew no clocks and no tilts, for a checkpoint that it wrote."""
+    notes = measurement.notes
+    if measurement.clocks is not None or measurement.angular_rates is not None:
+        notes += (
+            "The checkpoint predates the correction of clocks and tilts, so both are left in. Fit the file anew.",
+        )
+    noise = measurement.noise._replace(step=0.0, angle=0.0, modulation=0.0)
+    return replace(
+        measurement, clocks=None, sidebands=None, beatnotes=None, angular_rates=None, noise=noise, notes=notes
+    )

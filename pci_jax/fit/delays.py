@@ -20,7 +20,7 @@ def model_delays(
         basis=basis,
         diagonal=model.covariance == "diagonal",
         taper=model.taper,
-        may_widen=model.covariance != "regression" and model.taper is None,
+        may_widen=model.widen and model.covariance != "regression" and model.taper is None,
     )
     fit = partial(fit_delays, orbits=orbits, blind=model.blind, order=model.delay_order, terms=model.terms)
 

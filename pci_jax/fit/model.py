@@ -23,8 +23,10 @@ class Model:
     """Sample the exact likelihood instead of the compressed one."""
     whole_band: bool = False
     """Let all usable frequencies serve the delays, while the source stays in its band."""
+    widen: bool = True
+    """Do that unasked where the source's band does not hold the delays, as with locked lasers."""
     blind: bool = False
-    """Ignore the pseudoranges."""
+    """Take neither a start nor a trend from the pseudoranges."""
     delay_order: int | None = None
     """Order of the polynomial correction to the delays' trend."""
     priors: Mapping[str, Any] = field(default_factory=dict)

@@ -30,7 +30,7 @@ _SMOOTHING = 300.0
 """Seconds. Over shorter times the pseudoranges' noise, 0.9 m/√Hz, exceeds the clocks' random walk."""
 _ALLAN = 7e-14
 _MOST_KNOTS = 8192
-_DRIFTING, _STEADY = (10.0, 1e-6, 2e-14, 2e-22), (1.0, 1e-10, 0.0, 0.0)
+_DRIFTING, _STEADY = (10.0, 1e-6, 2e-14, 2e-22), (10.0, 1e-10, 0.0, 0.0)
 """Prior standard deviations of the mean clock's offset from proper time, s, and of its first three derivatives."""
 _WANDER = 1e-4
 """Seconds: that of each further Legendre term, and the least error of a correlation."""
@@ -177,7 +177,7 @@ def _tie(measurement: Measurement, clocks: Clocks, relative: np.ndarray) -> tupl
     for k, width in enumerate(_DRIFTING if clocks.drifting else _STEADY):
         modes[k] = 0
         modes[k, : k + 1] = legendre.poly2leg(np.eye(k + 1)[k]) * width * (duration / 2) ** k / math.factorial(k)
-    prior = _added(PROPER_RATE * np.array([measurement.t0 + duration / 2, duration / 2]), 0 * modes[0])
+    prior = _added(np.full(2, PROPER_RATE * duration / 2), 0 * modes[0])
     weights = np.sqrt(counts) / math.hypot(clocks.correlation_sd, _WANDER)
     design = np.vstack([_at(modes.T, times, duration) * weights[:, None], np.eye(len(modes))])
     misses = np.append((means - _at(prior, times, duration)) * weights, np.zeros(len(modes)))

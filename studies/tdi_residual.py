@@ -37,7 +37,13 @@ def pytdi_streams(path: Path, course: np.ndarray, clocks: bool) -> Callable[[], 
         # At pytdi's default order of 31, its interpolation leaves laser noise above 0.6 Hz.
         series = (combination @ ETA_SET).build(*arguments)(data.measurements, order=61)
         if clocks:
-            series -= pytdi.LISAClockCorrection(combination).build(*arguments)(data.measurements, offsets)
+            # Calling the correction itself fails in pytdi 2.2.1, so its parts are summed here (Hartwig and Bayle 2021).
+            parts = pytdi.LISAClockCorrection(combination)
+            for i, j, k in ("123", "231", "312"):
+                paths, delay = (parts.R[i + j], parts.R[i + k]), parts.P[i + j]
+                left, right, rest = (each.build(*arguments)(data.measurements) for each in (*paths, delay))
+                series -= offsets[f"ref_{j}{k}"] * (left + rest) - offsets[f"ref_{i}{j}"] * right
+                series += offsets[f"sci_{i}{j}"] * left + offsets[f"sci_{i}{k}"] * right
         return series
 
     return lambda: np.stack([variable(combination) for combination in (X2_ETA, Y2_ETA, Z2_ETA)], 1)

@@ -87,8 +87,8 @@ def _gaps(record: Record) -> str:
     missing = np.concatenate([np.isnan(stretch).any(axis=1) for stretch in stretches])
     count = np.count_nonzero(np.diff(missing.astype(int), prepend=0) == 1)
     found = f"{count}, with {missing.sum():,} samples ({missing.mean():.2%})" if count else "none"
-    found += f", of which another tool filled in {len(finder.runs)}" if finder.runs else ""
-    return found if stride == _STRETCH else f"{found} in the {len(missing) / record.size:.1%} that was scanned"
+    found += "" if stride == _STRETCH else f" in the {len(missing) / record.size:.1%} that was scanned"
+    return found + "; some were filled in by another tool" * bool(finder.runs)
 
 
 def _clocks(record: Record) -> str:

@@ -116,8 +116,6 @@ def _wrong_wiring(frequencies: np.ndarray, spectra: np.ndarray) -> Iterator[str]
     left = np.einsum("pab,sa,sb->ps", products[rows, columns, orders[:, rows], orders[:, columns]], signs, signs)
     if not left.min() < min(_CANCELS, left[0, 0] / _BETTER):
         return
-    if _left(frequencies, spectra, -NOMINAL_DELAY) < left.min():
-        yield "the laser noise cancels for negative delays, so the samples run backward in time. Reverse them"
     # Renaming the spacecraft fits equal arms just as well, so the answer is the one with the fewest changes.
     changes = np.sum(orders != np.arange(6), axis=1)[:, None] + np.sum(signs < 0, axis=1)
     best = np.unravel_index(
@@ -130,7 +128,9 @@ def _wrong_wiring(frequencies: np.ndarray, spectra: np.ndarray) -> Iterator[str]
         if order[k] != k or sign[k] < 0
     ]
     kind = "links are swapped" if (order != np.arange(6)).any() else "some links have the opposite sign"
-    yield (
+    # For equal arms, reversed time is the same as one of the permutations.
+    backward = _left(frequencies, spectra, -NOMINAL_DELAY) < _CANCELS
+    yield "the samples run backward in time, or " * backward + (
         f"{kind}: {', '.join(faults)}. That leaves {left[best]:.0e} of the power at low frequencies instead of "
         f"{left[0, 0]:.0e}. Link ij is received on i from j, and is the distant beam less the local one"
     )

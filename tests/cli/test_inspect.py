@@ -54,5 +54,5 @@ def test_a_long_file_is_only_sampled(tmp_path, inspected):
         for link, values in zip(LINKS, links(2**16).T, strict=True):
             file.create_dataset(link, (126_230_400,), float, chunks=(2**16,))[: 2**16] = values
     rows = inspected(tmp_path / "year.h5", "--dt", 0.25)
-    assert rows["gaps"] == "none in the 1.7% that was scanned"
+    assert rows["gaps"].endswith("(98.44%) in the 1.7% that was scanned; some were filled in by another tool")
     assert "decimation by 16" in rows["usable band"]

@@ -33,7 +33,7 @@ def with_zeros(links):
         (lambda links: links * get_window(("tukey", 0.1), len(links))[:, None], "the links fade"),
         (lambda links: links * get_window("hamming", len(links))[:, None], "the links fade"),
         (lambda links: links * [1, 2.8e14, 1, 1, 1, 1], "links 23 are over 1e12 times"),
-        (lambda links: links[::-1], "the laser noise cancels for negative delays"),
+        (lambda links: links[::-1], "the samples run backward in time, or links"),
         (with_zeros, "100 samples, from sample 1000 on, were filled"),
     ],
 )

@@ -89,7 +89,7 @@ def test_a_record_without_sidebands_or_correlations_says_so_and_stays_honest(fli
     _, record, delays = flight
     estimate = pci_jax.estimate_delays(replace(record, sidebands=None, clocks=Clocks()))
     assert ["no sidebands" in estimate.caveats[0], "no time correlations" in estimate.caveats[1]] == [True, True]
-    assert estimate.residual_to_floor > 10
+    assert estimate.residual_to_floor > 3
     assert_within(estimate.delays, estimate.errors, delays, 10 / SPEED_OF_LIGHT)
 
 

@@ -8,6 +8,7 @@ from pci_jax.fit.problem import Problem, prepare_binary, prepare_ranging
 from pci_jax.fit.result import Fit
 from pci_jax.fit.sample import sample
 from pci_jax.fit.signal import prepare_signal
+from pci_jax.instrument.clocks import Clocks
 from pci_jax.instrument.delays import delay_phasors
 from pci_jax.instrument.fourier import to_fourier
 from pci_jax.instrument.links import LINKS
@@ -33,6 +34,7 @@ from pci_jax.projection.mixing import mixing_matrix, null_basis
 from pci_jax.projection.separated import covariance_eigenvalues, laser_basis, separated_log_likelihood
 from pci_jax.projection.snr import generalised_snr
 from pci_jax.projection.tdi import aet, analytic_null_vectors, michelson_xyz, sagnac
+from pci_jax.ranging.ambiguity import resolve_ambiguity
 from pci_jax.ranging.estimate import DelayEstimate, estimate_delays
 from pci_jax.ranging.gauss_newton import optimal_delays, profile_log_likelihood
 from pci_jax.report.html import write_report
@@ -43,6 +45,7 @@ from pci_jax.samplers.psi_kernel import GibbsState, psi_kernel
 from pci_jax.samplers.sharding import shard_bins, shard_posterior
 from pci_jax.simulation.arms import Drift, true_delays
 from pci_jax.simulation.calibration import Calibration, calibrate
+from pci_jax.simulation.clocks import ClockErrors
 from pci_jax.simulation.settings import UNEQUAL_FACTORS, Settings
 from pci_jax.simulation.simulate import simulate
 from pci_jax.sources.binary import HM_CNC, Binary, circular_amplitudes
@@ -52,8 +55,12 @@ from pci_jax.sources.source import Source
 from pci_jax.sources.spectrum import binary_links, binary_templates, prepare_response
 from pci_jax.sources.strain import strain_links, strain_series
 from pci_jax.sources.sum import sum_sources
+from pci_jax.streams.clock_noise import clock_noise, remove_clock_noise
 from pci_jax.streams.edges import polynomial_edges, tapered_edges
+from pci_jax.streams.resampling import resample
+from pci_jax.streams.synchronisation import synchronise
 from pci_jax.terms.linear import Coefficients, LinearTerm
+from pci_jax.terms.tilts import tilt_noise
 
 __all__ = [
     "HM_CNC",
@@ -62,6 +69,8 @@ __all__ = [
     "Binary",
     "Calibration",
     "CheckpointFile",
+    "ClockErrors",
+    "Clocks",
     "Coefficients",
     "DelayEstimate",
     "Drift",
@@ -92,6 +101,7 @@ __all__ = [
     "binary_templates",
     "calibrate",
     "circular_amplitudes",
+    "clock_noise",
     "covariance_eigenvalues",
     "covariance_regression",
     "delay_phasors",
@@ -124,6 +134,9 @@ __all__ = [
     "psi_kernel",
     "read_measurement",
     "read_orbits",
+    "remove_clock_noise",
+    "resample",
+    "resolve_ambiguity",
     "sagnac",
     "sample",
     "sensitivity",
@@ -135,7 +148,9 @@ __all__ = [
     "strain_series",
     "stream_covariance",
     "sum_sources",
+    "synchronise",
     "tapered_edges",
+    "tilt_noise",
     "to_fourier",
     "true_delays",
     "write_measurement",

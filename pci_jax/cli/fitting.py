@@ -90,7 +90,6 @@ def run_fit(
     from pci_jax.io.results import write_results
     from pci_jax.report.html import write_report
     from pci_jax.report.table import terminal_table
-    from pci_jax.sources.angles import contiguous_angles
 
     if arguments.resume:
         announce(arguments, f"resuming from {checkpoint.path}" if resumed else f"no checkpoint in {out}: starting anew")
@@ -103,8 +102,8 @@ def run_fit(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
             fit = sample(problem, seed=arguments.seed, sampler=sampler, checkpoint=checkpoint)
-        truth = None if truth is None else contiguous_angles(truth, fit.draws)
-        print(terminal_table(fit.summary, truth), flush=True)
+        truth = None if truth is None else fit.on_branch(truth)
+        print(terminal_table(fit.summary, truth, fit.units), flush=True)
         for message in fit.warnings:
             print(f"WARNING: {message}", file=sys.stderr)
         write_results(out, fit, provenance=provenance, overwrite=replace)

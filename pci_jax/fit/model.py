@@ -1,10 +1,11 @@
 """The choices that a user makes about a fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from pci_jax.errors import InputError
+from pci_jax.noise.model import NoiseModel
 from pci_jax.projection.tdi import BASES, Basis
 from pci_jax.terms.linear import LinearTerm
 
@@ -15,8 +16,11 @@ class Model:
 
     basis: str | Basis = "pci"
     """"pci", "xyz", "sagnac", "aet", or a function like `null_basis` that returns any TDI matrix."""
-    covariance: Literal["full", "diagonal", "regression"] = "full"
-    """A constant Ψ per block, its diagonal alone ("unoptimised"), or the Hoff–Niu regression on frequency."""
+    covariance: Literal["full", "diagonal", "regression"] | Callable[..., NoiseModel] = "full"
+    """A constant Ψ per block, its diagonal alone ("unoptimised"), or the Hoff–Niu regression on frequency.
+
+    A function that returns a `NoiseModel` gives your own.
+    """
     taper: tuple[str, int] | None = None
     """Window and p0 of the paper's tapered delay operator, in place of the edge terms."""
     exact: bool = False

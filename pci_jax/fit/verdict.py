@@ -11,6 +11,7 @@ MAX_RHAT = 1.01
 MIN_ESS = 400
 _EXCESS = 1.5
 _UNLIKELY = 1e-6
+_USUAL_CAUSES = "Causes include a wrong unit, delays that vary more than their model, and noise that is not modelled."
 
 
 def judge(problem: Problem, summary: dict[str, Any]) -> dict[str, Any]:
@@ -42,13 +43,13 @@ def judge(problem: Problem, summary: dict[str, Any]) -> dict[str, Any]:
     if not laser_free:
         messages.append(
             f"LASER NOISE MAY BE LEFT IN: the residual is {floor:.3g} times the nominal floor. The error bars allow for "
-            "that power, but not for a bias. Causes include data in hertz read as fractional frequency, delays that "
-            "vary more than their model, and noise that the model does not remove, such as clock noise."
+            "that power, but not for a bias. "
+            + ("See the warnings below." if problem.estimate.caveats or problem.measurement.notes else _USUAL_CAUSES)
         )
     elif floor > _EXCESS:
         messages.append(
-            f"The residual is {floor:.2f} times the nominal floor, so it holds noise that the model does not remove, such "
-            "as clock or tilt-to-length noise, or further sources. The error bars include it."
+            f"The residual is {floor:.2f} times the nominal floor, so it holds further sources, or noise that the "
+            "model does not remove. The error bars include it."
         )
     elif floor < 1e-3:
         messages.append(f"The residual is only {floor:.2g} times the nominal floor. Check the data's unit.")

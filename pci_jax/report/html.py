@@ -15,7 +15,6 @@ from pci_jax.report.page import Picture, page
 from pci_jax.report.posteriors import course_figure, sky_figure, trace_figure
 from pci_jax.report.quantities import fit_quantities
 from pci_jax.report.spectra import spectra_figure
-from pci_jax.sources.angles import contiguous_angles
 
 
 def write_report(
@@ -32,12 +31,10 @@ def write_report(
     Flight data add steps.png, clocks.png and couplings.png, and glitches glitches.png.
     `truth` has links ("12") and source parameters as keys, in SI units.
     """
-    known = {name: float(value) for name, value in (truth or {}).items()}
-    if {"ecliptic_longitude", "polarisation", "phase"} <= known.keys() & fit.draws.keys():
-        known = contiguous_angles(known, fit.draws)
+    known = {name: float(value) for name, value in fit.on_branch(truth or {}).items()}
     pictures = _pictures(fit, known)
     # A file name need not be valid Unicode.
-    text = page(fit.summary, pictures.values(), provenance or {}, known).encode("utf-8", "backslashreplace")
+    text = page(fit.summary, pictures.values(), provenance or {}, known, fit.units).encode("utf-8", "backslashreplace")
     files = {name: picture.png for name, picture in pictures.items()} | {"report.html": text}
     return write_files(Path(directory), files, overwrite)
 

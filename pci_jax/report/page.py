@@ -6,7 +6,7 @@ from html import escape
 from typing import Any, NamedTuple
 
 from pci_jax._version import __version__
-from pci_jax.fit.result import FORMAT_VERSION
+from pci_jax.fit.result import FORMAT_VERSION, UNITS
 from pci_jax.fit.verdict import COMPRESSION_TOLERANCE, MAX_RHAT, MIN_ESS
 from pci_jax.io.describe import duration_in_words
 from pci_jax.ranging.estimate import LASER_FREE
@@ -56,7 +56,11 @@ class Picture(NamedTuple):
 
 
 def page(
-    summary: Mapping[str, Any], pictures: Iterable[Picture], provenance: Mapping[str, Any], truth: Mapping[str, float]
+    summary: Mapping[str, Any],
+    pictures: Iterable[Picture],
+    provenance: Mapping[str, Any],
+    truth: Mapping[str, float],
+    units: Mapping[str, str] = UNITS,
 ) -> str:
     """One HTML document that needs no other file, no script and no network."""
     messages = "".join(f"<li>{escape(message)}</li>" for message in summary["warnings"])
@@ -86,7 +90,7 @@ def page(
 <section id="estimates"><h2>Estimates</h2>
 <p>Posterior means and standard deviations. Link ij is received on spacecraft i from j. Delays hold at the middle of the
 record, and a length is a delay times c.{epoch}</p>
-{_table(estimate_rows(summary, truth) + instrument_rows(summary, bool(truth)))}</section>
+{_table(estimate_rows(summary, truth, units) + instrument_rows(summary, bool(truth)))}</section>
 {_glitches(summary)}<section id="diagnostics"><h2>Diagnostics</h2>
 <p>The residual is what the laser noise and any fitted signal leave. The nominal floor is the power that the record's
 readout and test-mass noise should give it. The noise is estimated in blocks of neighbouring frequencies.</p>

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pci_jax.fit.result import UNITS, Fit
+from pci_jax.fit.result import Fit
 from pci_jax.instrument.links import LINKS, SPEED_OF_LIGHT
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -65,6 +65,6 @@ def fit_quantities(fit: Fit, truth: Mapping[str, float]) -> dict[str, Quantity]:
         for k, link in enumerate(LINKS)
     }
     return lengths | {
-        name: Quantity.of(name.replace("_", " "), UNITS.get(name, ""), fit.draws[name], truth.get(name))
+        name: Quantity.of(name.replace("_", " "), fit.units.get(name, ""), fit.draws[name], truth.get(name))
         for name in fit.summary.get("source", {})
     }

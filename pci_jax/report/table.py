@@ -10,11 +10,13 @@ from pci_jax.instrument.links import SPEED_OF_LIGHT
 HEADER = ("parameter", "estimate", "σ", "unit", "R-hat", "ESS")
 
 
-def estimate_rows(summary: Mapping[str, Any], truth: Mapping[str, float] | None = None) -> list[tuple[str, ...]]:
+def estimate_rows(
+    summary: Mapping[str, Any], truth: Mapping[str, float] | None = None, units: Mapping[str, str] = UNITS
+) -> list[tuple[str, ...]]:
     """A header, then a row per parameter. `truth` has links ("12") and source parameters as keys, in SI units."""
     rows = [HEADER + (("truth", "error/σ") if truth else ())]
     entries = [
-        (name.replace("_", " "), name, entry, 1.0, UNITS.get(name, ""))
+        (name.replace("_", " "), name, entry, 1.0, units.get(name, ""))
         for name, entry in summary.get("source", {}).items()
     ]
     entries += [(f"delay {link}", link, entry, 1.0, "s") for link, entry in summary["delays"].items()]
@@ -42,9 +44,11 @@ def instrument_rows(summary: Mapping[str, Any], with_truth: bool = False) -> lis
     ]
 
 
-def terminal_table(summary: Mapping[str, Any], truth: Mapping[str, float] | None = None) -> str:
+def terminal_table(
+    summary: Mapping[str, Any], truth: Mapping[str, float] | None = None, units: Mapping[str, str] = UNITS
+) -> str:
     """The estimates in aligned columns, and a line of diagnostics."""
-    rows = estimate_rows(summary, truth) + instrument_rows(summary, bool(truth))
+    rows = estimate_rows(summary, truth, units) + instrument_rows(summary, bool(truth))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  ".join(

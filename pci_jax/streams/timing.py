@@ -11,10 +11,11 @@ their mean. Any smooth s would cancel the lasers, since d follows from it by thi
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy.interpolate import CubicSpline, make_smoothing_spline
+from scipy.interpolate import BSpline, CubicSpline, make_smoothing_spline
 
 from pci_jax.instrument.clocks import Clocks
 from pci_jax.instrument.links import EMITTER, NOMINAL_DELAY, PROPER_RATE, RECEIVER, REVERSE, SPEED_OF_LIGHT, YEAR
@@ -127,6 +128,10 @@ def _no_walk(elapsed: np.ndarray) -> np.ndarray:
     return np.zeros((len(elapsed), 3))
 
 
+def _splined_walk(splines: list[BSpline], first: float, last: float, elapsed: np.ndarray) -> np.ndarray:
+    return np.stack([spline(np.clip(elapsed, first, last) / _SMOOTHING) for spline in splines], 1)
+
+
 def _light_times(orbits: Orbits, times: np.ndarray) -> np.ndarray:
     table = np.asarray(orbits.light_times)
     return CubicSpline(float(orbits.t0) + float(orbits.dt) * np.arange(len(table)), table)(times)
@@ -149,10 +154,7 @@ def _follow(
         for own in (means @ DIFFERENCES / 6).T
     ]
 
-    def walk(elapsed: np.ndarray) -> np.ndarray:
-        inside = np.clip(elapsed, 2 * times[0] - times[1], 2 * times[-1] - times[-2])
-        return np.stack([spline(inside / _SMOOTHING) for spline in splines], 1)
-
+    walk = partial(_splined_walk, splines, 2 * times[0] - times[1], 2 * times[-1] - times[-2])
     # An arm's two links share all but their noise and the clocks, so their sum shows the noise.
     noise = float(np.std(np.diff(means + means[:, REVERSE], axis=0))) / 2
     kept = min(1.0, 0.27 * spacing / _SMOOTHING)

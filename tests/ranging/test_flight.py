@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import warnings
 from dataclasses import replace
 
 import h5py
@@ -93,7 +94,29 @@ def test_a_record_without_sidebands_or_correlations_says_so_and_stays_honest(fli
     assert_within(estimate.delays, estimate.errors, delays, 10 / SPEED_OF_LIGHT)
 
 
+@pytest.mark.long
 def test_the_residual_is_that_of_clock_corrected_tdi(tmp_path):
     noises = (*peers.NOISES, "clock", "modulation", "moc-time-correlation")
     run = peers.simulate(tmp_path, **FLIGHT | {"size": 16_000}, noises=noises, seed=3)
     np.testing.assert_allclose(sensitivity_ratios(run.path, (0.003, 0.05, 0.3, 0.9)), 1, atol=0.05)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("tied", [True, False])
+def test_a_loud_binary_in_proper_time_keeps_its_phase(tmp_path, tied):
+    """Its stamps are 0.05 s behind TCB on average, which is 2e-3 rad of phase and 1.5e-8 of f0."""
+    source = peers.BINARY | {"amplitude": 3e-19}
+    options = {"size": 2**17, "flexing": True, "proper_time": True, "complete": True, "telemetry_downsampling": 4320}
+    run = peers.simulate(tmp_path, source=source, **options)
+    record = pci_jax.read_measurement(run.path)
+    record = record if tied else replace(record, clocks=Clocks(noisy=False, drifting=False))
+    problem = pci_jax.prepare_binary(record, (6.12e-3, 6.32e-3), orbits=pci_jax.read_orbits(run.orbits))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pci_jax.FitWarning)
+        fit = pci_jax.sample(problem)
+    truth, draws = fit.on_branch(source), fit.draws
+    scores = {name: (draws[name].mean() - truth[name]) / draws[name].std() for name in source}
+    print(fit.summary["search"], scores, draws["phase"].std(), fit.warnings)
+    assert np.abs(list(scores.values())).max() < 4
+    assert (draws["phase"].std() < 0.05) == tied
+    assert any("no time correlations" in message for message in fit.warnings) != tied

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pci_jax.fit.result import Fit, Spectra
+from pci_jax.fit.result import UNITS, Fit, Spectra
 from pci_jax.instrument.links import LINKS
 
 BINARY = {"f0": (6.22e-3, 3e-9), "ecliptic_latitude": (-0.08, 0.01), "ecliptic_longitude": (6.28, 0.01)}
@@ -11,6 +11,11 @@ RATE = 2e-8
 
 
 class SyntheticFit(Fit):
+    units = UNITS
+
+    def on_branch(self, values):
+        return dict(values)
+
     def delay_course(self):
         times = np.linspace(1e6, 1e6 + 86_400, 201)
         return times, 8.3 + RATE * np.outer(times - 1e6, np.arange(6)), np.full((201, 6), 1e-9)

@@ -1,5 +1,6 @@
 """The clocks' solution on pseudoranges that are written down here in closed form."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -51,7 +52,7 @@ def record(seed=0, **clocks):
 
 
 def test_two_years_of_drift_are_found_and_undone():
-    clock = CommonClock.of(record(), None)
+    clock = pickle.loads(pickle.dumps(CommonClock.of(record(), None)))
     assert np.abs(pseudoranges(STAMPS)).max() > 100
     errors = clock.timing.offsets(STAMPS) - offsets(STAMPS)
     assert np.abs(errors).max() < 5e-4

@@ -1,8 +1,11 @@
 """What a fit returns: draws in physical units, their summary, and the spectra behind its plots."""
 
+import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from tempfile import TemporaryDirectory
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -174,11 +177,27 @@ def taken_names(draws: Draws, derived: tuple[Derived, ...]) -> set[str]:
     return {"chain", "draw", *LINKS, *dimensions, *(axis for axes in dimensions.values() for axis in axes)}
 
 
+@contextmanager
+def _temporary_cache() -> Iterator[None]:
+    before = os.environ.get("XDG_CACHE_HOME")
+    with TemporaryDirectory() as os.environ["XDG_CACHE_HOME"]:
+        try:
+            yield
+        finally:
+            del os.environ["XDG_CACHE_HOME"]
+            os.environ.update({} if before is None else {"XDG_CACHE_HOME": before})
+
+
 def _arviz() -> ModuleType:
     with warnings.catch_warnings():
         # ArviZ 0.23 announces its successor on import.
         warnings.simplefilter("ignore", FutureWarning)
-        import arviz
+        try:
+            import arviz
+        except OSError:
+            # It also notes the day of that in the user's cache, which may not be writable.
+            with _temporary_cache():
+                import arviz
     return arviz
 
 

@@ -5,6 +5,8 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from pci_jax.linalg.precision import refuse_rounding
+
 
 def fourier_scale(size: int, dt: float) -> float:
     """Factor from the plain DFT of `size` samples, `dt` seconds apart, to this package's Fourier data."""
@@ -13,5 +15,6 @@ def fourier_scale(size: int, dt: float) -> float:
 
 def to_fourier(series: ArrayLike, dt: float) -> Array:
     """Fourier data of real series, with time on the first axis. Bin k lies at k / (size · dt) Hz."""
+    refuse_rounding(series)
     series = jnp.asarray(series)
     return jnp.fft.rfft(series, axis=0) * fourier_scale(len(series), dt)

@@ -11,6 +11,7 @@ from pci_jax.instrument.delays import delay_phasors
 from pci_jax.instrument.links import ADJACENT, EMITTER, RECEIVER, SPEED_OF_LIGHT
 from pci_jax.linalg.fused import columns, pack, sinc
 from pci_jax.linalg.planar import Planar
+from pci_jax.linalg.precision import refuse_rounding
 
 LASER_FREQUENCY = 281_759e9
 LASER_ASD = 28.2
@@ -45,6 +46,7 @@ class NoiseLevels(NamedTuple):
 
 def laser_psd(frequencies: ArrayLike) -> Float[Array, "..."]:
     """The paper's white laser frequency noise."""
+    refuse_rounding(frequencies)
     return jnp.full(jnp.shape(frequencies), (LASER_ASD / LASER_FREQUENCY) ** 2)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from pci_jax.instrument.links import EMITTER, NOMINAL_ARM, RECEIVER, SPEED_OF_LIGHT
+from pci_jax.linalg.precision import require_float64
 
 ASTRONOMICAL_UNIT = 149_597_870_700.0
 _ORBITAL_RATE = math.sqrt(1.32712440041279419e20 / ASTRONOMICAL_UNIT**3)
@@ -60,6 +61,7 @@ def analytic_orbits(start: float, duration: float, phase: float = 0.0) -> Orbits
 
     The orbits are of first order in the eccentricity. `phase` is the constellation's ecliptic longitude at time 0.
     """
+    require_float64()
     step = 43_200.0
     times = start + step * np.arange(-2, math.ceil(duration / step) + 3)
     eccentricity = NOMINAL_ARM / (2 * math.sqrt(3) * ASTRONOMICAL_UNIT)

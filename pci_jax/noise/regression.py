@@ -109,5 +109,6 @@ def covariance_regression(
 ) -> CovarianceRegression:
     """The model with x = (1, f, …, f^(powers−1)), f running from −1 to 1, around a first fit's covariance."""
     require_float64()
+    require_float64()
     design = jnp.vander(jnp.linspace(-1, 1, len(edge_basis)), powers, increasing=True)
     return CovarianceRegression(covariance, design, edge_basis, rank)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from pci_jax.linalg.fused import materialise
+from pci_jax.linalg.precision import require_float64
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.linalg.small import cholesky3, dagger, matmul, matvec
 from pci_jax.projection.tdi import Basis
@@ -60,6 +61,7 @@ class Band:
 
     def light_times(self, delays: Float[Array, "orders 6"]) -> Float[Array, "orders 6"]:
         """The delays on the common clock, which is what `links` and `basis` take."""
+        require_float64(**{"the band's data": self.links.direct})
         return delays if self.clock_offsets is None else jnp.asarray(delays).at[0].add(-self.clock_offsets)
 
     def streams(self, delays: Float[Array, "orders 6"]) -> Complex[Array, "bins 3"]:

@@ -12,6 +12,7 @@ import scipy.signal
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from pci_jax.errors import InputError
+from pci_jax.linalg.precision import require_float64
 from pci_jax.linalg.pytree import pytree, static
 
 
@@ -56,6 +57,7 @@ Edges = PolynomialEdges | TaperedEdges
 
 def polynomial_edges(bins: int, terms: int) -> PolynomialEdges:
     """Edge terms of `terms` coefficients per stream, on `bins` evenly spaced bins."""
+    require_float64()
     return PolynomialEdges(
         jnp.asarray(np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, bins), terms - 1))[0])
     )
@@ -78,6 +80,7 @@ def edge_terms_needed(low: float, high: float, dt: float, support: float) -> int
 
 def tapered_edges(bins: int, window: str = "hann2", p0: int = 2) -> TaperedEdges:
     """Ω for "hann", "hann2", "hann3" (powers of Hann) or any SciPy window, cut off `p0` bins from the diagonal."""
+    require_float64()
     if not 1 <= p0 < bins // 4:
         raise InputError(f"p0 is {p0}, but must be at least 1 and under a quarter of the band's {bins} bins")
     samples = 16 * max(p0, 256)

@@ -18,7 +18,7 @@ CALLS = {
     "analytic_orbits": (0.0, 1e5),
     "circular_amplitudes": (pci_jax.HM_CNC,),
     "clock_noise": (DELAYS, np.ones((40, 12)), 1.0),
-    "covariance_regression": (MATRICES[0], LINKS),
+    "covariance_regression": (jax.numpy.eye(3, dtype=complex), jax.numpy.asarray(LINKS)),
     "eigh3": (MATRICES,),
     "generalised_snr": (F, DELAYS, LINKS, LINKS),
     "laser_psd": (F,),

@@ -30,7 +30,9 @@ def run(case: str, snr: float, seed: int, sampler: pci_jax.Sampler = injections.
         fit = pci_jax.sample(pci_jax.prepare_binary(record, PAPER_BAND), seed=seed, sampler=sampler)
     if "f0" not in fit.draws:
         return {"summary": fit.summary, "level": 1.0}
-    draws, true = (fit.problem.posterior.coordinates.locate(values).reshape(-1, 4) for values in (fit.draws, truth))
+    draws, true = (
+        np.asarray(fit.problem.posterior.coordinates.locate(values)).reshape(-1, 4) for values in (fit.draws, truth)
+    )
     points = np.vstack([true, draws]) - draws.mean(axis=0)
     distances = np.linalg.norm(np.linalg.solve(np.linalg.cholesky(np.cov(draws.T)), points.T), axis=0)
     return {"summary": fit.summary, "truth": truth, "level": np.mean(distances[1:] < distances[0])}

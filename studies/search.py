@@ -36,7 +36,7 @@ def run(snr: float, seed: int) -> Row:
     row = {"snr": detection.snr, "threshold": detection.threshold, "found": detection.coordinates is not None}
     if not (snr and row["found"]):
         return row
-    true, best = posterior.coordinates.locate(truth), np.asarray(posterior.mode)[-4:]
+    true, best = np.asarray(posterior.coordinates.locate(truth)), np.asarray(posterior.mode)[-4:]
     return row | {
         "distance": source_distance(posterior, truth),
         "lead": float(_profile(problem.exact_posterior, best) - _profile(problem.exact_posterior, true)),

@@ -29,7 +29,7 @@ def pytdi_streams(path: Path, course: np.ndarray, clocks: bool) -> Callable[[], 
     from pytdi.michelson import X2_ETA, Y2_ETA, Z2_ETA
 
     data = pytdi.Data.from_instrument(str(path))
-    offsets = pytdi.Data.from_instrument(str(path), signals="offsets").measurements
+    offsets = pytdi.Data.from_instrument(str(path), signals="offsets").measurements if clocks else {}
     delays = {f"d_{link}": series for link, series in zip(pci_jax.LINKS, course.T, strict=True)}
     arguments = delays, data.fs, {name: np.gradient(series, 1 / data.fs) for name, series in delays.items()}
 

@@ -59,6 +59,7 @@ def test_optax():
     assert_right(found["best"], found["errors"])
 
 
+@pytest.mark.long
 def test_a_block_of_a_global_fit_compiles_once(caplog):
     with jax.log_compiles():
         draws = run("global_fit")["draws"]

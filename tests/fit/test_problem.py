@@ -109,6 +109,7 @@ def test_new_data_of_the_same_shape_compile_nothing(caplog):
     assert [entry.message[:80] for entry in caplog.records if entry.message.startswith("Compiling")] == []
 
 
+@pytest.mark.long
 def test_flexing_arms_gaps_and_the_whole_band_in_one_posterior():
     source = pci_jax.HM_CNC._replace(f0=1.5e-3, fdot=0.0, amplitude=1.5e-21)
     drift = pci_jax.Drift(tuple(DEFAULT_DELAYS), (2e-9, -3e-9, 1e-9, 1e-9, -3e-9, 2e-9))

@@ -92,6 +92,7 @@ def fit():
         return pci_jax.sample(problem, seed=1)
 
 
+@pytest.mark.long
 def test_all_three_are_fitted(fit):
     truth = {"position": ARRIVAL, "psi": FREQUENCY, "source_delays": WIDTH, "polarisation": ANGLE}
     truth = fit.on_branch(truth | {"strain_real": STRAIN.real, "strain_imag": STRAIN.imag})
@@ -104,6 +105,7 @@ def test_all_three_are_fitted(fit):
     assert fit.summary["verdict"]["converged"]
 
 
+@pytest.mark.long
 def test_no_name_is_special(fit, tmp_path):
     assert fit.draws["delays"].shape[2:] == (6,)
     wrapped = fit.draws["polarisation"] % np.pi
@@ -113,6 +115,7 @@ def test_no_name_is_special(fit, tmp_path):
     pci_jax.write_results(tmp_path, fit)
 
 
+@pytest.mark.long
 def test_positions_and_physical_densities(fit):
     posterior, position = fit.problem.posterior, np.random.default_rng(0).normal(size=(2, 10))
 

@@ -44,6 +44,7 @@ def test_burst_is_recovered_from_a_coarse_grid():
     assert np.linalg.norm(fit.spectra.signal - expected) < 0.3 * np.linalg.norm(expected)
 
 
+@pytest.mark.long
 def test_two_overlapping_binaries_are_fitted_together():
     record = pci_jax.simulate(YEAR, 50.0, seed=1, binaries=PAIR)
     size, found, rest = len(record.links), [], record

@@ -164,6 +164,7 @@ def test_total_beatnotes_give_the_same_delays(tmp_path):
     assert np.abs((estimate.delays - expected.delays) / expected.errors).max() < 0.3
 
 
+@pytest.mark.long
 def test_residual_is_that_of_second_generation_tdi(tmp_path):
     written = peers.simulate(tmp_path, size=16_000, dt=0.25, flexing=True, filtered=True, complete=True, seed=3)
     np.testing.assert_allclose(sensitivity_ratios(written.path, (0.02, 0.3, 0.9)), 1, atol=0.05)

@@ -75,6 +75,7 @@ def test_the_steps_called_alone_give_the_same_fit(flight):
         remove_clock_noise(record)
 
 
+@pytest.mark.long
 def test_the_ranging_codes_ambiguity_is_resolved(flight, tmp_path):
     run, record, _ = flight
     with h5py.File(path := shutil.copy(run.path, tmp_path), "r+") as file:

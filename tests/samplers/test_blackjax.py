@@ -45,6 +45,7 @@ def test_blackjax_gives_the_numpyro_posterior():
     assert_agree(draws, fits.binary_fit().draws)
 
 
+@pytest.mark.long
 def test_marginal_density_gives_the_gibbs_posterior():
     # What Model(amplitude_prior="flat") sets, without a second search.
     posterior = fits.flat_posterior()

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
 
+from pci_jax.io.read import read_measurement
 from pci_jax.io.tables.columns import measurement_from_columns
 from tests.io.twins import links, named
 
@@ -56,3 +57,11 @@ def test_laser_noise_is_never_taken_for_a_fill():
 
 def test_any_quality_flag_marks_a_gap():
     assert missing(read(links(300), quality_flags=4 * (np.arange(300) == 7))).tolist() == [7]
+
+
+@pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
+def test_an_archive_of_several_chunks_is_read_with_their_overlaps(tmp_path, save):
+    values = links(SIZE)
+    values[GAP] = 0
+    save(tmp_path / "links.npz", **named(values), dt=1.0)
+    np.testing.assert_array_equal(read_measurement(tmp_path / "links.npz").links, read(values).links)

@@ -34,20 +34,35 @@ class _Member:
         header = np.lib.format.read_array_header_1_0 if short else np.lib.format.read_array_header_2_0
         self.shape, _, self.dtype = header(stream)
         self._stream, self._origin = stream, stream.tell()
-        self._cached: tuple[range, np.ndarray] | None = None
+        self._cached = range(0), np.empty(0, self.dtype)
 
     def __getitem__(self, rows: Any) -> np.ndarray:
         if self.dtype.hasobject:
             raise InputError("the archive holds pickled objects, which are not read; save plain arrays of numbers")
         wanted = range(math.prod(self.shape))[rows if self.shape else slice(None)]
-        # The fields of a table ask for the same rows in turn, and going back means inflating from the start.
-        if self._cached is None or self._cached[0] != wanted:
-            self._stream.seek(self._origin + wanted.start * self.dtype.itemsize)
-            data = self._stream.read(length := len(wanted) * self.dtype.itemsize)
+        # Fields of a table, and neighbouring chunks, ask for rows again, and going back means inflating from the start.
+        held, values = self._cached
+        if not held.start <= wanted.start <= held.stop:
+            self._move(self._origin + wanted.start * self.dtype.itemsize)
+            held, values = range(wanted.start, wanted.start), values[:0]
+        if wanted.stop > held.stop:
+            data = self._stream.read(length := (wanted.stop - held.stop) * self.dtype.itemsize)
             if len(data) < length:
                 raise EOFError("an array ends early")
-            self._cached = wanted, np.frombuffer(data, self.dtype)
-        return self._cached[1]
+            held, values = (
+                wanted,
+                np.concatenate([values[wanted.start - held.start :], np.frombuffer(data, self.dtype)]),
+            )
+        self._cached = held, values
+        return values[wanted.start - held.start : wanted.stop - held.start]
+
+    def _move(self, position: int) -> None:
+        """Seek by reading: Python 3.12 and 3.13.0 lose their place when several members of one archive skip ahead."""
+        if position < self._stream.tell():
+            self._stream.seek(0)
+            self._stream.read(self._origin)
+        while (rest := position - self._stream.tell()) and self._stream.read(min(rest, 2**24)):
+            pass
 
 
 def _with_fields(name: str, values: Any) -> list[tuple[str, Any]]:

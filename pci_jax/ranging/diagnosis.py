@@ -12,7 +12,7 @@ import scipy.fft
 
 from pci_jax.instrument.fills import filled_samples, roughness
 from pci_jax.instrument.fourier import fourier_scale
-from pci_jax.instrument.links import LINKS, NOMINAL_DELAY
+from pci_jax.instrument.links import LINKS, NOMINAL_DELAY, REVERSE
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.noise import LASER_FREQUENCY, link_psd
 from pci_jax.streams.holes import missing_runs
@@ -118,6 +118,7 @@ def _wrong_wiring(frequencies: np.ndarray, spectra: np.ndarray) -> Iterator[str]
         return
     # Renaming the spacecraft fits equal arms just as well, so the answer is the one with the fewest changes.
     changes = np.sum(orders != np.arange(6), axis=1)[:, None] + np.sum(signs < 0, axis=1)
+    changes[(orders == REVERSE).all(axis=1)] -= 5  # Taking ij for ji is one mistake.
     best = np.unravel_index(
         np.where(left < min(_CANCELS, _BETTER * left.min() + 1e-9), changes, 99).argmin(), left.shape
     )
@@ -132,7 +133,8 @@ def _wrong_wiring(frequencies: np.ndarray, spectra: np.ndarray) -> Iterator[str]
     backward = _left(frequencies, spectra, -NOMINAL_DELAY) < _CANCELS
     yield "the samples run backward in time, or " * backward + (
         f"{kind}: {', '.join(faults)}. That leaves {left[best]:.0e} of the power at low frequencies instead of "
-        f"{left[0, 0]:.0e}. Link ij is received on i from j, and is the distant beam less the local one"
+        f"{left[0, 0]:.0e}. Link ij is received on i from j, and is the distant beam less the local one. Renaming "
+        "the spacecraft fits this test as well, so check the order against the file's source"
     )
 
 

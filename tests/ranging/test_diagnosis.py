@@ -25,7 +25,10 @@ def with_zeros(links):
             "links are swapped: the series named 21 is link 32, the series named 32 is link 21.",
         ),
         (lambda links: links[:, [0, 3, 5, 1, 2, 4]], "links are swapped"),
-        (lambda links: links[:, ::-1], "the samples run backward in time, or links are swapped"),
+        (
+            lambda links: links[:, ::-1],
+            "the samples run backward in time, or links are swapped: the series named 21 is link 12",
+        ),
         (
             lambda links: links * [1, 1, -1, 1, 1, 1],
             "some links have the opposite sign: the series named 31 is minus link 31.",

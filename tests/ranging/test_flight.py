@@ -103,21 +103,18 @@ def test_the_residual_is_that_of_clock_corrected_tdi(tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("tied", [True, False])
-def test_a_loud_binary_in_proper_time_keeps_its_phase(tmp_path, tied):
-    """Its stamps are 0.05 s behind TCB on average, which is 2e-3 rad of phase and 1.5e-8 of f0."""
-    source = peers.BINARY | {"amplitude": 3e-19}
-    options = {"size": 2**17, "flexing": True, "proper_time": True, "complete": True, "telemetry_downsampling": 4320}
-    run = peers.simulate(tmp_path, source=source, **options)
-    record = pci_jax.read_measurement(run.path)
-    record = record if tied else replace(record, clocks=Clocks(noisy=False, drifting=False))
-    problem = pci_jax.prepare_binary(record, (6.12e-3, 6.32e-3), orbits=pci_jax.read_orbits(run.orbits))
+def test_a_binarys_errors_include_the_tie_to_tcb(tmp_path):
+    options = {"size": 2**16, "flexing": True, "proper_time": True, "complete": True, "telemetry_downsampling": 2048}
+    run = peers.simulate(tmp_path, source=peers.BINARY, **options)
+    record, orbits = pci_jax.read_measurement(run.path), pci_jax.read_orbits(run.orbits)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pci_jax.FitWarning)
-        fit = pci_jax.sample(problem)
-    truth, draws = fit.on_branch(source), fit.draws
-    scores = {name: (draws[name].mean() - truth[name]) / draws[name].std() for name in source}
-    print(fit.summary["search"], scores, draws["phase"].std(), fit.warnings)
-    assert np.abs(list(scores.values())).max() < 4
-    assert (draws["phase"].std() < 0.05) == tied
-    assert any("no time correlations" in message for message in fit.warnings) != tied
+        tied, untied = (
+            pci_jax.sample(pci_jax.prepare_binary(each, (6.12e-3, 6.32e-3), orbits=orbits))
+            for each in (record, replace(record, clocks=Clocks(noisy=False)))
+        )
+    found, wider = (fit.summary["source"]["f0"] for fit in (tied, untied))
+    assert abs(found["mean"] - peers.BINARY["f0"]) < 4 * found["sd"]
+    # Without correlations, the clocks' rate is known to 1e-6.
+    assert np.sqrt(wider["sd"] ** 2 - found["sd"] ** 2) == pytest.approx(1e-6 * peers.BINARY["f0"], rel=0.25)
+    assert ["no time correlations" in " ".join(fit.warnings) for fit in (tied, untied)] == [False, True]

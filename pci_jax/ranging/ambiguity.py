@@ -26,8 +26,10 @@ def resolve_ambiguity(measurement: Measurement, *, orbits: Orbits | None = None)
     time correlations for a first guess. Each ranging bias is taken to be under half a period.
     """
     require_float64()
-    period, (samples, ranges) = measurement.pseudorange_period, complete_pseudoranges(measurement)
-    if not period or not len(samples):
+    if not (period := measurement.pseudorange_period):
+        return measurement
+    samples, ranges = complete_pseudoranges(measurement)
+    if not len(samples):
         return measurement
     guess = NOMINAL_DELAY + _clock_differences(measurement, measurement.t0 + measurement.dt * samples)
     rough = _shifted(measurement, np.mean(guess - ranges, axis=0))

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 import pci_jax
-from pci_jax.fit.result import _arviz
+from pci_jax.fit.convergence import import_arviz
 from pci_jax.instrument.links import LINKS
 from pci_jax.simulation.paper import PAPER_BAND, paper_case
 from pci_jax.sources.angles import contiguous_angles
@@ -15,7 +15,7 @@ from studies.runner import Row, collect, options, print_table
 
 def compare(first: Mapping[str, np.ndarray], second: Mapping[str, np.ndarray]) -> dict[str, list[float]]:
     """For each parameter: the shift of the mean in σ, the ratio of the σ, and both in Monte Carlo errors."""
-    arviz, second, result = _arviz(), contiguous_angles(second, first), {}
+    arviz, second, result = import_arviz(), contiguous_angles(second, first), {}
     pairs = {link: [draws["delays"][..., k] for draws in (first, second)] for k, link in enumerate(LINKS)}
     pairs |= {name: [first[name], second[name]] for name in pci_jax.Binary._fields if name in first}
     for name, pair in pairs.items():

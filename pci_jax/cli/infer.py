@@ -1,4 +1,4 @@
-"""Fit the six delays, the loudest galactic binary in a band and the noise, all at once."""
+"""Fit the six delays, the noise and a source, all at once: a galactic binary, all binaries in a band, or a merger."""
 
 import argparse
 import pkgutil
@@ -14,10 +14,21 @@ if TYPE_CHECKING:
     from pci_jax.fit.problem import Problem
     from pci_jax.projection.tdi import Basis
 
+_PREPARE = {
+    "binary": "pci_jax.fit.problem:prepare_binary",
+    "binaries": "pci_jax.fit.catalogue:prepare_binaries",
+    "merger": "pci_jax.fit.merger:prepare_merger",
+}
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(parser)
-    add_band(parser, required=True, help="frequencies in which to look for the binary, in Hz")
+    parser.add_argument(
+        "--source",
+        choices=tuple(_PREPARE),
+        help="the loudest binary in the band (default), all binaries in it, or one black-hole merger",
+    )
+    add_band(parser, required=False, help="frequencies in which to look, in Hz; only a merger can do without")
     add_delay_arguments(parser)
     group = parser.add_argument_group("model")
     group.add_argument("--whole-band", action="store_true", help="let all usable frequencies serve the delays")
@@ -48,13 +59,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    def prepare() -> "Problem":
-        from pci_jax.fit.problem import prepare_binary
+    source = arguments.source or "binary"
+    if arguments.band is None and source != "merger":
+        raise InputError(f"--source {source} needs the frequencies in which to look: give --band LOW HIGH, in Hz")
 
+    def prepare() -> "Problem":
+        prepare_source = pkgutil.resolve_name(_PREPARE[source])
         model = _model(arguments)
         measurement, orbits = read_inputs(arguments, arguments.whole_band)
         announce(arguments, f"ranging on {len(measurement.links)} samples, and searching the band")
-        return prepare_binary(measurement, arguments.band, orbits=orbits, model=model)
+        return prepare_source(measurement, arguments.band, orbits=orbits, model=model)
 
     run_fit(arguments, prepare)
 

@@ -1,6 +1,7 @@
 """Set up a posterior from a measurement: range, search, compress and whiten."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -22,6 +23,7 @@ from pci_jax.posterior.exact import ExactResidual, exact_residual
 from pci_jax.posterior.mode import find_mode, informed, starting_posterior
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.ranging.estimate import DelayEstimate
+from pci_jax.samplers.chains import Checkpoint, Draws, Sampler, run_chains
 from pci_jax.search.detection import BinaryFitter, Detection
 from pci_jax.search.templates import default_max_fdot, side_band
 from pci_jax.sources.galactic import NONLINEAR
@@ -29,6 +31,22 @@ from pci_jax.sources.source import Source
 from pci_jax.streams.band import Band
 from pci_jax.streams.edges import PolynomialEdges
 from pci_jax.streams.layout import Layout
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Findings:
+    """What a kind of `Problem` adds to its fit."""
+
+    draws: Draws = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    dimensions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """The names of the draws' axes after chain and draw."""
+    summary: Mapping[str, Any] = field(default_factory=dict)
+    """Further keys of summary.json."""
+    estimates: Sequence[Mapping[str, float]] = ()
+    """Those in `summary` whose convergence counts towards the verdict."""
+    verdict: Mapping[str, bool] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +70,14 @@ class Problem:
     def source(self) -> Source:
         """The source that is fitted. Without any, this is the empty `Source`."""
         return Source() if self.exact.signal is None else self.exact.signal.source
+
+    def chains(self, seed: int, sampler: Sampler, checkpoint: Checkpoint | None) -> Draws:
+        """The posterior's sites and the sampler's statistics. Names with a slash are for `findings` alone."""
+        return run_chains(self.posterior, seed, sampler, checkpoint)
+
+    def findings(self, chains: Draws, source: Draws, seed: int) -> Findings:
+        """What the fit says beyond the posterior's own parameters. `source` has the physical draws of its source."""
+        return Findings()
 
 
 def prepare_ranging(

@@ -1,12 +1,7 @@
 """What a fit returns: draws in physical units, their summary, and the spectra behind its plots."""
 
-import os
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from tempfile import TemporaryDirectory
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -14,8 +9,9 @@ import numpy as np
 import xarray
 
 from pci_jax._version import __version__
+from pci_jax.fit.convergence import convergence, describe, import_arviz
 from pci_jax.fit.instrument import Derived, instrument_summary
-from pci_jax.fit.problem import Problem
+from pci_jax.fit.problem import Findings, Problem
 from pci_jax.instrument.course import excursion, record_position
 from pci_jax.instrument.links import LINKS
 from pci_jax.samplers.chains import Draws
@@ -90,13 +86,15 @@ class Fit:
     """Those of the draws that follow from the others, such as the ranging biases and the tilts' couplings."""
     source_names: Mapping[str, str] = field(default_factory=dict)
     """What `draws` call each of the source's parameters: its own name, with the prefix source_ if that is taken."""
+    findings: Findings = field(default_factory=Findings)
 
     @property
     def units(self) -> dict[str, str]:
         """Of those draws whose unit is known."""
         own = {name: self.problem.source.units.get(own) for own, name in self.source_names.items()}
         derived = {vector.name: vector.unit for vector in self.derived}
-        return _INSTRUMENT_UNITS | derived | {name: unit for name, unit in own.items() if unit is not None}
+        known = {name: unit for name, unit in own.items() if unit is not None}
+        return _INSTRUMENT_UNITS | derived | known | dict(self.findings.units)
 
     def on_branch(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Values under the names of `draws`, with what is periodic moved by whole periods to lie among the draws."""
@@ -128,7 +126,7 @@ class Fit:
         """ArviZ's groups `posterior` and `sample_stats`, and `delay_course`."""
         chains, draws = self.draws["delays"].shape[:2]
         axes = {"chain": np.arange(chains), "draw": np.arange(draws)}
-        dimensions, units = _dimensions(self.draws, self.derived), self.units
+        dimensions, units = _dimensions(self.draws, self.derived) | dict(self.findings.dimensions), self.units
         labels = {"link": list(LINKS)} | {dimensions[vector.name][0]: list(vector.labels) for vector in self.derived}
         posterior = xarray.Dataset(
             {
@@ -160,7 +158,7 @@ class Fit:
 
     def to_arviz(self) -> Any:
         """The draws as the installed ArviZ wants them: a DataTree for version 1, InferenceData before."""
-        arviz, tree = _arviz(), self.to_datatree()
+        arviz, tree = import_arviz(), self.to_datatree()
         return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
 
 
@@ -177,58 +175,21 @@ def taken_names(draws: Draws, derived: tuple[Derived, ...]) -> set[str]:
     return {"chain", "draw", *LINKS, *dimensions, *(axis for axes in dimensions.values() for axis in axes)}
 
 
-@contextmanager
-def _temporary_cache() -> Iterator[None]:
-    before = os.environ.get("XDG_CACHE_HOME")
-    with TemporaryDirectory() as os.environ["XDG_CACHE_HOME"]:
-        try:
-            yield
-        finally:
-            del os.environ["XDG_CACHE_HOME"]
-            os.environ.update({} if before is None else {"XDG_CACHE_HOME": before})
-
-
-def _arviz() -> ModuleType:
-    with warnings.catch_warnings():
-        # ArviZ 0.23 announces its successor on import.
-        warnings.simplefilter("ignore", FutureWarning)
-        try:
-            import arviz
-        except OSError:
-            # It also notes the day of that in the user's cache, which may not be writable.
-            with _temporary_cache():
-                import arviz
-    return arviz
-
-
 def summarise(
     problem: Problem,
     draws: Draws,
     source_draws: Draws,
     derived: tuple[Derived, ...],
+    findings: Findings,
     noise_power: np.ndarray,
     diagnostics: dict[str, Any],
 ) -> dict[str, Any]:
     """Means, deviations and convergence of the instrument's and the source's draws. `noise_power` is (chain, draw, block)."""
-    arviz = _arviz()
-
-    def describe(values: np.ndarray) -> dict[str, float]:
-        # Delays differ in the tenth digit, so sums count from the first draw.
-        offsets = values - values[0, 0]
-        low, high = np.quantile(values, [0.025, 0.975])
-        numbers = {"mean": values[0, 0] + offsets.mean(), "sd": offsets.std(ddof=1), "q2.5": low, "q97.5": high}
-        return {name: float(value) for name, value in (numbers | convergence(offsets)).items()}
-
-    def convergence(values: np.ndarray) -> dict[str, float]:
-        # ArviZ takes a series whose range is under 1e-15 for a constant.
-        values = (values - values.mean()) / (values.std() or 1)
-        return {"rhat": float(arviz.rhat(values)), "ess_bulk": float(arviz.ess(values))}
-
     delays = {link: describe(draws["delays"][..., k]) for k, link in enumerate(LINKS)}
     source = {name: describe(values) for name, values in source_draws.items()}
     others = [noise_power, *([draws["delay_corrections"]] if "delay_corrections" in draws else [])]
     columns = [column for part in others for column in np.moveaxis(part.reshape(*part.shape[:2], -1), -1, 0)]
-    everything = [*delays.values(), *source.values(), *map(convergence, columns)]
+    everything = [*delays.values(), *source.values(), *findings.estimates, *map(convergence, columns)]
     diagnostics = {
         "max_rhat": float(np.max([entry["rhat"] for entry in everything])),
         "min_ess_bulk": float(np.min([entry["ess_bulk"] for entry in everything])),
@@ -249,6 +210,7 @@ def summarise(
             "threshold": detection.threshold,
             "searched_share": float(detection.searched),
         }
+    summary |= findings.summary
     return (
         summary | instrument_summary(problem.estimate, derived, describe) | {"data": data, "diagnostics": diagnostics}
     )

@@ -19,7 +19,7 @@ from pci_jax.linalg.small import matvec
 from pci_jax.noise.model import State
 from pci_jax.posterior.names import distinct_names
 from pci_jax.posterior.posterior import Posterior
-from pci_jax.samplers.chains import STATISTICS, Checkpoint, Draws, Sampler, Stage, run_chains
+from pci_jax.samplers.chains import STATISTICS, Checkpoint, Draws, Sampler, Stage
 from pci_jax.streams.links import PlainLinks
 
 _CHECKED_DRAWS = {True: 32, False: 4}
@@ -38,13 +38,13 @@ def sample(
     def stage(prefix: str) -> Stage | None:
         return None if checkpoint is None else Stage(checkpoint, prefix)
 
-    chains = run_chains(problem.posterior, seed, sampler, stage(""))
+    chains = problem.chains(seed, sampler, stage(""))
     error, cheap = None, isinstance(problem.estimate.band.links, PlainLinks)
     if not problem.posterior.residual.exact:
         error = compression_error(problem, chains, _CHECKED_DRAWS[cheap])
         if not error <= COMPRESSION_TOLERANCE and cheap:
             problem = replace(problem, posterior=problem.exact_posterior)
-            chains = run_chains(problem.posterior, seed, replace(sampler, single_precision=False), stage("exact/"))
+            chains = problem.chains(seed, replace(sampler, single_precision=False), stage("exact/"))
 
     posterior, band = problem.posterior, problem.estimate.band
     position, state = _sites(chains)
@@ -70,12 +70,14 @@ def sample(
         "likelihood": "exact" if posterior.residual.exact else "compressed",
         "compression_error": error,
     }
-    summary = summarise(problem, draws, source, derived, noise_power, diagnostics)
-    summary |= judge(problem, summary)
+    findings = problem.findings(chains, source, seed)
+    summary = summarise(problem, draws, source, derived, findings, noise_power, diagnostics)
+    summary |= judge(problem, summary, findings)
     for message in summary["warnings"]:
         warnings.warn(message, FitWarning, stacklevel=2)
-    draws |= source | {vector.name: vector.draws for vector in derived}
-    return Fit(problem, draws, {name: chains[name] for name in STATISTICS}, summary, spectra, derived, names)
+    draws |= source | findings.draws | {vector.name: vector.draws for vector in derived}
+    statistics = {name: chains[name] for name in STATISTICS if name in chains}
+    return Fit(problem, draws, statistics, summary, spectra, derived, names, findings)
 
 
 def compression_error(problem: Problem, chains: Draws, count: int) -> float:
@@ -100,7 +102,7 @@ def _full_log_likelihood(posterior: Posterior, position: Array, state: State) ->
 
 
 def _sites(chains: Draws) -> tuple[np.ndarray, Draws]:
-    state = {name: value.astype(float) for name, value in chains.items() if name not in STATISTICS}
+    state = {name: value.astype(float) for name, value in chains.items() if name not in STATISTICS and "/" not in name}
     return state.pop("position"), state
 
 

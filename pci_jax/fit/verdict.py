@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pci_jax.fit.problem import Problem
+from pci_jax.fit.problem import Findings, Problem
 from pci_jax.ranging.estimate import LASER_FREE
 
 COMPRESSION_TOLERANCE = 0.01
@@ -14,7 +14,7 @@ _UNLIKELY = 1e-6
 _USUAL_CAUSES = "Causes include a wrong unit, delays that vary more than their model, and noise that is not modelled."
 
 
-def judge(problem: Problem, summary: dict[str, Any]) -> dict[str, Any]:
+def judge(problem: Problem, summary: dict[str, Any], findings: Findings) -> dict[str, Any]:
     """The summary's `verdict` and `warnings`."""
     found = summary["diagnostics"]
     rhat, ess, divergences, floor = (
@@ -89,6 +89,12 @@ def judge(problem: Problem, summary: dict[str, Any]) -> dict[str, Any]:
             for mode, shortfall in detection.rivals
         ]
     return {
-        "verdict": verdict,
-        "warnings": [*messages, *problem.caveats, *problem.estimate.caveats, *problem.measurement.notes],
+        "verdict": verdict | dict(findings.verdict),
+        "warnings": [
+            *messages,
+            *findings.warnings,
+            *problem.caveats,
+            *problem.estimate.caveats,
+            *problem.measurement.notes,
+        ],
     }

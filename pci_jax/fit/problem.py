@@ -104,14 +104,8 @@ def prepare_binary(
     """
     check_priors(model, NONLINEAR)
     estimate = model_delays(measurement, Layout(narrow=band), model.whole_band, orbits, model)
-    duration, warnings = len(measurement.links) * measurement.dt, []
-    orbits = measurement.orbits if orbits is None else orbits
-    if orbits is None:
-        orbits = analytic_orbits(measurement.t0, duration)
-        warnings.append(
-            "No orbits were given, so the source's response assumes analytic ones that start at ecliptic longitude 0. "
-            "Unless those are the true ones, the source's parameters are wrong: pass --orbits."
-        )
+    orbits, caveats = source_orbits(measurement, orbits)
+    duration, warnings = len(measurement.links) * measurement.dt, list(caveats)
     limit = default_max_fdot(band[1], duration)
     fdots = bulk(model.priors["fdot"]) if "fdot" in model.priors else (-limit, limit)
     fitter = BinaryFitter(estimate.point, measurement, orbits, fdots)
@@ -144,6 +138,17 @@ def prepare_binary(
     )
     detection = detection._replace(snr=peak.snr)
     return finished(Problem(peak.posterior, estimate, measurement, exact, detection, tuple(warnings)), model)
+
+
+def source_orbits(measurement: Measurement, orbits: Orbits | None) -> tuple[Orbits, tuple[str, ...]]:
+    """The orbits for a source's response, and a caveat if they had to be assumed."""
+    orbits = measurement.orbits if orbits is None else orbits
+    if orbits is not None:
+        return orbits, ()
+    return analytic_orbits(measurement.t0, len(measurement.links) * measurement.dt), (
+        "No orbits were given, so the source's response assumes analytic ones that start at ecliptic longitude 0. "
+        "Unless those are the true ones, the source's parameters are wrong: pass --orbits.",
+    )
 
 
 _scatter = jax.jit(Band.scatter)

@@ -40,10 +40,10 @@ class Grid(NamedTuple):
     reach: int
     """Half the width of a signal, in bins."""
 
-    def threshold(self, bins: int) -> float:
-        """The SNR that noise alone exceeds, somewhere in a band of so many bins, with probability `FALSE_ALARM`."""
+    def threshold(self, bins: int, false_alarm: float = FALSE_ALARM) -> float:
+        """The SNR that noise alone exceeds, somewhere in a band of so many bins, with probability `false_alarm`."""
         # SNR²/2 is Gamma(2) in noise. Maximising between the templates counts as about ten times as many trials.
-        log_trials = math.log(10 * 2 * bins * len(self.sky) * len(self.fdots) / FALSE_ALARM)
+        log_trials = math.log(10 * 2 * bins * len(self.sky) * len(self.fdots) / false_alarm)
         return math.sqrt(2 * (log_trials + math.log(1 + log_trials)))
 
 
@@ -78,45 +78,56 @@ def search_grid(measurement: Measurement, orbits: Orbits, frequency: float, fdot
     return Grid(sky, fdots[0] + (np.arange(steps) + 0.5) * (fdots[1] - fdots[0]) / steps, nodes, reach)
 
 
+class Scanner:
+    """Evaluates a grid's templates, one window of the narrow band at a time."""
+
+    def __init__(self, point: Linearised, measurement: Measurement, orbits: Orbits, grid: Grid) -> None:
+        self.point, self.grid, self.duration = point, grid, len(measurement.links) * measurement.dt
+        self.half = grid.nodes // 2 - grid.reach
+        """How many bins to either side of its centre a window serves."""
+        self._first = round(float(point.band.frequencies[0]) * self.duration)
+        self._fractions = (np.arange(grid.nodes) + 0.5) / grid.nodes
+        elapsed = self._fractions * self.duration - measurement.time_lag
+        self._geometry = jax.jit(link_geometry)(orbits, measurement.t0 + elapsed)
+        self._share = counted_share(point.counted, grid.nodes)
+        # Chirps pivot about the middle of the record, which keeps them centred in the window.
+        self._chirps = np.exp(-1j * np.pi * grid.fdots[:, None] * (elapsed - self.duration / 2) ** 2)
+        self._sky = np.pad(grid.sky, ((0, -len(grid.sky) % _CHUNK), (0, 0)), mode="edge").reshape(-1, _CHUNK, 2)
+
+    def __call__(self, streams: np.ndarray, whitener: np.ndarray, centre: int, half: int | None = None) -> np.ndarray:
+        """The best template at each sky position, among those within `half` bins of the bin `centre` at mid-record.
+
+        A template is a row of SNR, f0, fdot, latitude and longitude. `whitener` (3, 3) has whitened the `streams`.
+        """
+        nodes, duration, half = self.grid.nodes, self.duration, min(half or self.half, self.half)
+        frequency = (self._first + centre) / duration
+        bins = centre + np.arange(nodes) - nodes // 2
+        window = streams.take(bins, 0, mode="clip") * ((bins >= 0) & (bins < len(streams)))[:, None]
+        window *= np.exp(1j * np.pi * (np.arange(nodes) / nodes - 0.5))[:, None]
+        series = np.fft.ifft(np.fft.ifftshift(window, axes=0), axis=0, norm="ortho")
+        projection = whitener @ np.asarray(projection_in_time(self.point, frequency, self._fractions))
+        offsets = np.fft.fftfreq(2 * nodes, 1 / nodes)
+        allowed = (np.abs(offsets) <= half + 1) & (centre + offsets >= 0) & (centre + offsets < len(streams))
+        data = series, self._share, projection / np.abs(projection).max(), self._geometry, frequency
+        statistic, chirp, shift = (np.asarray(part).ravel() for part in _scan(*data, self._chirps, allowed, self._sky))
+        fdot = self.grid.fdots[chirp]
+        f0 = frequency + offsets[shift] / duration - fdot * duration / 2
+        return np.column_stack([np.sqrt(2 * statistic), f0, fdot, self._sky.reshape(-1, 2)])
+
+
 def search(
     point: Linearised, whitener: np.ndarray, measurement: Measurement, orbits: Orbits, grid: Grid
 ) -> Iterator[tuple[np.ndarray, float]]:
-    """For each window, loudest first: its best templates, and the share of the band that is searched so far.
-
-    A template is a row of SNR, f0, fdot, latitude and longitude. `whitener` (3, 3) whitens the narrow band's streams.
-    """
-    band, nodes = point.band, grid.nodes
-    duration = len(measurement.links) * measurement.dt
-    streams = point.streams[: band.narrow] @ whitener.T
-    first = round(float(band.frequencies[0]) * duration)
+    """For each window, loudest first: its best templates, and the share of the band that is searched so far."""
+    scan, streams = Scanner(point, measurement, orbits, grid), point.streams[: point.band.narrow] @ whitener.T
     power = scipy.ndimage.uniform_filter1d(np.sum(np.abs(streams) ** 2, axis=1), grid.reach, mode="constant")
-    padded = np.pad(streams, ((nodes // 2, nodes // 2), (0, 0)))
-    fractions = (np.arange(nodes) + 0.5) / nodes
-    elapsed = fractions * duration - measurement.time_lag
-    geometry = jax.jit(link_geometry)(orbits, measurement.t0 + elapsed)
-    share = counted_share(point.counted, nodes)
-    # Chirps pivot about the middle of the record, which keeps them centred in the window.
-    chirps = np.exp(-1j * np.pi * grid.fdots[:, None] * (elapsed - duration / 2) ** 2)
-    sky = np.pad(grid.sky, ((0, -len(grid.sky) % _CHUNK), (0, 0)), mode="edge").reshape(-1, _CHUNK, 2)
-    half = nodes // 2 - grid.reach
-    offsets = np.fft.fftfreq(2 * nodes, 1 / nodes)
-    unsearched = np.ones(band.narrow, bool)
-    for _ in range(max(1, int(_BUDGET / (len(grid.sky) * len(grid.fdots) * nodes * 4)))):
+    unsearched = np.ones(len(streams), bool)
+    for _ in range(max(1, int(_BUDGET / (len(grid.sky) * len(grid.fdots) * grid.nodes * 4)))):
         if not unsearched.any():
             return
         centre = int(np.argmax(np.where(unsearched, power, -1)))
-        unsearched[max(centre - half, 0) : centre + half + 1] = False
-        frequency = (first + centre) / duration
-        window = padded[centre : centre + nodes] * np.exp(1j * np.pi * (np.arange(nodes) / nodes - 0.5))[:, None]
-        series = np.fft.ifft(np.fft.ifftshift(window, axes=0), axis=0, norm="ortho")
-        projection = whitener @ np.asarray(projection_in_time(point, frequency, fractions))
-        allowed = (np.abs(offsets) <= half + 1) & (centre + offsets >= 0) & (centre + offsets < band.narrow)
-        arrays = (series, share, projection / np.abs(projection).max(), geometry, frequency, chirps, allowed, sky)
-        statistic, chirp, shift = (np.asarray(part).ravel() for part in _scan(*arrays))
-        fdot = grid.fdots[chirp]
-        f0 = frequency + offsets[shift] / duration - fdot * duration / 2
-        table = np.column_stack([np.sqrt(2 * statistic), f0, fdot, sky.reshape(-1, 2)])
-        yield _distinct(table, duration), 1 - unsearched.mean()
+        unsearched[max(centre - scan.half, 0) : centre + scan.half + 1] = False
+        yield _distinct(scan(streams, whitener, centre), scan.duration), 1 - unsearched.mean()
 
 
 def _distinct(table: np.ndarray, duration: float) -> np.ndarray:

@@ -1,0 +1,163 @@
+"""Set up the posterior of all the binaries in a band."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex
+from threadpoolctl import threadpool_limits
+
+from pci_jax.errors import InputError
+from pci_jax.fit.catalogue_findings import catalogue_findings
+from pci_jax.fit.delays import model_delays
+from pci_jax.fit.model import Model
+from pci_jax.fit.problem import Findings, Problem, bulk, finished, has_bin_noise, source_orbits
+from pci_jax.instrument.measurement import Measurement
+from pci_jax.instrument.orbits import Orbits
+from pci_jax.linalg.pytree import pytree
+from pci_jax.posterior.exact import ExactResidual, exact_residual
+from pci_jax.posterior.mode import refit_noise, starting_posterior
+from pci_jax.posterior.posterior import Posterior
+from pci_jax.posterior.preparation import band_likelihood, with_reference
+from pci_jax.posterior.residual import SourceSignal
+from pci_jax.samplers.catalogue import run_catalogue
+from pci_jax.samplers.chains import Checkpoint, Draws, Sampler
+from pci_jax.search.binaries.entries import Entry, catalogue_entry
+from pci_jax.search.binaries.survey import Survey, summed_links
+from pci_jax.search.binaries.window import Windows
+from pci_jax.search.templates import FALSE_ALARM, Scanner, default_max_fdot, search_grid, side_band
+from pci_jax.sources.galactic import GalacticBinary
+from pci_jax.sources.source import Source
+from pci_jax.sources.spectrum import prepare_response
+from pci_jax.streams.layout import Layout
+from pci_jax.streams.linearised import Linearised
+
+_log = logging.getLogger(__name__)
+
+
+@pytree
+class BestFit(Source):
+    """The sum of a catalogue's best fits. The sampler moves each binary away from its own."""
+
+    signal: Complex[Array, "bins 6"]
+
+    def links(self, parameters: dict[str, Array], frequencies: Array) -> Array:
+        return self.signal
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CatalogueProblem(Problem):
+    """Its `posterior` is that of the delays and the noise, with the binaries at their best fits."""
+
+    entries: tuple[Entry, ...]
+    survey: Survey
+    false_alarm: float
+
+    def chains(self, seed: int, sampler: Sampler, checkpoint: Checkpoint | None) -> Draws:
+        if sampler.single_precision:
+            raise InputError(
+                "a catalogue needs float64, since a loud binary's likelihood has too many digits; drop --float32"
+            )
+        if not self.entries:
+            return super().chains(seed, sampler, checkpoint)
+        return run_catalogue(self.posterior, self.entries, seed, sampler, checkpoint)
+
+    def findings(self, chains: Draws, source: Draws, seed: int) -> Findings:
+        errors = self.estimate.timing_errors(np.random.default_rng([seed, 2]), chains["position"].shape[:2])
+        return catalogue_findings(self.survey, self.entries, self.false_alarm, chains, errors)
+
+
+def prepare_binaries(
+    measurement: Measurement,
+    band: tuple[float, float],
+    *,
+    orbits: Orbits | None = None,
+    model: Model = Model(),
+    false_alarm: float = FALSE_ALARM,
+) -> Problem:
+    """The posterior of the delays, the noise and every binary in `band` (Hz) that a search finds.
+
+    Noise alone gives a binary with the probability `false_alarm`. Only `sample` moves the binaries: the problem's
+    `posterior` holds them at their best fits.
+    """
+    _check(model, false_alarm)
+    estimate = model_delays(measurement, Layout(narrow=band), model.whole_band, orbits, model)
+    orbits, caveats = source_orbits(measurement, orbits)
+    point, duration = estimate.point, len(measurement.links) * measurement.dt
+    limit = default_max_fdot(band[1], duration)
+    fdots = bulk(model.priors["fdot"]) if "fdot" in model.priors else (-limit, limit)
+    grid = search_grid(measurement, orbits, band[1], fdots)
+
+    def binary(frequencies: Array) -> GalacticBinary:
+        record = {"t0": measurement.t0, "dt": measurement.dt, "time_lag": measurement.time_lag}
+        response = prepare_response(
+            orbits, frequencies, size=len(measurement.links), max_fdot=2 * max(map(abs, fdots)), **record
+        )
+        return GalacticBinary(response, model.amplitude_prior)
+
+    def prior_range(fdot: float) -> tuple[float, float]:
+        """By default it follows a binary whose chirp lies beyond the searched range."""
+        return fdots if "fdot" in model.priors else (min(-limit, fdot - limit / 2), max(limit, fdot + limit / 2))
+
+    _log.info("measuring what the record does to a signal")
+    likelihood = band_likelihood(point)[0]
+    # NumPy's threads would only wait for each other on these small matrices, and stall XLA's.
+    with threadpool_limits(1, "blas"):
+        scanner, windows = Scanner(point, measurement, orbits, grid), Windows(point, measurement, orbits, grid.reach)
+        threshold = grid.threshold(point.band.narrow, false_alarm)
+        survey = Survey(likelihood, binary(likelihood.frequencies), scanner, windows, fdots, threshold)
+        survey.run()
+        _log.info("mapping the modes of %d binaries", len(survey.members))
+        entries = []
+        for k, member in enumerate(survey.members):
+            f0, fdot = member.parameters[:2]
+            _check_chirp(f0, fdot, prior_range(fdot), duration)
+            entries.append(catalogue_entry(survey, member, prior_range(fdot), jax.random.key(k)))
+            if not band[0] + (room := side_band(f0, duration, abs(fdot))) < f0 < band[1] - room:
+                caveats += (
+                    f"The binary at {f0:.7g} Hz lies within {room:.2g} Hz of the band's edge, so part of it is left out, "
+                    "and it may be a side band of one beyond. Widen the band.",
+                )
+    posterior, exact = _instrument(survey, point, binary(point.band.links.frequencies))
+    posterior = replace(posterior, priors={name: prior for name, prior in model.priors.items() if name == "delays"})
+    own = {"entries": tuple(entries), "survey": survey, "false_alarm": false_alarm}
+    return finished(CatalogueProblem(posterior, estimate, measurement, exact, None, caveats, **own), model)  # type: ignore[arg-type]
+
+
+def _instrument(survey: Survey, point: Linearised, wide: GalacticBinary) -> tuple[Posterior, ExactResidual]:
+    """The posterior of the delays and the noise. The best fits go out exactly, with their tails beyond the band."""
+    band, likelihood = point.band, survey.likelihood
+    best = BestFit(jnp.asarray(summed_links(wide, survey.members)))
+    coordinates = best.coordinates({})
+    if likelihood.finer is not None and survey.members:
+        likelihood = with_reference(
+            likelihood, point, jnp.asarray(summed_links(survey.source, survey.members)), best.signal
+        )
+    posterior = starting_posterior(likelihood.data, likelihood.noise, point.delays, coordinates, [])
+    exact = exact_residual(point, SourceSignal(best, coordinates, band.links.frequencies))
+    return refit_noise(posterior, band.counts, band.diagonal, 2).posterior, exact
+
+
+def _check(model: Model, false_alarm: float) -> None:
+    if not 0 < false_alarm < 1:
+        raise InputError(f"the false-alarm probability is {false_alarm}, but must lie between 0 and 1")
+    if has_bin_noise(model) or model.exact or model.taper is not None:
+        raise InputError(
+            "the model asks for the exact likelihood, a taper or noise that varies from bin to bin, but a catalogue fits "
+            'each binary on its own bins under one covariance, "full" or "diagonal"; drop those, or fit one binary'
+        )
+    if unknown := [name for name in model.priors if name not in ("delays", "fdot")]:
+        raise InputError(
+            f"there is a prior for {', '.join(unknown)}, but a catalogue takes priors only for the delays and for fdot, "
+            "of which it uses the range"
+        )
+
+
+def _check_chirp(f0: float, fdot: float, limits: tuple[float, float], duration: float) -> None:
+    if not limits[0] - 10 / duration**2 < fdot < limits[1] + 10 / duration**2:
+        raise InputError(
+            f"the binary at {f0:.7g} Hz has an fdot of {fdot:.3g} Hz/s, far outside its prior of {limits[0]:.3g} to "
+            f"{limits[1]:.3g} Hz/s; widen the prior"
+        )

@@ -1,0 +1,104 @@
+"""A catalogue's draws in physical terms, its entries in summary.json, and what is wrong with it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from pci_jax.fit.convergence import describe
+from pci_jax.fit.problem import Findings
+from pci_jax.posterior.likelihood import Likelihood
+from pci_jax.samplers.chains import Draws
+from pci_jax.search.binaries.entries import Entry
+from pci_jax.search.binaries.survey import Survey, summed_links
+from pci_jax.search.nodes import NodeSignal
+from pci_jax.sources.binary import Binary
+from pci_jax.sources.galactic import BINARY_UNITS, BinaryCoordinates
+
+_MOST_MISSED = 0.1
+"""The share of the power of a binary's moves that its window may miss."""
+
+
+def catalogue_findings(
+    survey: Survey, entries: Sequence[Entry], false_alarm: float, chains: Draws, timing_errors: np.ndarray | None
+) -> Findings:
+    """`timing_errors` are draws of the clock's error, as `Source.retimed` takes them."""
+    each, sources, missed = [], [], 0.0
+    for k, entry in enumerate(entries):
+        offsets, amplitudes = chains["binaries/offsets"][:, :, k], chains["binaries/amplitudes"][:, :, k]
+        draws = jax.device_get(_physical(entry.window.signal.coordinates, offsets, amplitudes))
+        if timing_errors is not None:
+            draws = survey.source.retimed(draws, *np.moveaxis(timing_errors, -1, 0))
+        each.append(survey.source.on_branch(draws))
+        estimates: dict[str, Any] = {name: describe(each[-1][name]) for name in Binary._fields}
+        sources.append(estimates | {"snr": entry.snr, "probability": entry.probability})
+        missed = max(missed, _missed(survey, entry, offsets[:, -1], amplitudes[:, -1]))
+
+    warnings = []
+    if not survey.finished:
+        warnings.append(
+            "NOT CONVERGED: the search still changed the catalogue when it stopped. The band may hold more binaries than "
+            "this record resolves, or something that is no binary."
+        )
+    if not entries:
+        warnings.append(
+            f"NO SOURCE FOUND: the loudest candidate has SNR {survey.loudest_left:.1f}, and noise alone reaches "
+            f"{survey.threshold:.1f}. The result holds the delays and the noise only."
+        )
+    if not missed < _MOST_MISSED:
+        warnings.append(
+            f"A binary's window of bins misses {missed:.0%} of the power of its moves (limit {_MOST_MISSED:.0%}), so its "
+            "error bars may be off by half as much. Many gaps, or a narrow band, can do that."
+        )
+    search = {
+        "snr": max([survey.loudest_left, *(entry.snr for entry in entries)]),
+        "threshold": survey.threshold,
+        "searched_share": 1.0,
+        "false_alarm_probability": false_alarm,
+        "loudest_left": float(survey.loudest_left),
+        "window_error": missed,
+    }
+    names = Binary._fields if entries else ()
+    return Findings(
+        draws={name: np.stack([draws[name] for draws in each], -1) for name in names},
+        units={name: BINARY_UNITS[name] for name in names},
+        dimensions=dict.fromkeys(names, ("source",)),
+        summary={"sources": sources, "search": search},
+        estimates=[source[name] for source in sources for name in names],
+        verdict={"source_found": bool(entries)} | ({} if survey.finished else {"converged": False}),
+        warnings=warnings,
+    )
+
+
+def _missed(survey: Survey, entry: Entry, offsets: np.ndarray, amplitudes: np.ndarray) -> float:
+    """The window's error against the likelihood for the moves to some draws, as a share of their power."""
+    best, error, power = entry.member, 0.0, 0.0
+    for x, a in zip(offsets, amplitudes, strict=True):
+        links = summed_links(survey.source, [best._replace(offsets=x, amplitudes=a)]) - summed_links(
+            survey.source, [best]
+        )
+        moved = np.array(_streams(survey.likelihood, links))
+        power += np.sum(np.abs(moved) ** 2)
+        moved[best.bins] -= np.asarray(best.window.span) @ np.asarray(_rows(best.window.signal, x, a)) - best.streams
+        error += np.sum(np.abs(moved) ** 2)
+    return float(error / power) if power else 0.0
+
+
+@jax.jit
+def _streams(likelihood: Likelihood, links: Array) -> Array:
+    return likelihood.operator(links)
+
+
+@jax.jit
+def _rows(signal: NodeSignal, offsets: Array, amplitudes: Array) -> Array:
+    return signal.templates(offsets) @ amplitudes
+
+
+@jax.jit
+def _physical(coordinates: BinaryCoordinates, offsets: Array, amplitudes: Array) -> dict[str, Array]:
+    def one(x: Array, a: Array) -> dict[str, Array]:
+        return coordinates.parameters(x) | coordinates.amplitude_parameters(a * coordinates.amplitude_units(x))
+
+    return jax.vmap(jax.vmap(one))(offsets, amplitudes)

@@ -1,0 +1,178 @@
+"""Gibbs sampling of a catalogue: each binary in turn on its own bins, then Ψ, then the delays by NUTS.
+
+The band is cut into pieces, which each update one of their binaries at a time, all under one `vmap`. That axis can be
+spread over devices and machines. The pieces share the residual, the delays and the noise.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Complex, Float, Int
+
+from pci_jax.posterior.posterior import Posterior
+from pci_jax.samplers.binary_kernel import BinaryState, binary_step
+from pci_jax.samplers.chains import STRETCH, Checkpoint, Draws, Sampler
+from pci_jax.samplers.nuts_gibbs import nuts_within_gibbs
+from pci_jax.samplers.psi_kernel import GibbsState
+from pci_jax.samplers.schedule import plan_sweep
+from pci_jax.samplers.sharding import automatic, place
+from pci_jax.samplers.stretches import run_stretches
+from pci_jax.search.binaries.conditional import Conditional
+from pci_jax.search.binaries.entries import Entry
+from pci_jax.search.binaries.window import Window
+from pci_jax.search.mixture import Mixture
+
+_WINDOWS_PER_PIECE = 8
+
+
+class Slot(NamedTuple):
+    """What does not change of a binary."""
+
+    window: Window
+    limits: Float[Array, " 2"]
+    proposal: Mixture
+
+
+class CatalogueState(NamedTuple):
+    """Of one chain."""
+
+    key: Array
+    instrument: GibbsState
+    binaries: BinaryState
+    """With the axes (pieces, slots) in front."""
+    moved: Complex[Array, "rows 3"]
+    """The binaries' streams less those of their best fit, which the posterior's rows already lack."""
+
+
+def run_catalogue(
+    posterior: Posterior, entries: Sequence[Entry], seed: int, sampler: Sampler, checkpoint: Checkpoint | None = None
+) -> Draws:
+    """As `run_chains`, for a posterior that has the entries' best fits subtracted.
+
+    The draws gain binaries/offsets and binaries/amplitudes, with the axes (chain, draw, entry, ...).
+    """
+    mesh = None if sampler.mesh is None else automatic(sampler.mesh)
+    firsts, width = np.array([entry.window.first for entry in entries]), len(entries[0].window.span)
+    devices = 1 if mesh is None else mesh.shape.get("bins", 1)
+    pieces = 2 ** math.ceil(math.log2(max((np.ptp(firsts) + width) / (_WINDOWS_PER_PIECE * width), 1)))
+    table, schedule = plan_sweep(firsts, np.array([e.coupling for e in entries]), width, math.lcm(pieces, devices))
+
+    def stacked(parts: Sequence[Any]) -> Any:
+        return jax.tree.map(lambda *leaves: np.stack(leaves)[table], *parts)
+
+    slots = _spread(stacked([Slot(entry.window, entry.limits, entry.proposal) for entry in entries]), mesh, "bins")
+    keys = np.asarray(jax.random.key_data(jax.random.split(jax.random.key(seed), sampler.chains)))
+    states = CatalogueState(
+        keys,
+        GibbsState(
+            1.5 * np.random.default_rng(seed).normal(size=(sampler.chains, len(posterior.mode))),
+            _for_chains(_initial_state(posterior), sampler.chains),
+        ),
+        _for_chains(stacked(list(map(_best_state, entries))), sampler.chains),
+        np.zeros((sampler.chains, len(posterior.residual.blocks), 3), complex),
+    )
+    # The last axis of the draws' table of slots follows the entries.
+    order = np.argsort(np.where(table < 0, len(entries), table).ravel())[: len(entries)]
+    shared = _spread((posterior, schedule), mesh)
+
+    def advance(states: CatalogueState) -> tuple[CatalogueState, dict[str, Array]]:
+        if mesh is not None and not isinstance(states.key, jax.Array):
+            binaries = _spread(states.binaries, mesh, "chains", "bins")
+            states = _spread(states, mesh, "chains")._replace(binaries=binaries)
+        return advance_catalogue(*shared, slots, states)
+
+    frame = {
+        "frame/mode": np.asarray(posterior.mode + posterior.delays.ravel()),
+        "frame/scale": np.asarray(posterior.scale),
+        "frame/binaries": np.array([[float(e.window.signal.coordinates.f0), *e.member.parameters] for e in entries]),
+    }
+    draws = run_stretches(advance, states, sampler, checkpoint, frame, _same_frame)
+    return {
+        name: value.reshape(*value.shape[:2], table.size, -1)[:, :, order] if name.startswith("binaries/") else value
+        for name, value in draws.items()
+    }
+
+
+@jax.jit
+def advance_catalogue(
+    posterior: Posterior, schedule: Int[Array, "steps pieces"], slots: Slot, states: CatalogueState
+) -> tuple[CatalogueState, dict[str, Array]]:
+    """`STRETCH` sweeps of every chain."""
+    sweep = partial(_sweep, posterior, schedule, slots)
+    with jax.numpy_rank_promotion("allow"):
+        return jax.vmap(lambda state: jax.lax.scan(lambda last, _: sweep(last), state, length=STRETCH))(states)
+
+
+def _sweep(posterior: Posterior, schedule: Array, slots: Slot, state: CatalogueState) -> tuple[CatalogueState, Any]:
+    key, binaries_key, instrument_key = jax.random.split(jax.random.wrap_key_data(state.key), 3)
+    rows = posterior.residual(*posterior.offsets(state.instrument.position)).rows
+    whitener = posterior.noise.whiten(state.instrument.latent, posterior.residual.blocks)[0][0]
+
+    def step(number: Array, carry: tuple[BinaryState, Array]) -> tuple[BinaryState, Array]:
+        keys = jax.random.split(jax.random.fold_in(binaries_key, number), schedule.shape[1])
+        update = jax.vmap(_update, (0, 0, 0, 0, None, None))
+        binaries, bins, changes = update(keys, schedule[number], slots, *carry, whitener)
+        return binaries, carry[1].at[bins].add(-changes)
+
+    steps = jnp.sum(schedule.max(1) >= 0)
+    binaries, left = jax.lax.fori_loop(0, steps, step, (state.binaries, rows - state.moved))
+    data = replace(posterior.residual, rows=posterior.residual.rows + left - rows)  # type: ignore[type-var, attr-defined]
+    instrument, info = nuts_within_gibbs(replace(posterior, residual=data)).step(instrument_key, state.instrument)
+    draws = {
+        "position": instrument.position,
+        "binaries/offsets": binaries.offsets,
+        "binaries/amplitudes": binaries.amplitudes,
+        "diverging": info.is_divergent,
+        "n_steps": info.num_integration_steps,
+        "acceptance_rate": info.acceptance_rate,
+    }
+    return CatalogueState(jax.random.key_data(key), instrument, binaries, rows - left), draws | instrument.latent
+
+
+def _update(
+    key: Array, chosen: Array, slots: Slot, states: BinaryState, residual: Array, whitener: Array
+) -> tuple[BinaryState, Array, Array]:
+    """One piece's states after a step of one binary, that binary's bins, and the change of its streams there."""
+    (window, limits, proposal), old = jax.tree.map(lambda leaf: leaf[chosen], (slots, states))
+    bins = window.first + jnp.arange(len(window.span))
+    rows = window.span.conj().T @ residual[bins] + old.rows
+    new = binary_step(key, old, Conditional(window.signal, limits, rows, whitener), proposal)
+    new = jax.tree.map(partial(jnp.where, chosen >= 0), new, old)
+    states = jax.tree.map(lambda leaf, own: leaf.at[chosen].set(own), states, new)
+    return states, bins, window.span @ (new.rows - old.rows)
+
+
+_initial_state = jax.jit(Posterior.initial_state)
+
+
+def _best_state(entry: Entry) -> BinaryState:
+    member = entry.member
+    return BinaryState(member.offsets, np.zeros(2), member.amplitudes, entry.window.span.conj().T @ member.streams)  # type: ignore[arg-type]
+
+
+def _for_chains(tree: Any, chains: int) -> Any:
+    return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], chains, 0), tree)
+
+
+def _spread(tree: Any, mesh: Mesh | None, *axes: str) -> Any:
+    """The tree on the devices, with its leading axes along those of the mesh's that have these names."""
+    if mesh is None:
+        return jax.device_put(tree)
+    spec = PartitionSpec(*(axis if axis in mesh.shape else None for axis in axes))
+    return jax.tree.map(lambda leaf: place(leaf, mesh, spec), tree)
+
+
+def _same_frame(saved: Draws, frame: Draws) -> bool:
+    """The states count from the search's best fits, so those must be the same but for rounding."""
+    shift = np.linalg.solve(frame["frame/scale"], saved["frame/mode"] - frame["frame/mode"])
+    tolerances = np.array([1e-13, 1e-13, 1e-20, 1e-5, 1e-5])
+    return bool(
+        np.abs(shift).max() < 0.25 and np.all(np.abs(saved["frame/binaries"] - frame["frame/binaries"]) < tolerances)
+    )

@@ -1,0 +1,1 @@
+"""Find all the binaries in a band."""

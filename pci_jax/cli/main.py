@@ -76,6 +76,8 @@ def _cache_folder() -> Path:
 
 
 def _configure_jax() -> None:
+    # Our matrices are small, and the waiting threads of NumPy's and SciPy's BLAS would stall each other and XLA.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import jax
 
     jax.config.update("jax_enable_x64", True)

@@ -1,5 +1,6 @@
 """A parameter's estimate from its draws, and whether its chains agree."""
 
+import math
 import os
 import warnings
 from collections.abc import Iterator
@@ -8,6 +9,8 @@ from tempfile import TemporaryDirectory
 from types import ModuleType
 
 import numpy as np
+from numpyro.diagnostics import gelman_rubin
+from scipy.special import ndtri
 
 
 def describe(values: np.ndarray) -> dict[str, float]:
@@ -20,11 +23,38 @@ def describe(values: np.ndarray) -> dict[str, float]:
 
 
 def convergence(values: np.ndarray) -> dict[str, float]:
-    """R-hat and the bulk effective sample size."""
-    arviz = import_arviz()
-    # ArviZ takes a series whose range is under 1e-15 for a constant.
-    values = (values - values.mean()) / (values.std() or 1)
-    return {"rhat": float(arviz.rhat(values)), "ess_bulk": float(arviz.ess(values))}
+    """Rank-normalised split R-hat and the bulk effective sample size (Vehtari et al. 2021).
+
+    They equal ArviZ's, whose import takes longer than the sampling of a short fit.
+    """
+    if not np.isfinite(values).all():
+        return {"rhat": math.nan, "ess_bulk": math.nan}
+    half = values.shape[1] // 2
+    halves = np.concatenate([values[:, :half], values[:, -half:]])
+    if not np.ptp(halves):
+        return {"rhat": math.nan, "ess_bulk": float(halves.size)}
+    bulk, tails = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves)))
+    return {"rhat": float(np.fmax(gelman_rubin(bulk), gelman_rubin(tails))), "ess_bulk": _effective_size(bulk)}
+
+
+def _normal_scores(values: np.ndarray) -> np.ndarray:
+    _, places, ties = np.unique(values, return_inverse=True, return_counts=True)
+    ranks = np.cumsum(ties) - (ties - 1) / 2
+    return np.asarray(ndtri((ranks - 3 / 8) / (values.size + 1 / 4)))[places]
+
+
+def _effective_size(chains: np.ndarray) -> float:
+    """By Geyer's monotone sequence, with the last even lag and the ceiling that NumPyro's estimate lacks."""
+    length = chains.shape[1]
+    power = np.abs(np.fft.rfft(chains - chains.mean(axis=1, keepdims=True), 2 * length)) ** 2
+    covariances = np.fft.irfft(power.mean(axis=0))[:length] / length
+    within, pooled = covariances[0] * length / (length - 1), covariances[0] + chains.mean(axis=1).var(ddof=1)
+    correlations = np.append(1, 1 - (within - covariances[1:]) / pooled)
+    pairs = correlations[: (length - 1) // 2 * 2].reshape(-1, 2).sum(axis=1)
+    last = int(np.argmax(np.append(pairs[:-1], 0) <= 0))
+    rest = correlations[2 * last] if pairs[last] >= 0 else max(correlations[2 * last], 0)
+    time = 2 * np.minimum.accumulate(pairs[:last]).sum() - 1 + rest
+    return float(chains.size / max(time, 1 / math.log10(chains.size)))
 
 
 @contextmanager

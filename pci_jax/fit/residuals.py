@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.stats
+import scipy.special
 
 _PARTS = 8
 
@@ -35,5 +35,5 @@ def residual_tests(streams: np.ndarray, blocks: np.ndarray, counts: np.ndarray) 
         in_time = np.sum(np.fft.fft(rows, axis=0).conj() * np.fft.fft(weighted, axis=0), axis=1)
         variance += 24 * size * np.sum(np.abs(np.fft.ifft(in_time) / (3 * size)) ** 4)
     return ResidualTests(
-        float(scipy.stats.chi2.sf(chi2, freedom)), float(2 * scipy.stats.norm.sf(abs(excess) / variance**0.5))
+        float(scipy.special.chdtrc(freedom, chi2)), float(2 * scipy.special.ndtr(-abs(excess) / variance**0.5))
     )

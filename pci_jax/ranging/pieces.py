@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
-import scipy.stats
+import scipy.special
 
 from pci_jax.instrument.links import SPEED_OF_LIGHT
 from pci_jax.ranging.result import LASER_FREE, Biases, DelayEstimate, OtherPieces
@@ -102,7 +102,7 @@ def combine(kept: DelayEstimate, others: Sequence[Digest], size: int) -> DelayEs
 
     caveats = [message for piece in every for message in piece.caveats]
     scatter = np.einsum("pa,pab,pb->", offsets - step, informations, offsets - step)
-    if scipy.stats.chi2.sf(scatter, 6 * len(others)) < _UNLIKELY:
+    if scipy.special.chdtrc(6 * len(others), scatter) < _UNLIKELY:
         caveats.append(
             f"The ranging biases differ by up to {np.ptp(offsets, axis=0).max() * SPEED_OF_LIGHT:.3g} m between the "
             f"record's {len(every)} pieces, which their errors do not explain. The delays assume constant biases."

@@ -1,7 +1,7 @@
 """The Kaiser filter that precedes downsampling."""
 
 import numpy as np
-from scipy.signal import firwin, kaiserord
+import scipy
 
 PASSBAND = 0.8
 """Fraction of the output's Nyquist frequency below which the filter is flat and lets no alias in."""
@@ -14,10 +14,10 @@ def kaiser_taps(oversampling: int) -> np.ndarray:
     """Taps of the symmetric low-pass filter for downsampling by this factor. Their number is odd."""
     if oversampling == 1:
         return np.ones(1)
-    count, beta = kaiserord(_ATTENUATION, 2 * (1 - PASSBAND) / oversampling)
+    count, beta = scipy.signal.kaiserord(_ATTENUATION, 2 * (1 - PASSBAND) / oversampling)
     # Kaiser's formula for the length is a fit that falls short at this attenuation.
     half = int(np.ceil(0.53 * count / oversampling)) * oversampling
-    return firwin(2 * half + 1, 1 / oversampling, window=("kaiser", beta))
+    return scipy.signal.firwin(2 * half + 1, 1 / oversampling, window=("kaiser", beta))
 
 
 def downsample(series: np.ndarray, taps: np.ndarray, oversampling: int) -> np.ndarray:

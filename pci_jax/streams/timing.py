@@ -14,8 +14,8 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import scipy
 from numpy.polynomial import legendre
-from scipy.interpolate import BSpline, CubicSpline, make_smoothing_spline
 
 from pci_jax.instrument.clocks import Clocks
 from pci_jax.instrument.links import EMITTER, NOMINAL_DELAY, PROPER_RATE, RECEIVER, REVERSE, SPEED_OF_LIGHT, YEAR
@@ -128,13 +128,15 @@ def _no_walk(elapsed: np.ndarray) -> np.ndarray:
     return np.zeros((len(elapsed), 3))
 
 
-def _splined_walk(splines: list[BSpline], first: float, last: float, elapsed: np.ndarray) -> np.ndarray:
+def _splined_walk(
+    splines: list["scipy.interpolate.BSpline"], first: float, last: float, elapsed: np.ndarray
+) -> np.ndarray:
     return np.stack([spline(np.clip(elapsed, first, last) / _SMOOTHING) for spline in splines], 1)
 
 
 def _light_times(orbits: Orbits, times: np.ndarray) -> np.ndarray:
     table = np.asarray(orbits.light_times)
-    return CubicSpline(float(orbits.t0) + float(orbits.dt) * np.arange(len(table)), table)(times)
+    return scipy.interpolate.CubicSpline(float(orbits.t0) + float(orbits.dt) * np.arange(len(table)), table)(times)
 
 
 def _follow(
@@ -150,7 +152,7 @@ def _follow(
     times, means = np.add.reduceat(elapsed, starts) / counts, np.add.reduceat(rough, starts) / counts[:, None]
     spacing = float(np.median(np.diff(times)))
     splines = [
-        make_smoothing_spline(times / _SMOOTHING, own, counts / counts.max(), _SMOOTHING / spacing)
+        scipy.interpolate.make_smoothing_spline(times / _SMOOTHING, own, counts / counts.max(), _SMOOTHING / spacing)
         for own in (means @ DIFFERENCES / 6).T
     ]
 

@@ -5,7 +5,7 @@ from typing import Any
 import h5py
 import jax.numpy as jnp
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from pci_jax.errors import InputError
 from pci_jax.instrument.links import LINKS
@@ -104,5 +104,8 @@ def _orbits(file: h5py.File) -> Orbits:
         positions = to_ecliptic(positions)
     times = t0 + dt * np.arange(len(positions))
     return Orbits(
-        t0, dt, jnp.asarray(positions), jnp.asarray(light_times_between(CubicSpline(times, positions), times))
+        t0,
+        dt,
+        jnp.asarray(positions),
+        jnp.asarray(light_times_between(scipy.interpolate.CubicSpline(times, positions), times)),
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
-import scipy.stats
+import scipy.special
 
 from pci_jax.search.glitches.whitening import Response, Whitened
 from pci_jax.terms.glitches import BUMP, CHANNELS, GAUSSIAN, SHAPELET, STEP, SWING, Pulse
@@ -106,5 +106,5 @@ def _level(snrs: np.ndarray, cycles: float) -> float:
     """
     if not len(snrs):
         return 1.0
-    level = float(np.median(snrs) / scipy.stats.halfnorm.median())
+    level = float(np.median(snrs) / scipy.special.ndtri(0.75))
     return min(level, _MOST_SWELL) if level > 1 + 3 / np.sqrt(2 * cycles * len(snrs)) else 1.0

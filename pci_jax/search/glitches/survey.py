@@ -6,15 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.fft
-import scipy.signal
-import scipy.stats
+from scipy.special import gammainccinv, gammaincinv
 
 from pci_jax.errors import InputError
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.ranging.estimate import DelayEstimate, Refine, Refit
 from pci_jax.search.glitches.catalogue import joined, refit_without
 from pci_jax.search.glitches.removal import find_glitches
-from pci_jax.search.glitches.whitening import searched_band
+from pci_jax.search.glitches.whitening import searched_band, tukey
 from pci_jax.streams.edges import TaperedEdges
 from pci_jax.streams.linearised import Linearised
 
@@ -64,9 +63,9 @@ def can_locate(point: Linearised) -> bool:
 def is_disturbed(point: Linearised) -> bool:
     """Whether the streams stand out at some time, or lie above the floor in nearly all bins."""
     streams = point.streams[np.argsort(np.asarray(point.band.bins))]
-    floor = np.quantile(np.sum(np.abs(streams) ** 2, axis=1), 0.25) / scipy.stats.gamma.ppf(0.25, 3)
-    window = scipy.signal.windows.tukey(len(streams), 0.2)
+    floor = np.quantile(np.sum(np.abs(streams) ** 2, axis=1), 0.25) / gammaincinv(3, 0.25)
+    window = tukey(len(streams), 0.2)
     size = scipy.fft.next_fast_len(2 * len(streams))
     power = np.sum(np.abs(scipy.fft.ifft(streams.T * window[None], size)) ** 2, axis=0) * size**2 / np.sum(window**2)
-    level = max(1.0, np.median(power) / scipy.stats.gamma.median(3))
-    return bool(floor > _RAISED or power.max() > level * scipy.stats.gamma.isf(_SPURIOUS_SURVEYS / size, 3))
+    level = max(1.0, np.median(power) / gammaincinv(3, 0.5))
+    return bool(floor > _RAISED or power.max() > level * gammainccinv(3, _SPURIOUS_SURVEYS / size))

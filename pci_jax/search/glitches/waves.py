@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import scipy.fft
-import scipy.stats
+import scipy.special
 
 from pci_jax.instrument.links import EMITTER, RECEIVER
 from pci_jax.search.glitches.whitening import Response
@@ -95,7 +95,7 @@ def has_excess(window: Window, residual: np.ndarray, time: float, snr: float) ->
         energy = np.sum(np.abs(scipy.fft.ifft(spectra[:, inside] * shape[None], size)) ** 2, axis=0)
         reach = 0.2 / frequencies[0] + 1 / (np.pi * spread)
         near = np.abs((np.arange(size) * length / size - time + length / 2) % length - length / 2) <= reach
-        limit = scipy.stats.chi2.isf(_SPURIOUS_EXCESS / (len(tiles) * 6 * spread * reach), 6)
+        limit = scipy.special.chdtri(6, _SPURIOUS_EXCESS / (len(tiles) * 6 * spread * reach))
         if 2 * (size / norm) ** 2 / response.size * energy[near].max(initial=0) > limit + allowance:
             return True
     return False

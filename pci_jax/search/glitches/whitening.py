@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-import scipy.signal
-import scipy.stats
 from jaxtyping import Complex, Float
+from scipy.special import gammainc, gammaincinv
 
 from pci_jax.instrument.links import REVERSE
 from pci_jax.streams.linearised import Linearised, counted_share
@@ -138,15 +137,20 @@ def _whiteners(streams: np.ndarray, frequencies: np.ndarray, counted: np.ndarray
 
 def _quiet_covariance(streams: np.ndarray, counted: np.ndarray) -> np.ndarray:
     """Ψ of some neighbouring bins, from the times at which they hold neither a transient nor a gap."""
-    window, size = scipy.signal.windows.tukey(streams.shape[1], 0.5), scipy.fft.next_fast_len(streams.shape[1])
+    window, size = tukey(streams.shape[1], 0.5), scipy.fft.next_fast_len(streams.shape[1])
     samples = scipy.fft.ifft(streams * window[None], size) * (size / np.linalg.norm(window))
     share = counted_share(counted, size)
     samples = samples[:, share >= np.median(share)] / np.sqrt(share[share >= np.median(share)].mean())
-    limit = scipy.stats.gamma.ppf(_KEPT, 3)
-    covariance = np.eye(3) * np.quantile(np.sum(np.abs(samples) ** 2, 0), 0.25) / scipy.stats.gamma.ppf(0.25, 3)
+    limit = gammaincinv(3, _KEPT)
+    covariance = np.eye(3) * np.quantile(np.sum(np.abs(samples) ** 2, 0), 0.25) / gammaincinv(3, 0.25)
     for _ in range(5):
         # The ridge serves a record without noise, or one whose streams are all leftover laser noise.
         covariance = covariance + (1e-9 * np.trace(covariance).real + 1e-30) * np.eye(3)
         quiet = samples[:, np.sum(samples.conj() * (np.linalg.inv(covariance) @ samples), 0).real < limit]
-        covariance = quiet @ quiet.conj().T / quiet.shape[1] * _KEPT / scipy.stats.gamma.cdf(limit, 4)
+        covariance = quiet @ quiet.conj().T / quiet.shape[1] * _KEPT / gammainc(4, limit)
     return covariance + (1e-9 * np.trace(covariance).real + 1e-30) * np.eye(3)
+
+
+def tukey(size: int, share: float) -> np.ndarray:
+    """SciPy's window, whose tapers take `share` of it. Importing `scipy.signal` would add a second to every fit."""
+    return np.sin(np.pi / 2 * np.minimum((1 - np.abs(np.linspace(-1, 1, size))) / share, 1)) ** 2

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -74,9 +75,7 @@ def analytic_orbits(start: float, duration: float, phase: float = 0.0) -> Orbits
         height = -math.sqrt(3) * eccentricity * np.cos(longitude - corner)
         return ASTRONOMICAL_UNIT * np.stack([plane.real, plane.imag, height], -1)
 
-    return Orbits(
-        float(times[0]), step, jnp.asarray(positions(times)), jnp.asarray(light_times_between(positions, times))
-    )
+    return Orbits(float(times[0]), step, *jax.device_put((positions(times), light_times_between(positions, times))))
 
 
 def light_times_between(positions: Callable[[np.ndarray], np.ndarray], times: np.ndarray) -> np.ndarray:

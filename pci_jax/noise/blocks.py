@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
+from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.linalg.precision import refuse_rounding
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.linalg.small import cholesky3, dagger, inverse3, invert_lower3, logdet3, matmul, whitener3
+from pci_jax.noise.gamma import draw_gamma
 from pci_jax.noise.model import NoiseModel, State
 from pci_jax.streams.band import block_scatter
 
@@ -34,7 +36,7 @@ def draw_inverse_wishart(
     diagonal_key, lower_key = jax.random.split(key)
     real = scale.real.dtype
     shapes = jnp.stack([jnp.broadcast_to(jnp.asarray(degrees, real) - k, scale.shape[:-2]) for k in range(3)], -1)
-    diagonal = jnp.sqrt(jax.random.gamma(diagonal_key, shapes, dtype=real))
+    diagonal = jnp.sqrt(draw_gamma(diagonal_key, shapes))
     # Bartlett's factor A, for which A A† is complex Wishart with unit scale.
     bartlett = jnp.tril(jax.random.normal(lower_key, scale.shape, scale.dtype), -1) + _diagonal(
         diagonal[..., None] + 0 * scale
@@ -88,11 +90,15 @@ class BlockCovariance(NoiseModel):
 
     def draw(self, key: Array, state: State, rows: Complex[Array, "rows 3"], blocks: Array, remainder: Array) -> State:
         """Draw every Ψ from its conditional."""
-        scale = self.scale + self.scatter(rows, blocks, remainder)
+        return self.draw_given(key, self.scatter(rows, blocks, remainder))
+
+    def draw_given(self, key: Array, scatter: Complex[Array, "blocks 3 3"]) -> State:
+        """`draw`, from the residual's `scatter`."""
+        scale = self.scale + scatter
         if not self.diagonal:
             return {"psi": hermitian_to_real(draw_inverse_wishart(key, scale, PRIOR_DEGREES + self.counts))}
-        shape = (PRIOR_DEGREES - 2 + self.counts)[:, None]
-        return {"psi": _diagonal(scale.real / jax.random.gamma(key, shape, (len(shape), 3), shape.dtype)[:, :, None])}
+        shapes = jnp.tile((PRIOR_DEGREES - 2 + self.counts)[:, None], 3)
+        return {"psi": _diagonal(scale.real / draw_gamma(key, shapes)[:, :, None])}
 
     def log_marginal(self, rows: Complex[Array, "rows 3"], blocks: Array, remainder: Array) -> Float[Array, ""]:
         """The log-likelihood with every Ψ integrated out, up to a constant."""
@@ -116,4 +122,9 @@ def block_covariance(
     scatter: Complex[Array, "blocks 3 3"], counts: Float[Array, " blocks"], diagonal: bool
 ) -> BlockCovariance:
     """The model whose prior mean is a first fit's sample covariance, which is positive definite where a median is not."""
-    return BlockCovariance((PRIOR_DEGREES - 3) * scatter / counts[:, None, None], counts, diagonal)
+    return BlockCovariance(_prior_scale(scatter, counts), counts, diagonal)
+
+
+@setup_jit
+def _prior_scale(scatter: Array, counts: Array) -> Array:
+    return (PRIOR_DEGREES - 3) * scatter / counts[:, None, None]

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
+from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.instrument.delays import delay_phasors
 from pci_jax.instrument.links import EMITTER
 from pci_jax.linalg.fused import columns, materialise, stored
@@ -86,7 +87,7 @@ def exact_residual(
     if isinstance(band.links, PlainLinks):
         operator = replace(fixed_operator(point), nuisance=band.nuisance)
         tangent = Tangent(_slopes(band, point.delays, operator), operator)
-    return ExactResidual(band, jnp.asarray(point.delays), signal, amplitudes, tangent)
+    return ExactResidual(band, jax.device_put(point.delays), signal, amplitudes, tangent)
 
 
 def _plain_streams(band: Band, delays: Array) -> Array:
@@ -100,7 +101,7 @@ def _plain_streams(band: Band, delays: Array) -> Array:
     return without_terms(band.edges.remove(streams), band.nuisance, band.blocks)
 
 
-@jax.jit
+@setup_jit
 def _slopes(band: Band, delays: Array, operator: SignalOperator) -> Array:
     """Since V†M = 0 for all delays, a longer delay acts like one of its beam less the emitter's laser."""
     delays, frequencies = band.light_times(delays), band.links.frequencies

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.linalg.small import matvec
 from pci_jax.noise.blocks import block_covariance
 from pci_jax.noise.model import NoiseModel
@@ -36,7 +37,7 @@ class Peak(NamedTuple):
     snr: float
 
 
-@jax.jit
+@setup_jit
 def _quadratic_model(posterior: Posterior) -> tuple[Array, Array, Array, Array | None, Array, Array]:
     """Misfit, gradient and Gauss–Newton curvature at position 0, with the amplitudes at their best everywhere."""
     state = posterior.noise.initial()
@@ -77,7 +78,8 @@ def starting_posterior(
 ) -> Posterior:
     """A posterior for `find_mode`, centred on the references. `widths` says how far each of the coordinates' offsets may go."""
     scale = np.diag([*[_DELAY_WIDTH] * delays.size, *widths])
-    return Posterior(residual, noise, jnp.asarray(delays), coordinates, jnp.zeros(len(scale)), jnp.asarray(scale), {})
+    reference, mode, scale = jax.device_put((delays, np.zeros(len(scale)), scale))
+    return Posterior(residual, noise, reference, coordinates, mode, scale, {})
 
 
 def find_mode(posterior: Posterior) -> Peak:
@@ -94,7 +96,7 @@ def find_mode(posterior: Posterior) -> Peak:
         step = -_solve(curvature + np.diag(1 + damping * np.diag(curvature)), gradient)
         if not -gradient @ step > 1e-3:
             break
-        trial = replace(posterior, mode=jnp.asarray(np.asarray(posterior.mode) + widths @ step))
+        trial = replace(posterior, mode=jax.device_put(np.asarray(posterior.mode) + widths @ step))
         trial_model = jax.device_get(_quadratic_model(trial))
         if trial_model[0] < misfit:
             posterior, model, damping = trial, trial_model, damping / 10
@@ -104,10 +106,10 @@ def find_mode(posterior: Posterior) -> Peak:
     covariance = _solve(curvature + np.eye(len(curvature)), np.eye(len(curvature)))
     scale = widths @ np.linalg.cholesky(covariance)
     return Peak(
-        replace(posterior, scale=jnp.asarray(scale)),
+        replace(posterior, scale=jax.device_put(scale)),
         float(misfit),
         jax.device_put(amplitudes),
-        jnp.asarray(scatter),
+        jax.device_put(scatter),
         float(snr),
     )
 

@@ -105,7 +105,7 @@ def _fit_from(
         band, counted = lay_out(measurement, layout, delays, trend)
         _log.info("fitting the delays on %s bins", f"{len(band.bins):,}")
         band, streams = settle(band, delays)
-        if not laser_leftover(band, streams, delays) < _TOO_FAR:
+        if not float(laser_leftover(band, streams, delays)) < _TOO_FAR:
             return None
         band, delays, streams, slopes, fisher, converged, strayed = converge(band, streams, delays)
         if converged or not strayed:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.linalg.fused import materialise, pack
 from pci_jax.linalg.small import inverse3, logdet3, matvec, whitener3
 from pci_jax.ranging.start import PLAUSIBLE_DELAYS
@@ -31,7 +32,7 @@ def delay_slopes(band: Band, delays: Float[Array, "orders 6"]) -> Complex[Array,
     return jax.lax.map(jax.linearize(band.streams, delays)[1], directions)
 
 
-_delay_slopes = jax.jit(delay_slopes)
+_delay_slopes = setup_jit(delay_slopes)
 
 
 def _covariances(band: Band, streams: Array) -> Array:
@@ -41,7 +42,7 @@ def _covariances(band: Band, streams: Array) -> Array:
     return (covariances * jnp.eye(3)[None] if band.diagonal else covariances) + ridge
 
 
-@jax.jit
+@setup_jit
 def fisher_matrix(band: Band, streams: Array, slopes: Array) -> Float[Array, "parameters parameters"]:
     """Of the flattened delays."""
     whiteners = materialise(whitener3(_covariances(band, streams)))
@@ -50,10 +51,18 @@ def fisher_matrix(band: Band, streams: Array, slopes: Array) -> Float[Array, "pa
     return 2 * (parts @ parts.T)
 
 
-@jax.jit
-def _newton_step(band: Band, streams: Array, slopes: Array, fisher: Array) -> Float[Array, " parameters"]:
+@setup_jit
+def _score(band: Band, streams: Array, slopes: Array) -> Float[Array, " parameters"]:
+    """The gradient of the log-likelihood."""
     weighted = matvec(inverse3(_covariances(band, streams))[band.blocks], streams)
-    return -jnp.linalg.solve(fisher, 2 * (slopes.reshape(len(slopes), -1) @ weighted.ravel().conj()).real)
+    return -2 * (slopes.reshape(len(slopes), -1) @ weighted.ravel().conj()).real
+
+
+def _newton_step(fisher: np.ndarray, score: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.solve(fisher, score)
+    except np.linalg.LinAlgError:
+        return np.full_like(score, np.nan)
 
 
 def profile_log_likelihood(band: Band, delays: Float[Array, "orders 6"]) -> Float[Array, ""]:
@@ -70,7 +79,7 @@ def optimal_delays(band: Band, start: Float[Array, "orders 6"], steps: int = 6) 
     def solve(_: object, delays: Array) -> Array:
         def step(_: int, delays: Array) -> Array:
             linearised = band, band.streams(delays), delay_slopes(band, delays)
-            return delays + _newton_step(*linearised, fisher_matrix(*linearised)).reshape(delays.shape)
+            return delays + jnp.linalg.solve(fisher_matrix(*linearised), _score(*linearised)).reshape(delays.shape)
 
         return jax.lax.fori_loop(0, steps, step, delays)
 
@@ -93,7 +102,7 @@ def settle(band: Band, delays: np.ndarray) -> tuple[Band, Array]:
     return band, streams
 
 
-@jax.jit
+@setup_jit
 def laser_leftover(band: Band, streams: Array, delays: Array) -> Float[Array, ""]:
     """The streams' power over what they would have if no laser noise cancelled, from about a thousand bins."""
     some = jnp.arange(0, len(streams), 1 + len(streams) // 1000)
@@ -121,14 +130,14 @@ def converge(band: Band, streams: Array, delays: np.ndarray) -> Descent:
     inpainted band's fixed delays must stay close too: the search stops early when they do not.
     """
     inpainted = isinstance(band.links, InpaintedLinks)
-    reach = 2e-4 / (2 * np.pi * float(band.frequencies.max()))
+    reach = 2e-4 / (2 * np.pi * np.max(np.asarray(band.frequencies)))
     start = anchor = delays
     slopes, change, short = _delay_slopes(band, delays), math.inf, False
     least, halved = math.inf, (0, time.monotonic())
     for count in itertools.count():
         if not short:
             fisher = np.asarray(fisher_matrix(band, streams, slopes))
-        step = np.asarray(_newton_step(band, streams, slopes, fisher))
+        step = _newton_step(fisher, np.asarray(_score(band, streams, slopes)))
         gain = step @ fisher @ step
         # With constant delays an iteration lags behind by a part of the last step only, so it need not be seen to stop.
         arrived = short and gain < _SETTLED**2 and not _flexes(band)
@@ -149,6 +158,6 @@ def converge(band: Band, streams: Array, delays: np.ndarray) -> Descent:
     return Descent(band, delays, streams, slopes, fisher, converged, bool(strayed))
 
 
-@jax.jit
+@setup_jit
 def _relative_change(before: Array, after: Array) -> Array:
     return jnp.sqrt(jnp.sum(jnp.abs(after - before) ** 2) / jnp.mean(jnp.abs(after) ** 2))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.instrument.links import NOMINAL_DELAY
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits, interpolate
@@ -55,7 +56,7 @@ def blind_delays(measurement: Measurement, top: float) -> np.ndarray:
     return np.asarray(delays)
 
 
-@jax.jit
+@setup_jit
 def _descend(links: PlainLinks, delays: Array) -> Array:
     def misfit(delays: Array) -> tuple[Array, Array]:
         streams = matvec(dagger(null_basis(links.frequencies, delays)), links.data(delays[None])).ravel()

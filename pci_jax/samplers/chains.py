@@ -1,4 +1,4 @@
-"""Run the NumPyro kernel in short compiled stretches, on any number of devices, so that it can stop and resume."""
+"""Run the chains in short compiled stretches, on any number of devices, so that it can stop and resume."""
 
 import math
 import time
@@ -6,38 +6,29 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
-from operator import attrgetter
 from typing import Any, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
-from scipy.linalg import solve_triangular
 from tqdm import tqdm
 
+from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.posterior.posterior import Posterior
-from pci_jax.samplers.numpyro_kernel import pci_kernel, pci_model
+from pci_jax.samplers.progress import Draws as Draws
+from pci_jax.samplers.progress import Progress, resumed, stored, unpadded
 from pci_jax.samplers.sharding import automatic, place, shard_posterior
+from pci_jax.samplers.sweep import STATISTICS as STATISTICS
+from pci_jax.samplers.sweep import Chain, start, sweep
+from pci_jax.samplers.targets import Target, target_of
 
 STRETCH = 50
 """Steps per compiled call."""
-STATISTICS = {
-    "diverging": "diverging",
-    "n_steps": "num_steps",
-    "acceptance_rate": "accept_prob",
-    "energy": "energy",
-    "step_size": "adapt_state.step_size",
-}
-"""ArviZ's names for the sampler's statistics, and NumPyro's."""
 _SAVE_INTERVAL = 5.0
-_MOST_SHIFT, _MOST_STRETCHING = 0.25, 0.1
-"""How far a checkpoint's whitened coordinates may be from this fit's: in σ of the delays, and as a share of the scale."""
-
-Draws = dict[str, np.ndarray]
 
 
 class Checkpoint(Protocol):
@@ -93,109 +84,77 @@ class Sampler:
 
 def run_chains(posterior: Posterior, seed: int, sampler: Sampler, checkpoint: Checkpoint | None = None) -> Draws:
     """Sample, and return the sites and the sampler's statistics with axes (chain, draw, ...)."""
-    frame = {"frame/delays": posterior.delays, "frame/mode": posterior.mode, "frame/scale": posterior.scale}
-    frame = jax.device_get(frame)
+    frame = jax.device_get({"delays": posterior.delays, "mode": posterior.mode, "scale": posterior.scale})
     if sampler.single_precision:
         posterior = posterior.single_precision()
     mesh = None if sampler.mesh is None else automatic(sampler.mesh)
-    if mesh is not None and "bins" in mesh.shape and posterior.residual.on_bins:
-        posterior = shard_posterior(posterior, mesh)
-    elif mesh is not None:
-        posterior = jax.tree.map(lambda leaf: place(leaf, mesh, PartitionSpec()), posterior)
-    keys = np.asarray(jax.random.key_data(jax.random.split(jax.random.key(seed), sampler.chains)))
+    target = _placed_target(posterior, mesh)
+    rng = np.random.default_rng([seed % 2**64, 3])
+    # The chains start a little wider than the Laplace approximation.
+    positions = 1.5 * rng.normal(size=(sampler.chains, len(posterior.mode))).astype(posterior.mode.dtype)
+    keys = rng.integers(2**32, size=(sampler.chains, 2), dtype=np.uint32)
     with _precision_of(posterior):
-        states = start_chains(posterior, keys, sampler.warmup, mesh)
-    names = [f"state/{jax.tree_util.keystr(path)}" for path, _ in jax.tree.flatten_with_path(states)[0]]
-    stretches: list[Draws] = []
-    done, total = 0, STRETCH * math.ceil((sampler.warmup + sampler.draws) / STRETCH)
+        progress = Progress(start_chains(target, positions, keys, sampler.warmup, mesh), ())
+        shapes = {name: like.shape for name, like in jax.eval_shape(posterior.noise.initial).items()}
+    if checkpoint is not None and (saved := checkpoint.load()) is not None:
+        progress = resumed(saved, progress.chains, frame, shapes)
 
-    saved = None if checkpoint is None else checkpoint.load()
-    if saved is not None:
-        shapes = {name: leaf.shape for name, leaf in zip(names, jax.tree.leaves(states), strict=True)}
-        shapes |= {name: value.shape for name, value in frame.items()}
-        complete = all(name in saved and saved[name].shape == shape for name, shape in shapes.items())
-        if not (complete and _near(saved, frame)):
-            raise InputError(
-                "the checkpoint comes from other data, or from versions of pci-jax or NumPyro whose set-up of this fit "
-                "differs; resume it with those, or start afresh with --overwrite"
-            )
-        states = jax.tree.unflatten(jax.tree.structure(states), [saved[name] for name in names])
-        stretches = [{name[6:]: value for name, value in saved.items() if name.startswith("draws/")}]
-        done = stretches[0]["position"].shape[1]
+    def save(progress: Progress) -> None:
+        if checkpoint is not None and progress.stretches:
+            checkpoint.save(stored(progress._replace(chains=_gather(progress.chains)), frame, shapes))
 
-    def save(states: Any, stretches: list[Draws]) -> None:
-        if checkpoint is not None and stretches:
-            draws = {f"draws/{name}": value for name, value in _joined(stretches).items()}
-            checkpoint.save(frame | draws | dict(zip(names, jax.tree.leaves(_gather(states)), strict=True)))
-
-    # One tuple, replaced at once, so that an interrupt never finds the state and the draws out of step.
-    progress, last_save = (states, stretches), -math.inf
-    with tqdm(total=total, initial=done, desc="sampling", unit="step", disable=not sampler.progress) as bar:
+    total, last_save = STRETCH * math.ceil((sampler.warmup + sampler.draws) / STRETCH), -math.inf
+    with tqdm(total=total, initial=progress.sweeps, desc="sampling", unit="step", disable=not sampler.progress) as bar:
         try:
-            for _ in range(done, total, STRETCH):
+            while progress.sweeps < total:
                 with _precision_of(posterior):
-                    states, draws = advance_chains(posterior, progress[0], sampler.warmup, mesh)
-                progress = states, [*progress[1], _gather(draws)]
+                    chains, draws = advance_chains(
+                        target, progress.chains, sampler.warmup, mesh, not posterior.residual.on_bins
+                    )
+                # Replaced at once, so that an interrupt never finds the state and the draws out of step.
+                progress = Progress(chains, (*progress.stretches, unpadded(_gather(draws), shapes)))
                 bar.update(STRETCH)
                 if jax.process_count() == 1 and time.monotonic() - last_save > _SAVE_INTERVAL:
-                    save(*progress)
+                    save(progress)
                     last_save = time.monotonic()
         except KeyboardInterrupt:
-            save(*progress)
+            save(progress)
             raise
-    save(*progress)
-    return {name: value[:, sampler.warmup :][:, : sampler.draws] for name, value in _joined(progress[1]).items()}
+    save(progress)
+    return {name: value[:, sampler.warmup :][:, : sampler.draws] for name, value in progress.draws.items()}
 
 
-def _near(saved: Draws, frame: Draws) -> bool:
-    """Whether a checkpoint's positions can be read in this frame.
-
-    Another machine or release finds the mode only to a small part of σ. Positions count from the mode, so they follow it.
-    """
-    scale, count = frame["frame/scale"], frame["frame/delays"].size
-    # The scale is lower triangular, with the delays first. A source's offsets count from a reference that is not saved.
-    moved = (saved["frame/delays"] - frame["frame/delays"]).ravel()
-    moved += (saved["frame/mode"] - frame["frame/mode"])[:count]
-    shift = solve_triangular(scale[:count, :count], moved, lower=True)
-    stretching = solve_triangular(scale, saved["frame/scale"], lower=True) - np.eye(len(scale))
-    return bool(np.abs(shift).max() < _MOST_SHIFT and np.abs(stretching).max() < _MOST_STRETCHING)
+def _placed_target(posterior: Posterior, mesh: Mesh | None) -> Target:
+    if mesh is None:
+        return target_of(posterior)
+    if "bins" in mesh.shape and posterior.residual.on_bins:
+        return target_of(shard_posterior(posterior, mesh))
+    return jax.tree.map(lambda leaf: place(leaf, mesh, PartitionSpec()), target_of(posterior))
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def start_chains(posterior: Posterior, keys: Array, warmup: int, mesh: Mesh | None) -> Any:
-    """The kernel's first state for each key, at a point drawn a little wider than the Laplace approximation."""
-
-    def start(posterior: Posterior, key_data: Array) -> Any:
-        position_key, key = jax.random.split(jax.random.wrap_key_data(key_data))
-        position = 1.5 * jax.random.normal(position_key, posterior.mode.shape, posterior.mode.dtype)
-        position = jnp.where(jnp.isfinite(posterior.log_prior(position)), position, 0)
-        state = pci_kernel(posterior).init(key, warmup, {"position": position}, (posterior,), {})
-        # Each sweep begins with Ψ and then renews these, so dropping them spares the compiler a whole gradient.
-        stale = {name: getattr(state.hmc_state, name) for name in ("potential_energy", "z_grad", "energy")}
-        nuts = state.hmc_state._replace(**jax.tree.map(jnp.zeros_like, stale))
-        return _plain_keys(state._replace(block_states=(*state.block_states[:-1], nuts)))
-
-    return _over_chains(start, mesh)(posterior, keys)
+@partial(setup_jit, static=(3, 4))
+def start_chains(target: Target, positions: Array, keys: Array, warmup: int, mesh: Mesh | None) -> Chain:
+    """The first state of every chain."""
+    return _over_chains(lambda target, each: start(target, each[0], each[1], warmup), mesh)(target, (positions, keys))
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def advance_chains(posterior: Posterior, states: Any, warmup: int, mesh: Mesh | None) -> tuple[Any, dict[str, Array]]:
-    """`STRETCH` sweeps of every chain."""
+def advance_chains(
+    target: Target, chains: Chain, warmup: int, mesh: Mesh | None, small: bool
+) -> tuple[Chain, dict[str, Array]]:
+    """`STRETCH` sweeps of every chain. If the target is `small`, the compiler's optimiser would not repay its time."""
+    return (quick_jit(sweep_chains, (2, 3)) if small else _optimised_sweeps)(target, chains, warmup, mesh)
 
-    def advance(posterior: Posterior, state: Any) -> tuple[Any, dict[str, Array]]:
-        kernel = pci_kernel(posterior, pci_model)
-        # A NumPyro kernel builds its transition in `init`. The state that it returns here is never computed.
-        typed = kernel.init(jax.random.key(0), warmup, {"position": posterior.initial_position}, (posterior,), {})
 
-        def sweep(state: Any, _: None) -> tuple[Any, dict[str, Array]]:
-            state = jax.tree.map(lambda x, like: jax.random.wrap_key_data(x) if _is_key(like) else x, state, typed)
-            state = kernel.sample(state, (posterior,), {})
-            stats = {name: attrgetter(field)(state.hmc_state) for name, field in STATISTICS.items()}
-            return _plain_keys(state), state.z | stats
+def sweep_chains(target: Target, chains: Chain, warmup: int, mesh: Mesh | None) -> tuple[Chain, dict[str, Array]]:
+    """`advance_chains` as a pure function, with all chains under one `vmap`."""
 
-        return jax.lax.scan(sweep, state, length=STRETCH)
+    def advance(target: Target, chain: Chain) -> tuple[Chain, dict[str, Array]]:
+        return jax.lax.scan(lambda chain, _: sweep(target, chain, warmup), chain, length=STRETCH)
 
-    return _over_chains(advance, mesh)(posterior, states)
+    return _over_chains(advance, mesh)(target, chains)
+
+
+_optimised_sweeps = jax.jit(sweep_chains, static_argnums=(2, 3))
 
 
 def _over_chains(function: Callable[..., Any], mesh: Mesh | None) -> Callable[..., Any]:
@@ -215,22 +174,9 @@ def _precision_of(posterior: Posterior) -> AbstractContextManager[Any]:
     return jax.enable_x64(False) if posterior.single else nullcontext()
 
 
-def _is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
-
-
-def _plain_keys(tree: Any) -> Any:
-    """Keys as plain integers, which a checkpoint can hold, and no weak types, which would compile twice."""
-    return jax.tree.map(lambda x: jax.random.key_data(x) if _is_key(x) else jnp.asarray(x, jnp.result_type(x)), tree)
-
-
 def _gather(tree: Any) -> Any:
     def fetch(leaf: Any) -> np.ndarray:
         local = getattr(leaf, "is_fully_addressable", True)
         return np.asarray(leaf if local else multihost_utils.process_allgather(leaf, tiled=True))
 
     return jax.tree.map(fetch, tree)
-
-
-def _joined(stretches: list[Draws]) -> Draws:
-    return {name: np.concatenate([stretch[name] for stretch in stretches], axis=1) for name in stretches[0]}

@@ -12,6 +12,7 @@ from numpyro.infer import NUTS, HMCGibbs, init_to_value
 from pci_jax.posterior.names import distinct_names
 from pci_jax.posterior.posterior import Posterior
 
+NUTS_OPTIONS: dict[str, Any] = {"target_accept_prob": 0.9, "step_size": 0.5}
 # NumPyro traces a model a dozen times, and jit keeps the first trace.
 _initial_state = jax.jit(Posterior.initial_state)
 _log_density = jax.jit(Posterior.log_density)
@@ -47,5 +48,5 @@ def pci_kernel(posterior: Posterior, model: Callable[..., Any] = pci_model, **nu
         return posterior.gibbs_step(rng_key, hmc_sites["position"], gibbs_sites)
 
     start = init_to_value(values={"position": posterior.initial_position})
-    options = {"init_strategy": start, "target_accept_prob": 0.9, "step_size": 0.5} | nuts_options
+    options = {"init_strategy": start} | NUTS_OPTIONS | nuts_options
     return HMCGibbs(NUTS(model, **options), gibbs_step, list(_initial_state(posterior)))

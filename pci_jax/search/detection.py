@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array
 
+from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.linalg.small import whitener3
@@ -53,7 +54,9 @@ class BinaryFitter(NamedTuple):
     def detect(self) -> Detection:
         """Search window by window, loudest first, until a source is found."""
         band = self.point.band
-        grid = search_grid(self.measurement, self.orbits, float(band.frequencies[band.narrow - 1]), self.fdots)
+        grid = search_grid(
+            self.measurement, self.orbits, float(np.asarray(band.frequencies)[band.narrow - 1]), self.fdots
+        )
         threshold, noise = grid.threshold(band.narrow), self._robust_noise()
         whitener = np.asarray(_first_whitener(noise))
         loudest, searched = 0.0, 0.0
@@ -107,13 +110,13 @@ class BinaryFitter(NamedTuple):
     def _robust_noise(self) -> BlockCovariance:
         """The noise of each block, in block 0 without the bins that a loud source stands out in."""
         band, streams = self.point.band, self.point.streams
-        scatter = np.array(jax.jit(type(band).scatter)(band, streams))
+        scatter = np.array(setup_jit(type(band).scatter)(band, streams))
         narrow = streams[: band.narrow]
         power = np.sum(np.abs(narrow) ** 2, axis=1)
         # Noise alone passes ten times its median power less than once in 1,000 bins.
         quiet = narrow[power < 10 * np.median(power)]
         scatter[0] = quiet.T @ quiet.conj() * len(narrow) / len(quiet)
-        return block_covariance(jnp.asarray(scatter), band.counts, band.diagonal)
+        return block_covariance(jax.device_put(scatter), band.counts, band.diagonal)
 
     def _posterior(self, residual: Any, noise: Any, coordinates: BinaryCoordinates) -> Posterior:
         duration = len(self.measurement.links) * self.measurement.dt
@@ -129,22 +132,22 @@ class BinaryFitter(NamedTuple):
         return peak
 
 
-_locate = jax.jit(BinaryCoordinates.locate)
+_locate = setup_jit(BinaryCoordinates.locate)
 
 
-@jax.jit
+@setup_jit
 def _first_whitener(noise: BlockCovariance) -> Array:
     return whitener3(noise.covariances(noise.initial())[0])
 
 
-@jax.jit
+@setup_jit
 def _reference_signal(exact: ExactResidual) -> Array:
     assert exact.signal is not None
     return exact.projection(exact.delays)(exact.signal.links(jnp.zeros(4), exact.amplitudes))
 
 
 def _parameters(peak: Peak) -> dict[str, float]:
-    values = jax.jit(Posterior.source_parameters)(peak.posterior, np.zeros(len(peak.posterior.mode)))
+    values = setup_jit(Posterior.source_parameters)(peak.posterior, np.zeros(len(peak.posterior.mode)))
     return {name: float(value) for name, value in values.items()}
 
 

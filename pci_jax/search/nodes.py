@@ -13,6 +13,7 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, Complex, Float
 
+from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.instrument.links import YEAR
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import LinkGeometry, Orbits, link_geometry
@@ -64,7 +65,7 @@ def node_signal(
     nodes = np.polynomial.chebyshev.chebpts1(count)
     start = -dt / 2 - measurement.time_lag
     elapsed = start + (nodes + 1) / 2 * duration
-    geometry = jax.jit(link_geometry)(orbits, measurement.t0 + elapsed)
+    geometry = setup_jit(link_geometry)(orbits, measurement.t0 + elapsed)
     doppler = (f0 + fdot * elapsed) * (
         np.asarray(geometry.midpoints).mean(axis=1) @ np.asarray(coordinates.reference_axes)[0]
     )
@@ -75,7 +76,11 @@ def node_signal(
     fractions = (np.arange(cells) + 0.5) / cells
     vander = np.polynomial.chebyshev.chebvander
     cardinal = vander(2 * fractions - 1, count - 1) @ np.linalg.inv(vander(nodes, count - 1))
-    turns = np.asarray(source_turns(f0, fdot, start + fractions * duration)) - carrier * fractions - cardinal @ doppler
+    turns = (
+        np.asarray(setup_jit(source_turns)(f0, fdot, start + fractions * duration))
+        - carrier * fractions
+        - cardinal @ doppler
+    )
     reference = counted_share(point.counted, cells) * np.exp(2j * np.pi * turns)
     offsets = bins - carrier
     spectra = scipy.fft.fft(reference * cardinal.T)[:, offsets].T
@@ -87,17 +92,19 @@ def node_signal(
         / cells
     )
     assert band.edges is not None
-    span, kernel = np.linalg.qr(np.asarray(band.edges.remove(jnp.asarray(spectra * factors[:, None]))))
-    projection = projection_in_time(point, f0 + fdot * duration / 2, (nodes + 1) / 2) * AMPLITUDE_UNIT
+    span, kernel = np.linalg.qr(np.asarray(setup_jit(type(band.edges).remove)(band.edges, spectra * factors[:, None])))
+    projection = np.asarray(projection_in_time(point, f0 + fdot * duration / 2, (nodes + 1) / 2)) * AMPLITUDE_UNIT
     return NodeSignal(coordinates, geometry, *jax.device_put((elapsed, doppler, projection, kernel))), span
 
 
 def node_residual(point: Linearised, signal: NodeSignal, span: np.ndarray, per_bin: bool = False) -> CompressedResidual:
     """The residual for `node_signal`'s result, with amplitudes of zero."""
     if per_bin:
-        signal = replace(signal, kernel=jnp.asarray(span) @ signal.kernel)
+        signal = replace(signal, kernel=jax.device_put(span @ np.asarray(signal.kernel)))
     return replace(
-        every_bin(point) if per_bin else compress(point, span), signal=signal, amplitudes=jnp.zeros(2, complex)
+        every_bin(point) if per_bin else compress(point, span),
+        signal=signal,
+        amplitudes=jax.device_put(np.zeros(2, complex)),
     )
 
 
@@ -111,6 +118,6 @@ def around_signal(
     return point._replace(streams=streams)
 
 
-@jax.jit
+@setup_jit
 def _reference_rows(signal: NodeSignal, amplitudes: Array) -> Array:
     return signal.templates(jnp.zeros(4)) @ amplitudes

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.instrument.beatnotes import reduce_beatnotes
 from pci_jax.instrument.fourier import fourier_scale
 from pci_jax.instrument.links import ADJACENT
@@ -36,7 +37,7 @@ class Spectra:
 
     def lasers(self, amplitude: float) -> list[np.ndarray]:
         """The three lasers, at `amplitude` times the paper's level."""
-        psd = amplitude**2 * np.asarray(laser_psd(self.frequencies))
+        psd = amplitude**2 * np.asarray(setup_jit(laser_psd)(self.frequencies))
         return [self._draw(psd, _LASER, laser) for laser in range(3)]
 
     def clocks(self, psd: np.ndarray) -> list[np.ndarray]:
@@ -51,8 +52,8 @@ class Spectra:
         """The secondary noise of each link in turn, whose spectral matrix is `link_psd`."""
         held = np.maximum(self.frequencies, FLAT_BELOW)
         readout, acceleration = (
-            np.asarray(readout_psd(held, 1.0, levels.step)),
-            np.asarray(acceleration_psd(held, 1.0, levels.step)),
+            np.asarray(setup_jit(readout_psd)(held, 1.0, levels.step)),
+            np.asarray(setup_jit(acceleration_psd)(held, 1.0, levels.step)),
         )
         own = levels.readout**2 * readout + levels.acceleration**2 * acceleration
         none, each = np.zeros((6, 6)), np.eye(6)

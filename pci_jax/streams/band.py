@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
+from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.linalg.fused import materialise
 from pci_jax.linalg.precision import require_float64
 from pci_jax.linalg.pytree import pytree, static
@@ -47,7 +48,7 @@ class Band:
     @property
     def frequencies(self) -> Float[Array, " bins"]:
         """Frequencies of the streams, Hz."""
-        return self.links.frequencies[self.bins]
+        return _take(self.links.frequencies, self.bins)
 
     @property
     def whiteners(self) -> Complex[Array, "bins 3 3"]:
@@ -107,17 +108,18 @@ class Band:
         return streams if self.nuisance is None else self.nuisance.remove(streams, self.blocks)
 
 
-_streams = jax.jit(Band.streams)
+_streams = setup_jit(Band.streams)
+_take = setup_jit(jnp.take)
 
 
-@jax.jit
+@setup_jit
 def _inpainting_whiteners(band: Band) -> Array:
     """The rows are these times an orthonormal basis."""
     rows = materialise(band.rows(jnp.zeros((1, 6)), jnp.arange(len(band.bins))))
     return cholesky3(materialise(matmul(rows, dagger(rows))))
 
 
-@jax.jit
+@setup_jit
 def _iterate(band: Band, delays: Array) -> tuple[Estimates, Array]:
     """Returns only what changes, since XLA would copy the rest."""
     assert isinstance(band.links, InpaintedLinks)

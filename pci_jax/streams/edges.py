@@ -6,9 +6,10 @@ times louder than the noise, but smooth in frequency. Both treatments act on the
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.signal
+import scipy
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from pci_jax.errors import InputError
@@ -59,7 +60,7 @@ def polynomial_edges(bins: int, terms: int) -> PolynomialEdges:
     """Edge terms of `terms` coefficients per stream, on `bins` evenly spaced bins."""
     require_float64()
     return PolynomialEdges(
-        jnp.asarray(np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, bins), terms - 1))[0])
+        jax.device_put(np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, bins), terms - 1))[0])
     )
 
 

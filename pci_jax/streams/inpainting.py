@@ -1,6 +1,7 @@
 """Set up `InpaintedLinks` for a measurement."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, ArrayLike
 
+from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.instrument.course import excursion_and_rate
 from pci_jax.instrument.delays import delay_phasors
@@ -73,14 +75,14 @@ def inpaint(
         measurement, present, places, margin, last, weights, turning, degree * measurement.detrended
     )
     links = InpaintedLinks(
-        frequencies=jnp.asarray(frequencies),
+        frequencies=jax.device_put(frequencies),
         direct=jax.device_put(direct),
         delayed=jax.device_put(delayed.T),
-        fixed_delays=jnp.asarray(delays[0]),
+        fixed_delays=jax.device_put(delays[0]),
         phasors=phasors,
         trend=course,
         ridge=ridge,
-        present=jnp.asarray(present),
+        present=jax.device_put(present),
         inpainter=inpainter,
         state=no_estimates(inpainter),
         dt=dt,
@@ -166,13 +168,13 @@ def contraction(top: float, delays: np.ndarray, stray: float) -> float:
     return float(np.max(2 * np.pi * frequencies * stray / np.maximum(weakest, 1e-16)))
 
 
-@jax.jit(static_argnums=(1, 2))
+@partial(setup_jit, static=(1, 2))
 def _course(trend: Array, size: int, duration: float) -> tuple[Array, Array]:
     excursion, rate = excursion_and_rate(trend, size, duration / size)
     return excursion.T, rate.T
 
 
-@jax.jit
+@setup_jit
 def _operators(
     frequencies: Array, delays: Array, noise: NoiseLevels, top: ArrayLike, laser_asd: ArrayLike
 ) -> tuple[Array, Weights, Array, Array, Array]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.instrument.measurement import Measurement, trend_degree
 from pci_jax.instrument.noise import NoiseLevels, link_psd
@@ -25,7 +27,7 @@ FEWEST_BINS = 32
 _MOST_EDGE_TERMS = 32
 _BLOCK_BINS = 400
 """With fewer bins in a block, the noise of its covariance estimate would cost the delays more than 1% in σ."""
-_MOST_BLOCKS = 64
+MOST_BLOCKS = 64
 _FIRST_RESONANCE = 0.09
 """Hz. The null basis turns quickly near 1/τ, where no polynomial follows the edge terms."""
 
@@ -119,7 +121,7 @@ def lay_out(
         )
         counts.append(edges.count)
     blocks = [np.zeros(len(narrow), int)]
-    for part in np.array_split(wide, np.clip(len(wide) // _BLOCK_BINS, 1, _MOST_BLOCKS)) if len(wide) else []:
+    for part in np.array_split(wide, np.clip(len(wide) // _BLOCK_BINS, 1, MOST_BLOCKS)) if len(wide) else []:
         blocks.append(np.full(len(part), len(counts)))
         counts.append(len(part))
     whiteners = None
@@ -127,10 +129,10 @@ def lay_out(
         whiteners = _whiteners(bins / duration, delays[0], measurement.noise, layout.basis, layout.diagonal)
     band = Band(
         links=links,
-        bins=jnp.asarray(index),
+        bins=jax.device_put(index),
         own_whiteners=whiteners,
-        blocks=jnp.asarray(np.concatenate(blocks)),
-        counts=jnp.asarray(np.array(counts) * counted.mean()),
+        blocks=jax.device_put(np.concatenate(blocks)),
+        counts=jax.device_put(np.array(counts) * counted.mean()),
         edges=edges,
         narrow=len(narrow),
         basis=layout.basis,
@@ -150,7 +152,7 @@ def _plain_terms(measurement: Measurement, layout: Layout, present: np.ndarray) 
     return terms if terms <= min(_MOST_EDGE_TERMS, (high - low) * len(present) * measurement.dt / 8) else None
 
 
-@jax.jit(static_argnames=("basis", "diagonal"))
+@partial(setup_jit, static=(3, 4))
 def _whiteners(frequencies: Array, delays: Array, noise: NoiseLevels, basis: Basis, diagonal: bool) -> Array:
     vectors = basis(frequencies, delays)
     covariance = matmul(dagger(vectors), matmul(link_psd(frequencies, delays, noise), vectors))

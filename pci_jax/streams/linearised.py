@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.instrument.course import excursion
 from pci_jax.linalg.small import dagger, inverse3, matmul
 from pci_jax.projection.mixing import mixing_matrix
@@ -48,7 +49,7 @@ def projection_in_time(point: Linearised, frequency: float, fractions: np.ndarra
     return _projection(point.band, point.delays, point.trend, np.array([nearest]), 2 * fractions - 1)
 
 
-@jax.jit
+@setup_jit
 def _projection(band: Band, delays: Array, trend: Array | None, index: Array, x: Array) -> Array:
     rows = band.rows(delays, index)
     if trend is None:

@@ -9,7 +9,8 @@ import pytest
 from numpyro.distributions import Normal
 
 import pci_jax
-from pci_jax.samplers.chains import _precision_of, advance_chains, start_chains
+from pci_jax.samplers.chains import _precision_of, start_chains, sweep_chains
+from pci_jax.samplers.targets import target_of
 from tests import fits
 from tests.samplers.agreement import assert_agree
 
@@ -59,8 +60,10 @@ def test_sampler_step_lowers_for_cuda_and_stays_on_the_device(kind):
     posterior = problem.exact_posterior if kind == "exact" else problem.posterior
     posterior = posterior.single_precision() if kind == "single" else posterior
     with _precision_of(posterior):
-        states = start_chains.eval_shape(posterior, np.zeros((4, 2), np.uint32), fits.SAMPLER.warmup, None)
-        exported = jax.export.export(advance_chains, platforms=["cuda"])(posterior, states, fits.SAMPLER.warmup, None)
+        target, positions = target_of(posterior), np.zeros((4, 10), posterior.mode.dtype)
+        states = start_chains(target, positions, np.zeros((4, 2), np.uint32), fits.SAMPLER.warmup, None)
+        step = jax.jit(lambda target, states: sweep_chains(target, states, fits.SAMPLER.warmup, None))
+        exported = jax.export.export(step, platforms=["cuda"])(target, states)
     text = exported.mlir_module()
     assert exported.platforms == ("cuda",)
     assert "stablehlo.while" in text

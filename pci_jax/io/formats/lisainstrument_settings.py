@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.instrument.links import LINKS, NOMINAL_DELAY
 from pci_jax.instrument.noise import LASER_ASD, NoiseLevels, acceleration_psd, readout_psd
 
@@ -117,7 +118,7 @@ def usable_band(settings: Mapping[str, Any], noise: NoiseLevels) -> tuple[float 
     ]
 
 
-@jax.jit
+@setup_jit
 def _floor(frequencies: jax.Array, readout: jax.Array, acceleration: jax.Array) -> jax.Array:
     return readout_psd(frequencies, readout) + acceleration_psd(frequencies, acceleration)
 

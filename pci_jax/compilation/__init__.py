@@ -1,0 +1,1 @@
+"""Ways to spend less time in the compiler: small programs run in NumPy, and others are optimised less."""

@@ -20,12 +20,13 @@ from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.samplers.progress import Draws as Draws
-from pci_jax.samplers.progress import Progress, resumed, stored, unpadded
+from pci_jax.samplers.progress import Progress, joined, resumed, stored, unpadded
 from pci_jax.samplers.sharding import automatic, place, shard_posterior
 from pci_jax.samplers.sweep import STATISTICS as STATISTICS
 from pci_jax.samplers.sweep import Chain, start, sweep
 from pci_jax.samplers.targets import Target, target_of
 
+_joined = joined
 STRETCH = 50
 """Steps per compiled call."""
 _SAVE_INTERVAL = 5.0

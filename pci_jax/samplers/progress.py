@@ -1,6 +1,6 @@
 """How far the chains have come, and that as the named arrays of a checkpoint."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -31,7 +31,12 @@ class Progress(NamedTuple):
 
     @property
     def draws(self) -> Draws:
-        return {name: np.concatenate([stretch[name] for stretch in self.stretches], 1) for name in self.stretches[0]}
+        return joined(self.stretches)
+
+
+def joined(stretches: Sequence[Draws]) -> Draws:
+    """The draws of successive stretches as one."""
+    return {name: np.concatenate([stretch[name] for stretch in stretches], axis=1) for name in stretches[0]}
 
 
 def unpadded(sites: Mapping[str, Any], shapes: Shapes) -> dict[str, Any]:

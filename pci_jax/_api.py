@@ -1,6 +1,7 @@
 """The public API. All else in the package is private, and may change."""
 
 from pci_jax.errors import FitWarning, InputError
+from pci_jax.fit.catalogue import prepare_binaries
 from pci_jax.fit.evidence import Evidence, binary_evidence
 from pci_jax.fit.likelihood import prepare_likelihood
 from pci_jax.fit.model import Model
@@ -125,6 +126,7 @@ __all__ = [
     "pci_kernel",
     "pci_model",
     "polynomial_edges",
+    "prepare_binaries",
     "prepare_binary",
     "prepare_likelihood",
     "prepare_ranging",

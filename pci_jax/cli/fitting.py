@@ -28,6 +28,8 @@ _RESULTS = (
     "steps.png",
     "clocks.png",
     "couplings.png",
+    "subtraction.png",
+    "catalogue.csv",
 )
 _INCIDENTAL = ("run", "earlier_model", "out", "overwrite", "resume", "quiet")
 
@@ -112,10 +114,16 @@ def run_fit(
         if checkpoint.path.exists():
             error.add_note(f"The progress is saved in {checkpoint.path}. Repeat the command with --resume to go on.")
         raise
-    for stale in set(_RESULTS[2:]) - {path.name for path in written}:
+    names = [
+        "posterior.nc",
+        "summary.json",
+        *["catalogue.csv"] * ("sources" in fit.summary),
+        *(path.name for path in written),
+    ]
+    for stale in set(_RESULTS) - set(names):
         (out / stale).unlink(missing_ok=True)
     checkpoint.path.unlink(missing_ok=True)
-    print(f"Wrote posterior.nc, summary.json, {', '.join(path.name for path in written)} to {out}")
+    print(f"Wrote {', '.join(names)} to {out}")
 
 
 def _predates_glitch_search(checkpoint: "CheckpointFile") -> bool:

@@ -40,6 +40,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="range of the chirp's search and uniform prior, in Hz/s",
     )
     group.add_argument(
+        "--false-alarm",
+        type=float,
+        metavar="P",
+        help="with --source binaries: the probability that noise alone gives one (default: 0.001)",
+    )
+    group.add_argument(
         "--basis",
         default="pci",
         metavar="NAME",
@@ -62,13 +68,18 @@ def run(arguments: argparse.Namespace) -> None:
     source = arguments.source or "binary"
     if arguments.band is None and source != "merger":
         raise InputError(f"--source {source} needs the frequencies in which to look: give --band LOW HIGH, in Hz")
+    options = {} if arguments.false_alarm is None else {"false_alarm": arguments.false_alarm}
+    if options and source != "binaries":
+        raise InputError(f"--false-alarm sets a catalogue's threshold, so it needs --source binaries, not {source}")
+    if arguments.float32 and source == "binaries":
+        raise InputError("--source binaries samples in float64 only; drop --float32")
 
     def prepare() -> "Problem":
         prepare_source = pkgutil.resolve_name(_PREPARE[source])
         model = _model(arguments)
         measurement, orbits = read_inputs(arguments, arguments.whole_band)
         announce(arguments, f"ranging on {len(measurement.links)} samples, and searching the band")
-        return prepare_source(measurement, arguments.band, orbits=orbits, model=model)
+        return prepare_source(measurement, arguments.band, orbits=orbits, model=model, **options)
 
     run_fit(arguments, prepare)
 

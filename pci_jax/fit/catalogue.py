@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -91,7 +92,7 @@ def prepare_binaries(
     grid = search_grid(measurement, orbits, band[1], fdots)
 
     def binary(frequencies: Array) -> GalacticBinary:
-        record = {"t0": measurement.t0, "dt": measurement.dt, "time_lag": measurement.time_lag}
+        record: dict[str, Any] = {"t0": measurement.t0, "dt": measurement.dt, "time_lag": measurement.time_lag}
         response = prepare_response(
             orbits, frequencies, size=len(measurement.links), max_fdot=2 * max(map(abs, fdots)), **record
         )

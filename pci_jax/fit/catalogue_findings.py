@@ -25,14 +25,15 @@ def catalogue_findings(
     survey: Survey, entries: Sequence[Entry], false_alarm: float, chains: Draws, timing_errors: np.ndarray | None
 ) -> Findings:
     """`timing_errors` are draws of the clock's error, as `Source.retimed` takes them."""
-    each, sources, missed = [], [], 0.0
+    each, missed = [], 0.0
+    sources: list[dict[str, Any]] = []
     for k, entry in enumerate(entries):
         offsets, amplitudes = chains["binaries/offsets"][:, :, k], chains["binaries/amplitudes"][:, :, k]
         draws = jax.device_get(_physical(entry.window.signal.coordinates, offsets, amplitudes))
         if timing_errors is not None:
             draws = survey.source.retimed(draws, *np.moveaxis(timing_errors, -1, 0))
         each.append(survey.source.on_branch(draws))
-        estimates: dict[str, Any] = {name: describe(each[-1][name]) for name in Binary._fields}
+        estimates = {name: describe(each[-1][name]) for name in Binary._fields}
         sources.append(estimates | {"snr": entry.snr, "probability": entry.probability})
         missed = max(missed, _missed(survey, entry, offsets[:, -1], amplitudes[:, -1]))
 
@@ -56,6 +57,7 @@ def catalogue_findings(
         "snr": max([survey.loudest_left, *(entry.snr for entry in entries)]),
         "threshold": survey.threshold,
         "searched_share": 1.0,
+        "band": np.asarray(survey.likelihood.frequencies)[[0, -1]].tolist(),
         "false_alarm_probability": false_alarm,
         "loudest_left": float(survey.loudest_left),
         "window_error": missed,

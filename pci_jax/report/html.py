@@ -6,7 +6,7 @@ from typing import Any
 
 from pci_jax.fit.result import Fit
 from pci_jax.io.atomic import write_files
-from pci_jax.report import glitches
+from pci_jax.report import catalogue, glitches
 from pci_jax.report.canvas import png
 from pci_jax.report.corner import corner_figure
 from pci_jax.report.densities import REGIONS
@@ -28,7 +28,7 @@ def write_report(
     """Write report.html and its plots, and return the files written.
 
     The plots are spectra.png, corner.png and traces.png, with sky.png for a binary and delays.png for flexing arms.
-    Flight data add steps.png, clocks.png and couplings.png, and glitches glitches.png.
+    Flight data add steps.png, clocks.png and couplings.png, glitches glitches.png, and a catalogue subtraction.png.
     `truth` has links ("12") and source parameters as keys, in SI units.
     """
     known = {name: float(value) for name, value in fit.on_branch(truth or {}).items()}
@@ -49,6 +49,8 @@ def _pictures(fit: Fit, truth: Mapping[str, float]) -> dict[str, Picture]:
             png(spectra_figure(fit.spectra, draws["psi_real"], "source" in fit.summary)),
         )
     }
+    if fit.summary.get("sources"):
+        pictures |= _catalogue_pictures(fit)
     if fit.summary.get("corrections"):
         pictures |= _instrument_pictures(fit)
     if fit.summary.get("glitches") or fit.summary.get("other_transients"):
@@ -61,12 +63,21 @@ def _pictures(fit: Fit, truth: Mapping[str, float]) -> dict[str, Picture]:
         pictures["delays.png"] = Picture("Delays over time", caption, png(course_figure(*fit.delay_course())))
     caption = REGIONS + (" Red lines mark the truth." if truth else "")
     pictures["corner.png"] = Picture("Posterior", caption, png(corner_figure(quantities)))
-    if {"ecliptic_longitude", "ecliptic_latitude"} <= draws.keys():
+    if {"ecliptic_longitude", "ecliptic_latitude"} <= draws.keys() and "sky.png" not in pictures:
         figure = sky_figure(draws["ecliptic_longitude"], draws["ecliptic_latitude"], truth)
         pictures["sky.png"] = Picture("Sky position", f"Barycentric ecliptic coordinates. {REGIONS}", png(figure))
     caption = "One colour a chain, thinned. Converged chains overlap and have no trend."
     pictures["traces.png"] = Picture("Traces", caption, png(trace_figure(quantities)))
     return pictures
+
+
+def _catalogue_pictures(fit: Fit) -> dict[str, Picture]:
+    subtraction = catalogue.subtraction_figure(fit.spectra, fit.summary)
+    sky = catalogue.catalogue_sky_figure(fit.draws, fit.summary)
+    return {
+        "subtraction.png": Picture("Before and after", catalogue.SUBTRACTION_CAPTION, png(subtraction)),
+        "sky.png": Picture("Sky map", catalogue.SKY_CAPTION, png(sky)),
+    }
 
 
 def _instrument_pictures(fit: Fit) -> dict[str, Picture]:

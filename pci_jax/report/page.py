@@ -11,7 +11,7 @@ from pci_jax.fit.verdict import COMPRESSION_TOLERANCE, MAX_RHAT, MIN_ESS
 from pci_jax.io.describe import duration_in_words
 from pci_jax.ranging.estimate import LASER_FREE
 from pci_jax.report.glitches import glitch_rows
-from pci_jax.report.table import estimate_rows, instrument_rows
+from pci_jax.report.table import catalogue_rows, estimate_rows, instrument_rows
 
 _STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; color: #1a1a1a; background: white; max-width: 70rem; margin: auto;
@@ -29,7 +29,7 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .15rem .8rem; text-align: left; vertical-align: top }
 tr:nth-child(even) { background: #f4f4f4 }
 td:first-child { white-space: nowrap }
-#estimates :is(th, td) { white-space: nowrap }
+#estimates :is(th, td), #catalogue :is(th, td) { white-space: nowrap }
 #estimates :is(th, td):not(:first-child, :nth-child(4)) { text-align: right }
 figure { margin: 0 }
 img { max-width: 100% }
@@ -91,7 +91,7 @@ def page(
 <p>Posterior means and standard deviations. Link ij is received on spacecraft i from j. Delays hold at the middle of the
 record, and a length is a delay times c.{epoch}</p>
 {_table(estimate_rows(summary, truth, units) + instrument_rows(summary, bool(truth)))}</section>
-{_glitches(summary)}<section id="diagnostics"><h2>Diagnostics</h2>
+{_catalogue(summary)}{_glitches(summary)}<section id="diagnostics"><h2>Diagnostics</h2>
 <p>The residual is what the laser noise and any fitted signal leave. The nominal floor is the power that the record's
 readout and test-mass noise should give it. The noise is estimated in blocks of neighbouring frequencies.</p>
 {_table([("check", "found", "expected"), *diagnostics])}</section>
@@ -115,7 +115,8 @@ def _verdicts(summary: Mapping[str, Any]) -> Iterator[str]:
     }
     if search is not None:
         detail = f"SNR {search['snr']:.1f}, where noise alone reaches {search['threshold']:.1f}"
-        answers["source_found"] = ("Source found", "No source found", detail)
+        count = len(summary.get("sources", ()))
+        answers["source_found"] = (f"{count} sources found" if count > 1 else "Source found", "No source found", detail)
     for name, (good, bad, detail) in answers.items():
         kind, answer = ("yes", f"✓ {good}") if summary["verdict"][name] else ("no", f"✗ {bad}")
         yield f'<div class="{kind}"><strong>{answer}</strong>{escape(detail)}</div>'
@@ -137,6 +138,15 @@ def _corrections(summary: Mapping[str, Any]) -> str:
     if "light_times" in summary:
         text += " The delays are pseudoranges: a light time plus the difference of two clocks."
     return text
+
+
+def _catalogue(summary: Mapping[str, Any]) -> str:
+    if not summary.get("sources"):
+        return ""
+    return (
+        '<section id="catalogue"><h2>Binaries</h2><p>f0 and fdot hold at the first sample, and angles are ecliptic '
+        f"radians. The probability is that of being real.</p>{_table(catalogue_rows(summary))}</section>\n"
+    )
 
 
 def _glitches(summary: Mapping[str, Any]) -> str:

@@ -44,19 +44,35 @@ def instrument_rows(summary: Mapping[str, Any], with_truth: bool = False) -> lis
     ]
 
 
+def catalogue_rows(summary: Mapping[str, Any]) -> list[tuple[str, ...]]:
+    """A header, then a row for each binary of a catalogue, with its means and standard deviations."""
+    columns = {
+        "f0": "f0 [Hz]",
+        "fdot": "fdot [Hz/s]",
+        "ecliptic_latitude": "latitude",
+        "ecliptic_longitude": "longitude",
+    }
+    return [("binary", *columns.values(), "SNR", "probability")] + [
+        (
+            str(number),
+            *(
+                f"{_to_precision(source[name]['mean'], source[name]['sd'])} ± {source[name]['sd']:.2g}"
+                for name in columns
+            ),
+            f"{source['snr']:.1f}",
+            f"{source['probability']:.3f}",
+        )
+        for number, source in enumerate(summary["sources"])
+    ]
+
+
 def terminal_table(
     summary: Mapping[str, Any], truth: Mapping[str, float] | None = None, units: Mapping[str, str] = UNITS
 ) -> str:
     """The estimates in aligned columns, and a line of diagnostics."""
-    rows = estimate_rows(summary, truth, units) + instrument_rows(summary, bool(truth))
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
-        "  ".join(
-            cell.ljust(width) if k in (0, 3) else cell.rjust(width)
-            for k, (cell, width) in enumerate(zip(row, widths, strict=True))
-        )
-        for row in rows
-    ]
+    lines = _aligned(estimate_rows(summary, truth, units) + instrument_rows(summary, bool(truth)), (0, 3))
+    if summary.get("sources"):
+        lines = [*_aligned(catalogue_rows(summary), ()), "", *lines]
     found = summary["diagnostics"]
     source = f"source SNR {summary['search']['snr']:.1f}, " if "search" in summary and "source" in summary else ""
     last = (
@@ -66,6 +82,17 @@ def terminal_table(
     if summary.get("glitches"):
         last += f", {len(summary['glitches'])} glitches taken out"
     return "\n".join([*lines, "", last])
+
+
+def _aligned(rows: list[tuple[str, ...]], left: tuple[int, ...]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(
+            cell.ljust(width) if k in left else cell.rjust(width)
+            for k, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        for row in rows
+    ]
 
 
 def _row(label: str, entry: Mapping[str, float], factor: float, unit: str) -> tuple[str, ...]:

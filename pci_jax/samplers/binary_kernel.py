@@ -11,7 +11,7 @@ from pci_jax.search.binaries.conditional import Conditional
 from pci_jax.search.mixture import Mixture
 from pci_jax.sources.amplitudes import draw_amplitudes, draw_log_variances, typical_log_variances
 
-_FAR, _NEAR = 10, 5
+_FAR, _NEAR = 8, 4
 """Proposals from the mixture, and around the present place."""
 
 

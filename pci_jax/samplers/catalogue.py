@@ -16,6 +16,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Complex, Float, Int
 
+from pci_jax.posterior.compressed import CompressedResidual
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.samplers.binary_kernel import BinaryState, binary_step
 from pci_jax.samplers.chains import STRETCH, Checkpoint, Draws, Sampler
@@ -36,7 +37,7 @@ class Slot(NamedTuple):
     """What does not change of a binary."""
 
     window: Window
-    limits: Float[Array, " 2"]
+    limits: Float[Array | np.ndarray, " 2"]
     proposal: Mixture
 
 
@@ -68,19 +69,15 @@ def run_catalogue(
         return jax.tree.map(lambda *leaves: np.stack(leaves)[table], *parts)
 
     slots = _spread(stacked([Slot(entry.window, entry.limits, entry.proposal) for entry in entries]), mesh, "bins")
-    keys = np.asarray(jax.random.key_data(jax.random.split(jax.random.key(seed), sampler.chains)))
-    states = CatalogueState(
-        keys,
-        GibbsState(
-            1.5 * np.random.default_rng(seed).normal(size=(sampler.chains, len(posterior.mode))),
-            _for_chains(_initial_state(posterior), sampler.chains),
-        ),
-        _for_chains(stacked(list(map(_best_state, entries))), sampler.chains),
-        np.zeros((sampler.chains, len(posterior.residual.blocks), 3), complex),
-    )
-    # The last axis of the draws' table of slots follows the entries.
+    rng, keys = np.random.default_rng(seed), jax.random.key_data(jax.random.split(jax.random.key(seed), sampler.chains))
+    chains = [
+        _start(posterior, stacked([_binary_start(entry, rng) for entry in entries]), key, rng)
+        for key in np.asarray(keys)
+    ]
+    states = jax.tree.map(lambda *leaves: np.stack(leaves), *chains)
     order = np.argsort(np.where(table < 0, len(entries), table).ravel())[: len(entries)]
-    shared = _spread((posterior, schedule), mesh)
+    slopes = np.asarray(posterior.residual.slopes)[np.asarray(posterior.residual.blocks) == 0]  # type: ignore[attr-defined]
+    shared = _spread((posterior, np.linalg.qr(slopes.reshape(len(slopes), -1))[0], schedule), mesh)
 
     def advance(states: CatalogueState) -> tuple[CatalogueState, dict[str, Array]]:
         if mesh is not None and not isinstance(states.key, jax.Array):
@@ -102,15 +99,21 @@ def run_catalogue(
 
 @jax.jit
 def advance_catalogue(
-    posterior: Posterior, schedule: Int[Array, "steps pieces"], slots: Slot, states: CatalogueState
+    posterior: Posterior,
+    basis: Complex[Array, "bins vectors"],
+    schedule: Int[Array, "steps pieces"],
+    slots: Slot,
+    states: CatalogueState,
 ) -> tuple[CatalogueState, dict[str, Array]]:
-    """`STRETCH` sweeps of every chain."""
-    sweep = partial(_sweep, posterior, schedule, slots)
+    """`STRETCH` sweeps of every chain. `basis` spans all that the delays can change in the band's bins."""
+    sweep = partial(_sweep, posterior, basis, schedule, slots)
     with jax.numpy_rank_promotion("allow"):
         return jax.vmap(lambda state: jax.lax.scan(lambda last, _: sweep(last), state, length=STRETCH))(states)
 
 
-def _sweep(posterior: Posterior, schedule: Array, slots: Slot, state: CatalogueState) -> tuple[CatalogueState, Any]:
+def _sweep(
+    posterior: Posterior, basis: Array, schedule: Array, slots: Slot, state: CatalogueState
+) -> tuple[CatalogueState, Any]:
     key, binaries_key, instrument_key = jax.random.split(jax.random.wrap_key_data(state.key), 3)
     rows = posterior.residual(*posterior.offsets(state.instrument.position)).rows
     whitener = posterior.noise.whiten(state.instrument.latent, posterior.residual.blocks)[0][0]
@@ -123,7 +126,7 @@ def _sweep(posterior: Posterior, schedule: Array, slots: Slot, state: CatalogueS
 
     steps = jnp.sum(schedule.max(1) >= 0)
     binaries, left = jax.lax.fori_loop(0, steps, step, (state.binaries, rows - state.moved))
-    data = replace(posterior.residual, rows=posterior.residual.rows + left - rows)  # type: ignore[type-var, attr-defined]
+    data = _folded(posterior.residual, rows - left, basis)  # type: ignore[arg-type]
     instrument, info = nuts_within_gibbs(replace(posterior, residual=data)).step(instrument_key, state.instrument)
     draws = {
         "position": instrument.position,
@@ -134,6 +137,19 @@ def _sweep(posterior: Posterior, schedule: Array, slots: Slot, state: CatalogueS
         "acceptance_rate": info.acceptance_rate,
     }
     return CatalogueState(jax.random.key_data(key), instrument, binaries, rows - left), draws | instrument.latent
+
+
+def _folded(data: CompressedResidual, moved: Array, basis: Array) -> CompressedResidual:
+    """The data less the binaries' moves, with the band's bins reduced to the few rows that the delays can change."""
+    count = len(basis)
+    rows = (data.rows - moved)[:count]
+    along, slopes = basis.conj().T @ rows, jnp.tensordot(basis.conj().T, data.slopes[:count], 1)
+    return CompressedResidual(
+        jnp.concatenate([along, data.rows[count:]]),
+        jnp.concatenate([slopes, data.slopes[count:]]),
+        data.blocks[count - len(along) :],
+        data.remainder.at[0].add(rows.T @ rows.conj() - along.T @ along.conj()),
+    )
 
 
 def _update(
@@ -152,13 +168,17 @@ def _update(
 _initial_state = jax.jit(Posterior.initial_state)
 
 
-def _best_state(entry: Entry) -> BinaryState:
-    member = entry.member
-    return BinaryState(member.offsets, np.zeros(2), member.amplitudes, entry.window.span.conj().T @ member.streams)  # type: ignore[arg-type]
+def _start(posterior: Posterior, binaries: BinaryState, key: Array, rng: np.random.Generator) -> CatalogueState:
+    instrument = GibbsState(jnp.asarray(1.5 * rng.normal(size=len(posterior.mode))), _initial_state(posterior))
+    return CatalogueState(key, instrument, binaries, jnp.zeros((len(posterior.residual.blocks), 3), complex))
 
 
-def _for_chains(tree: Any, chains: int) -> Any:
-    return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], chains, 0), tree)
+def _binary_start(entry: Entry, rng: np.random.Generator) -> BinaryState:
+    """At any of its modes, so that the chains disagree if they cannot cross. Its first step replaces the best fit's rows."""
+    rows = np.asarray(entry.window.span).conj().T @ entry.member.streams
+    return BinaryState(
+        rng.choice(np.asarray(entry.proposal.means)), *jax.device_put((np.zeros(2), entry.member.amplitudes, rows))
+    )
 
 
 def _spread(tree: Any, mesh: Mesh | None, *axes: str) -> Any:

@@ -25,8 +25,9 @@ class PeakFinder(NamedTuple):
         whitener, centre = self.fit.whitener, int(np.clip(round(centre), 0, len(streams) - 1))
         table = self.scanner(streams @ whitener.T, whitener, centre, half)
         table = table[np.argsort(-table[:, 0])[: 50 * count]]
-        phases, chosen = 2 * np.pi * self.fit.windows.cycles(table[:, 1:]), []
-        while len(table) and len(chosen) < count and table[0, 0] >= 0.6 * (chosen or table)[0][0]:
+        phases, least = 2 * np.pi * self.fit.windows.cycles(table[:, 1:]), 0.6 * table[0, 0]
+        chosen: list[np.ndarray] = []
+        while len(table) and len(chosen) < count and not table[0, 0] < least:
             chosen.append(table[0])
             apart = (np.std(phases - phases[0], axis=1) > _SAME_PHASE) | (
                 np.abs(table[:, 3] - table[0, 3]) > _SAME_LATITUDE

@@ -1,0 +1,61 @@
+"""A catalogue of binaries in the report: its table, its sky map, and the spectrum before and after."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from pci_jax.fit.result import Spectra
+from pci_jax.report.canvas import BLUE, GREY, INK, RED, new_figure
+from pci_jax.report.spectra import averaged, frequency_axis
+
+SKY_CAPTION = (
+    "Barycentric ecliptic coordinates. Each binary is a cloud of its posterior draws, so a weak one is spread out."
+)
+SUBTRACTION_CAPTION = (
+    "The three eigenstreams' power over the nominal floor, with the binaries in and with their best fits taken out. "
+    "Marks show each binary's f0."
+)
+_CLOUD = 100
+
+
+def catalogue_sky_figure(draws: Mapping[str, np.ndarray], summary: Mapping[str, Any]) -> Figure:
+    """All binaries on the whole sky, with the loud ones on top."""
+    snrs = np.array([source["snr"] for source in summary["sources"]])
+    longitude, latitude = (draws[name].reshape(-1, len(snrs)) for name in ("ecliptic_longitude", "ecliptic_latitude"))
+    cloud, order = np.linspace(0, len(longitude) - 1, _CLOUD).astype(int), np.argsort(snrs)
+    figure = new_figure(11, 5.6)
+    sky = figure.add_subplot(projection="mollweide")
+    x, y = (longitude[cloud].T[order] + np.pi) % (2 * np.pi) - np.pi, latitude[cloud].T[order]
+    scale = LogNorm(summary["search"]["threshold"], max(snrs.max(), 2 * summary["search"]["threshold"]))
+    dots = sky.scatter(x, y, 5, np.repeat(snrs[order], _CLOUD), cmap="viridis_r", norm=scale, linewidths=0)
+    sky.set_xticks(np.radians([-120, -60, 0, 60, 120]), ["240°", "300°", "0°", "60°", "120°"])
+    sky.set_yticks(np.radians([-60, -30, 0, 30, 60]))
+    sky.set(xlabel="ecliptic longitude", ylabel="ecliptic latitude")
+    sky.grid(alpha=0.4)
+    figure.colorbar(dots, label="SNR", shrink=0.7)
+    return figure
+
+
+def subtraction_figure(spectra: Spectra, summary: Mapping[str, Any]) -> Figure:
+    """The searched band before and after the catalogue is subtracted."""
+    low, high = summary["search"]["band"]
+    inside = (spectra.frequencies >= low) & (spectra.frequencies <= high)
+    powers = [
+        np.sum(np.abs(streams[inside]) ** 2, 1) / spectra.floor[inside].sum(1)
+        for streams in (spectra.residual + spectra.signal, spectra.residual)
+    ]
+    grid, before, after = averaged(spectra.frequencies[inside], *powers, points=1000)
+    figure = new_figure(11, 4.2)
+    axes = figure.subplots()
+    axes.plot(grid * 1e3, before, color=GREY, linewidth=0.7, label="before")
+    axes.plot(grid * 1e3, after, color=BLUE, linewidth=0.7, label="after")
+    axes.axhline(1, color=INK, linewidth=0.8, linestyle="--", label="nominal floor")
+    marks = np.array([source["f0"]["mean"] for source in summary["sources"]]) * 1e3
+    axes.plot(marks, 0 * marks + 0.98, "|", color=RED, transform=axes.get_xaxis_transform(), label="binaries")
+    frequency_axis(axes, spectra.frequencies[inside])
+    axes.set(yscale="log", ylabel="power / floor")
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    return figure

@@ -1,0 +1,163 @@
+"""Reduce a broad signal to a few rows, by heterodyning it with a reference that is close to it.
+
+Divided by the reference's phase, a signal's streams are smooth in frequency, so a spline through a few nodes gives them.
+The reference itself is subtracted exactly, and only departures from it go through the spline. Gaps, linear terms and the
+record's ends act on those too, but a posterior holds few kinds of departure. So what the spline misses is measured on
+some of them with the exact map, and carried over to the others by linear regression.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.interpolate
+import scipy.linalg
+import scipy.sparse
+from jaxtyping import Array, Complex, Float, Int
+
+from pci_jax.linalg.pytree import pytree
+from pci_jax.posterior.compressed import CompressedResidual
+from pci_jax.posterior.compression import compress
+from pci_jax.posterior.residual import SignalRows
+from pci_jax.streams.linearised import Linearised
+
+NODES = 48
+_EXAMPLES = 28
+"""Departures that go through the exact map."""
+_FURTHER_ROWS = 24
+"""For what the spline cannot hold of them."""
+_RIDGE = 1e-3
+"""SNR of a departure's part below which the regression ignores it."""
+
+
+class NodeLinks(Protocol):
+    """A pytree that gives a source's links at the nodes, from its coordinates' offsets."""
+
+    def __call__(self, offsets: Array) -> Complex[Array, "nodes 6"]: ...
+
+
+class Spline(NamedTuple):
+    """Cubic splines through some of the narrow band's bins, times a carrier. They vanish outside their nodes."""
+
+    nodes: Int[np.ndarray, " nodes"]
+    carrier: Complex[np.ndarray, " bins"]
+    """Of modulus 1."""
+    design: scipy.sparse.csr_array
+    """(bins, nodes): the B-splines."""
+    orthonormaliser: Float[np.ndarray, "nodes nodes"]
+    """The combinations of those that are orthonormal. Coordinates count along them."""
+    root: Float[np.ndarray, "nodes nodes"]
+    """From values at the nodes, over the carrier, to coordinates."""
+
+    @classmethod
+    def through(cls, nodes: np.ndarray, carrier: np.ndarray) -> "Spline":
+        """For increasing bins."""
+        knots = np.concatenate([[nodes[0]] * 4, nodes[2:-2], [nodes[-1]] * 4]).astype(float)
+        inside = scipy.interpolate.BSpline.design_matrix(np.arange(nodes[0], nodes[-1] + 1.0), knots, 3)
+        starts = np.pad(inside.indptr, (nodes[0], len(carrier) - 1 - nodes[-1]), "edge")
+        design = scipy.sparse.csr_array((inside.data, inside.indices, starts), (len(carrier), len(nodes)))
+        triangle = scipy.linalg.cholesky((design.T @ design).toarray())
+        return cls(nodes, carrier, design, np.linalg.inv(triangle), triangle @ np.linalg.inv(design[nodes].toarray()))
+
+    def coordinates(self, streams: Complex[np.ndarray, "bins columns"]) -> Complex[np.ndarray, "nodes columns"]:
+        """Of the nearest spline."""
+        return self.orthonormaliser.T @ (self.design.T @ (streams * self.carrier.conj()[:, None]))
+
+    def streams(self, coordinates: Complex[np.ndarray, "nodes columns"]) -> Complex[np.ndarray, "bins columns"]:
+        """The spline on every bin."""
+        return self.design @ (self.orthonormaliser @ coordinates) * self.carrier[:, None]
+
+
+def spread_nodes(power: Float[np.ndarray, " bins"], first: int, last: int, lowest: int) -> np.ndarray:
+    """`NODES` bins from `first` to `last`, evenly in log frequency and closer where a signal has its `power`.
+
+    `lowest` is the narrow band's first frequency, in bins.
+    """
+    bins = np.arange(first, last + 1)
+    octaves, weights = 1 / (bins + lowest), (power[bins] * (bins + lowest)) ** 0.25 / (bins + lowest)
+    measure = np.cumsum(octaves / octaves.sum() + weights / weights.sum())
+    # Each node keeps a bin of its own.
+    spare = np.interp(
+        np.linspace(measure[0], measure[-1], NODES), measure, np.linspace(0, len(bins) - NODES, len(bins))
+    )
+    return first + np.arange(NODES) + np.rint(spare).astype(int)
+
+
+@pytree
+class HeterodynedSignal:
+    """A source's departure from the reference, in the first rows of a `CompressedResidual`."""
+
+    links: NodeLinks
+    projection: Complex[Array, "nodes 3 6"]
+    """From the links at the nodes to the streams over the carrier."""
+    root: Float[Array, "nodes nodes"]
+    reference: Complex[Array, "nodes 3"]
+    """Its streams over the carrier."""
+    analysis: Float[Array, "examples parts"] | None = None
+    """From a departure's coordinates to the combination of the examples that is nearest to it."""
+    synthesis: Float[Array, "examples all_parts"] | None = None
+    """What the spline misses of each example."""
+
+    on_bins = False
+
+    def rows(self, offsets: Array, amplitudes: Array | None) -> SignalRows:
+        return SignalRows(self.rows_of(self.links(offsets)), None)
+
+    def rows_of(self, links: Complex[Array, "nodes 6"]) -> Complex[Array, "rows 3"]:
+        """For links at the nodes."""
+        change = jnp.sum(self.projection * links[:, None], 2) - self.reference
+        parts = self.root @ jnp.concatenate([change.real, change.imag], 1)
+        if self.analysis is not None and self.synthesis is not None:
+            missed = (self.analysis @ parts.ravel() @ self.synthesis).reshape(-1, 6)
+            parts = missed + jnp.pad(parts, ((0, len(missed) - len(parts)), (0, 0)))
+        return jax.lax.complex(parts[:, :3], parts[:, 3:])
+
+
+def heterodyned_signal(
+    spline: Spline,
+    links: NodeLinks,
+    projection: Complex[np.ndarray, "nodes 3 6"],
+    reference: Complex[np.ndarray, "nodes 6"],
+) -> HeterodynedSignal:
+    """The signal through the spline alone. `projection` takes links to streams as each node's frequency passes."""
+    projection = projection * spline.carrier[spline.nodes].conj()[:, None, None]
+    streams = np.einsum("nsl,nl->ns", projection, reference)
+    return HeterodynedSignal(links, *jax.device_put((projection, spline.root, streams)))
+
+
+def heterodyned_residual(quiet: Linearised, spline: Spline, signal: HeterodynedSignal) -> CompressedResidual:
+    """From a band whose streams are free of the reference."""
+    return replace(compress(quiet, spline.streams(np.eye(len(spline.nodes)))), signal=signal)
+
+
+def corrected_residual(
+    quiet: Linearised,
+    spline: Spline,
+    signal: HeterodynedSignal,
+    departures: Complex[np.ndarray, "draws nodes 3"],
+    exact: Callable[[int], Complex[np.ndarray, "bins 3"]],
+) -> CompressedResidual:
+    """`heterodyned_residual`, with the regression.
+
+    `departures` are the signal's rows for draws of the posterior, and `exact` gives one draw's on the narrow band's bins.
+    """
+    parts = _parts(departures)
+    chosen = scipy.linalg.qr(parts.T, mode="r", pivoting=True)[1][:_EXAMPLES]
+    missed = np.concatenate([exact(draw) - spline.streams(departures[draw]) for draw in chosen], 1)
+    within = spline.coordinates(missed)
+    missed -= spline.streams(within)
+    powers, axes = (part[..., -_FURTHER_ROWS:] for part in np.linalg.eigh(missed.conj().T @ missed))
+    further = missed @ (axes / np.sqrt(np.maximum(powers, 1e-12 * powers[-1] + 1e-300)))
+    rows = np.concatenate([within, further.conj().T @ missed]).reshape(-1, len(chosen), 3)
+    examples = parts[chosen]
+    analysis = np.linalg.solve(examples @ examples.T + _RIDGE**2 * np.eye(len(chosen)), examples)
+    signal = replace(signal, analysis=jnp.asarray(analysis), synthesis=jnp.asarray(_parts(np.moveaxis(rows, 1, 0))))
+    span = np.concatenate([spline.streams(np.eye(len(spline.nodes))), further], 1)
+    return replace(compress(quiet, span), signal=signal)
+
+
+def _parts(rows: Complex[np.ndarray, "count rows 3"]) -> Float[np.ndarray, "count parts"]:
+    return np.concatenate([rows.real, rows.imag], -1).reshape(len(rows), -1)

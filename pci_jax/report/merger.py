@@ -1,0 +1,121 @@
+"""A merger's pictures: its waveform in the streams, its masses and spins, and its modes on the sky."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.fft
+from matplotlib.figure import Figure
+
+from pci_jax.fit.result import Fit, Spectra
+from pci_jax.report.canvas import BLUE, COLOURS, GREY, INK, RED, new_figure
+from pci_jax.report.densities import REGIONS
+from pci_jax.report.posteriors import draw_regions, frame_pair, time_unit
+from pci_jax.report.quantities import Quantity
+
+_MODE_COLOURS = (*COLOURS, GREY, INK)
+_PAIRS = (("mass_1", "mass_2"), ("spin_1", "spin_2"), ("chirp_mass", "distance_mpc"))
+
+
+def merger_figures(fit: Fit, truth: Mapping[str, float]) -> dict[str, tuple[str, str, Figure]]:
+    """Title, caption and figure, by file name."""
+    return {
+        "waveform.png": (
+            "The merger in the streams",
+            "The three laser-free streams, whitened and cut to the merger's frequencies, with the best waveform. The "
+            "lowest panel is what that leaves of all three.",
+            waveform_figure(fit.spectra, fit.summary["data"]),
+        ),
+        "masses.png": (
+            "Masses and spins",
+            f"Masses are redshifted. {REGIONS}",
+            masses_figure(fit.draws, fit.units, truth),
+        ),
+        "sky.png": (
+            "Modes on the sky",
+            "Draws in barycentric ecliptic coordinates, with one colour a mode. A short signal looks much the same from "
+            "eight directions.",
+            modes_figure(fit.draws, fit.summary["sky_modes"], truth),
+        ),
+    }
+
+
+def mode_rows(summary: Mapping[str, Any]) -> list[tuple[str, ...]]:
+    """A table of a summary's modes on the sky, with its header. Empty if it has none."""
+    header = ("sky mode", "weight", "latitude [rad]", "longitude [rad]", "90% radius [rad]", "time [s]")
+    rows = [
+        (
+            str(k),
+            f"{mode['weight']:.3f} ± {mode['weight_sd']:.3f}",
+            *(f"{mode[name]:.3f}" for name in ("ecliptic_latitude", "ecliptic_longitude", "radius")),
+            f"{mode['time']:.0f}",
+        )
+        for k, mode in enumerate(summary.get("sky_modes", ()))
+    ]
+    return [header, *rows] if rows else []
+
+
+def waveform_figure(spectra: Spectra, data: Mapping[str, Any]) -> Figure:
+    """The whitened streams around the signal's peak."""
+    duration = data["duration"]
+    signal, residual = (part / np.sqrt(spectra.floor) for part in (spectra.signal, spectra.residual))
+    shares = np.cumsum(np.sum(np.abs(signal) ** 2, 1))
+    typical, last = np.searchsorted(shares / shares[-1], [0.5, 0.999])
+    bins = np.rint(spectra.frequencies[: last + 1] * duration).astype(int)
+    size = scipy.fft.next_fast_len(8 * int(bins[-1]), real=True)
+
+    def series(streams: np.ndarray) -> np.ndarray:
+        placed = np.zeros((size // 2 + 1, 3), complex)
+        placed[bins] = streams[: len(bins)]
+        return scipy.fft.irfft(placed, size, axis=0) * size / math.sqrt(2 * len(bins))
+
+    signal, residual, step = series(signal), series(residual), duration / size
+    peak, cycle = int(np.sum(signal**2, 1).argmax()), 1 / (spectra.frequencies[typical] * step)
+    shown = np.arange(max(peak - round(14 * cycle), 0), min(peak + round(3 * cycle), size))
+    seconds, unit = time_unit(len(shown) * step)
+    times = (shown - peak) * step / seconds
+    figure = new_figure(11, 7)
+    *panels, bottom = figure.subplots(4, sharex=True)
+    for k, axes in enumerate(panels):
+        axes.plot(times, (signal + residual)[shown, k], color=GREY, linewidth=2, label="data")
+        axes.plot(times, signal[shown, k], color=BLUE, linewidth=1, label="best waveform")
+        axes.set_ylabel(f"stream {k + 1} [σ]")
+    panels[0].legend(loc="upper left", ncols=2)
+    bottom.plot(times, residual[shown], color=GREY, linewidth=0.6)
+    bottom.set(ylabel="residual [σ]", xlim=(times[0], times[-1]))
+    bottom.set_xlabel(f"time since the peak, at time stamp {data['t0'] + peak * step:.0f} s [{unit}]")
+    return figure
+
+
+def masses_figure(draws: Mapping[str, np.ndarray], units: Mapping[str, str], truth: Mapping[str, float]) -> Figure:
+    """The two masses, the two spins, and the chirp mass with the distance."""
+    figure = new_figure(11, 3.8)
+    for axes, pair in zip(figure.subplots(1, len(_PAIRS)), _PAIRS, strict=True):
+        x, y = (Quantity.of(name.replace("_", " "), units.get(name, ""), draws[name], truth.get(name)) for name in pair)
+        draw_regions(axes, x.values, y.values, BLUE, label="1σ and 2σ")
+        frame_pair(axes, x, y)
+    return figure
+
+
+def modes_figure(draws: Mapping[str, np.ndarray], modes: list[dict[str, float]], truth: Mapping[str, float]) -> Figure:
+    """The draws on the whole sky."""
+    figure = new_figure(11, 5)
+    sky = figure.add_subplot(projection="mollweide")
+
+    def place(values: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+        return (np.asarray(values["ecliptic_longitude"]) + np.pi) % (2 * np.pi) - np.pi, np.asarray(
+            values["ecliptic_latitude"]
+        )
+
+    for k, mode in enumerate(modes):
+        points = (angle[draws["sky_mode"] == k] for angle in place(draws))
+        sky.plot(*points, ".", markersize=2, color=_MODE_COLOURS[k], label=f"mode {k}: {mode['weight']:.1%}")
+    if {"ecliptic_longitude", "ecliptic_latitude"} <= truth.keys():
+        sky.plot(*place(truth), "+", color=RED, markersize=14)
+    sky.set_xticks(np.radians([-120, -60, 0, 60, 120]), ["240°", "300°", "0°", "60°", "120°"])
+    sky.set_yticks(np.radians([-60, -30, 0, 30, 60]))
+    sky.set(xlabel="ecliptic longitude", ylabel="ecliptic latitude")
+    sky.grid(alpha=0.4)
+    figure.legend(loc="outside right upper", markerscale=5, frameon=False)
+    return figure

@@ -1,0 +1,127 @@
+"""A density that is fitted to draws, to propose more like them: a mixture of Student's t along a curved ridge."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+from jaxtyping import Float
+
+_DEGREES = 12
+"""Of each component. Its tails must be heavier than the target's."""
+_STEPS = 12
+_LEADING, _ORDER = 2, 3
+"""The ridge is a polynomial of this order in so many of the first coordinates."""
+
+Points = Float[np.ndarray, "points dimensions"]
+
+
+class Ridge(NamedTuple):
+    """A map of constant Jacobian that takes points to a straight cloud of unit covariance."""
+
+    leading: Float[np.ndarray, "leading leading"]
+    centre: Float[np.ndarray, " leading"]
+    """With `leading`, from the first coordinates to the polynomial's arguments, which lie within ±1."""
+    coefficients: Float[np.ndarray, "terms dimensions"]
+    root: Float[np.ndarray, "dimensions dimensions"]
+
+    @classmethod
+    def fit(cls, points: Points) -> "Ridge":
+        """By least squares."""
+        leading = points[:, :_LEADING]
+        reach = np.abs(leading - leading.mean(0)).max(0)
+        ridge = cls(np.diag(1 / reach), leading.mean(0) / reach, np.zeros(0), np.eye(points.shape[1]))
+        coefficients = np.linalg.lstsq(ridge._terms(points), points, rcond=1e-10)[0]
+        coefficients[1:, :_LEADING] = 0
+        ridge = ridge._replace(coefficients=coefficients)
+        return ridge._replace(root=np.linalg.cholesky(np.cov(ridge.straightened(points).T)))
+
+    def straightened(self, points: Points) -> Points:
+        return np.linalg.solve(self.root, (points - self._terms(points) @ self.coefficients).T).T
+
+    def bent(self, points: Points) -> Points:
+        """The inverse of `straightened`."""
+        points = points @ self.root.T
+        return points + self._terms(points + self.coefficients[:1]) @ self.coefficients
+
+    def in_units(self, root: Float[np.ndarray, "dimensions dimensions"]) -> "Ridge":
+        """The same for positions p, where the points are `root` p. It must be lower triangular."""
+        inverse = np.linalg.inv(root)
+        return Ridge(
+            self.leading @ root[:_LEADING, :_LEADING], self.centre, self.coefficients @ inverse.T, inverse @ self.root
+        )
+
+    def _terms(self, points: Points) -> np.ndarray:
+        # A polynomial says nothing of use far beyond its data.
+        x = np.clip(points[:, :_LEADING] @ self.leading.T - self.centre, -1.3, 1.3)
+        factors = (itertools.combinations_with_replacement(range(x.shape[1]), k) for k in range(_ORDER + 1))
+        return np.stack([x[:, list(each)].prod(1) for each in itertools.chain(*factors)], 1)
+
+
+class Mixture(NamedTuple):
+    """The components live in the ridge's straight coordinates."""
+
+    ridge: Ridge
+    weights: Float[np.ndarray, " components"]
+    means: Float[np.ndarray, "components dimensions"]
+    roots: Float[np.ndarray, "components dimensions dimensions"]
+    whiteners: Float[np.ndarray, "components dimensions dimensions"]
+
+    @classmethod
+    def fit(cls, rng: np.random.Generator, points: Points, components: int, last: "Mixture | None" = None) -> "Mixture":
+        """By expectation–maximisation, from the `last` mixture's split of the points, if any."""
+        ridge = Ridge.fit(points)
+        straight, size = ridge.straightened(points), points.shape[1]
+        labels = np.zeros(len(points), int) if last is None else last._terms(last.ridge.straightened(points)).argmax(1)
+        labels = np.unique(labels, return_inverse=True)[1]
+        for new in range(labels.max() + 1, components):
+            members = np.flatnonzero(labels == np.bincount(labels).argmax())
+            labels[members] = np.where(_halves(rng, straight[members]), new, labels[members])
+        shares = np.eye(labels.max() + 1)[labels]
+        squares = (straight[:, :, None] * straight[:, None]).reshape(len(points), -1)
+        for _ in range(_STEPS):
+            shares = shares[:, shares.sum(0) > 3 * size]
+            counts = shares.sum(0)
+            means = shares.T @ straight / counts[:, None]
+            covariances = (shares.T @ squares / counts[:, None]).reshape(-1, size, size) - means[:, :, None] * means[
+                :, None
+            ]
+            # Copies of one point must not make a component collapse.
+            covariances += np.average(covariances, 0, counts)[None] / counts[:, None, None]
+            roots = np.linalg.cholesky(covariances)
+            mixture = cls(ridge, counts / counts.sum(), means, roots, np.linalg.inv(roots))
+            shares = scipy.special.softmax(mixture._terms(straight), 1)
+        return mixture
+
+    def draw(self, rng: np.random.Generator, count: int) -> Points:
+        which = rng.choice(len(self.weights), count, p=self.weights)
+        spread = np.sqrt(_DEGREES / rng.chisquare(_DEGREES, (count, 1)))
+        return self.ridge.bent(self.means[which] + spread * self._steps(rng, which))
+
+    def log_density(self, points: Points) -> Float[np.ndarray, " points"]:
+        """Up to a constant."""
+        return np.logaddexp.reduce(self._terms(self.ridge.straightened(points)), 1)
+
+    def walk(self, rng: np.random.Generator, points: Points, which: np.ndarray, lengths: np.ndarray) -> Points:
+        """A symmetric random step from each point, along the ridge, in the shape of the component `which`."""
+        return self.ridge.bent(self.ridge.straightened(points) + lengths[:, None] * self._steps(rng, which))
+
+    def _steps(self, rng: np.random.Generator, which: np.ndarray) -> Points:
+        return np.einsum("pij,pj->pi", self.roots[which], rng.normal(size=self.means[which].shape))
+
+    def _terms(self, straight: Points) -> Float[np.ndarray, "points components"]:
+        """The log of each component's part of the density."""
+        count, size = self.means.shape
+        white = (straight @ self.whiteners.reshape(-1, size).T).reshape(-1, count, size)
+        white -= np.einsum("cij,cj->ci", self.whiteners, self.means)[None]
+        heights = np.log(self.weights) + np.log(np.diagonal(self.whiteners, axis1=1, axis2=2)).sum(1)
+        return heights[None] - (_DEGREES + size) / 2 * np.log1p(np.einsum("pci,pci->pc", white, white) / _DEGREES)
+
+
+def _halves(rng: np.random.Generator, points: Points) -> np.ndarray:
+    """Which points lie on one side of a cut, across the direction in which they are least like one Gaussian."""
+    offsets = points - points.mean(0)
+    directions = np.concatenate([np.eye(points.shape[1]), rng.normal(size=(16, points.shape[1]))])
+    along = offsets @ directions.T
+    along /= along.std(0) + 1e-300
+    return along[:, np.argmin(np.mean(along**4, 0) - np.mean(along**3, 0) ** 2)] > 0

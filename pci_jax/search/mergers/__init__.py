@@ -1,0 +1,1 @@
+"""Find a black-hole merger with no start given."""

@@ -1,0 +1,1 @@
+"""A black-hole merger: its waveform, its signal in the links, and coordinates that suit it."""

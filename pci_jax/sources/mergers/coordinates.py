@@ -1,0 +1,219 @@
+"""Coordinates in which a merger's posterior is close to a mixture of Gaussians.
+
+The data fix when the loud part of the signal meets the constellation, and two complex amplitudes that it has there.
+They say much less of the sky, and of the difference between the two black holes. So the former are coordinates, and
+the barycentric time, the distance and three angles follow from them.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from pci_jax.errors import InputError
+from pci_jax.instrument.links import SPEED_OF_LIGHT
+from pci_jax.instrument.orbits import LinkGeometry, Orbits, interpolate
+from pci_jax.linalg.pytree import pytree
+from pci_jax.sources.envelope import link_envelopes, sky_axes
+from pci_jax.sources.mergers.merger import SKY, Merger, Waveform
+
+INTRINSIC = ("chirp_mass", "mass_ratio", "spin_1", "spin_2")
+NAMES = (*INTRINSIC, "distance_mpc", "inclination", "time", *SKY, "polarisation", "phase")
+LEAST_RATIO, MOST_SPIN = 1 / 18, 0.99
+"""IMRPhenomD is calibrated down to this mass ratio."""
+FACE_ON: dict[str, Any] = {"distance_mpc": 1.0, "inclination": 0.0, "phase": 0.0}
+ASYMMETRY, SPIN_DIFFERENCE, SPIN, LOG_CHIRP_MASS, TIME, LATITUDE, LONGITUDE = range(7)
+"""The first coordinates. The real parts of the two amplitudes follow, and then their imaginary parts."""
+
+
+@pytree
+class MergerCoordinates:
+    """Offsets from a reference merger.
+
+    The default prior is uniform in the chirp mass's logarithm, the mass ratio, the spins, the distance and the time, and
+    isotropic in the sky and the orientation.
+    """
+
+    merger: Merger
+    origin: Float[Array, " 11"]
+    frame: Float[Array, "3 3"]
+    """The constellation's axes at the merger, as rows."""
+    centre: Float[Array, " 3"]
+    """Its place, in light seconds."""
+    anchors: Float[Array, " anchors"]
+    """Frequencies that share the reference's SNR² evenly."""
+    course: LinkGeometry
+    strain: Complex[Array, " anchors"]
+    """The reference's, face on."""
+    meters: Complex[Array, "2 anchors 6"]
+    """From the links at the anchors to the two amplitudes, in units of their noise."""
+
+    names = NAMES
+    widths = (0.3, 0.5, 0.5, 0.3, 1e3, 1.0, 1.0, 1e4, 1e4, 1e4, 1e4)
+    amplitude_priors = ()
+
+    def parameters(self, offsets: Float[Array, " 11"]) -> dict[str, Array]:
+        """Those of `names`, and the two masses."""
+        return self._solved(offsets)[0]
+
+    def locate(self, values: Mapping[str, Any]) -> Float[Array, "... 11"]:
+        return jnp.vectorize(self._located, signature="(n)->(n)")(
+            jnp.stack([jnp.asarray(values[name], float) for name in NAMES], -1)
+        )
+
+    def log_jacobian(self, offsets: Float[Array, " 11"], measured: Collection[str]) -> Float[Array, ""]:
+        values, volume = self._solved(offsets)
+        x = self.origin + offsets
+        inside = (values["mass_ratio"] >= LEAST_RATIO) & (values["mass_ratio"] <= 1)
+        inside &= jnp.maximum(jnp.abs(values["spin_1"]), jnp.abs(values["spin_2"])) <= MOST_SPIN
+        # The sky's modes lie a quarter turn apart, so the seam goes between two of them.
+        inside &= (jnp.abs(x[LATITUDE]) <= np.pi / 2) & (jnp.abs(offsets[LONGITUDE] - np.pi / 4) <= np.pi)
+        defaults = {
+            "chirp_mass": 1 / values["chirp_mass"],
+            "inclination": jnp.sin(values["inclination"]),
+            "ecliptic_latitude": jnp.cos(values["ecliptic_latitude"]),
+        }
+        volume -= sum(jnp.log(density) for name, density in defaults.items() if name in measured)
+        return jnp.where(inside, volume, -jnp.inf)
+
+    def amplitude_units(self, offsets: Array) -> Array:
+        return jnp.zeros(0, complex)
+
+    def amplitude_parameters(self, amplitudes: Array) -> dict[str, Array]:
+        return {}
+
+    def locate_amplitudes(self, values: Mapping[str, Any]) -> tuple[Array, Array]:
+        return jnp.zeros(0, complex), jnp.zeros(())
+
+    def around(self, values: Mapping[str, Any]) -> "MergerCoordinates":
+        """The same coordinates with their origin at some parameters."""
+        return replace(self, origin=self.origin + self.locate(values))
+
+    def _solved(self, offsets: Array) -> tuple[dict[str, Array], Array]:
+        """The parameters, and the log of their default prior per unit of the offsets."""
+        x = self.origin + offsets
+        values = intrinsic_parameters(*x[:TIME]) | ecliptic_angles(self.frame, x[LATITUDE], x[LONGITUDE])
+        strain, lag = self._aligned(values)
+        values["time"] = x[TIME] - lag
+        inverse, noise, log_determinant = self._unmixing(values, strain)
+        plain = jnp.sum(inverse * jax.lax.complex(x[7:9], x[9:])[None], 1)
+        log_moduli, stretch = _flattened(jnp.log(jnp.abs(plain)), noise)
+        roots, angles = jnp.exp(log_moduli / 2), jnp.angle(plain)
+        polarisation = jnp.mod((angles[0] - angles[1]) / 4, np.pi / 2)
+        values |= {
+            "distance_mpc": 2 / roots.sum() ** 2,
+            "inclination": 2 * jnp.arctan2(jnp.sqrt(roots[1]), jnp.sqrt(roots[0])),
+            "polarisation": polarisation,
+            "phase": jnp.mod(angles[0] / 2 - polarisation, np.pi),
+        }
+        eta = (1 - x[ASYMMETRY] ** 2) / 4
+        volume = jnp.log(jnp.cos(x[LATITUDE]) / (1 + x[ASYMMETRY]) ** 2 / (1 - 76 / 113 * eta))
+        volume += 2 * jnp.log(values["distance_mpc"]) - 1.5 * log_moduli.sum() - 2 * log_determinant
+        return values, volume + jnp.sum(2 * (log_moduli - jnp.log(jnp.abs(plain))) + jnp.log(stretch))
+
+    def _located(self, vector: Array) -> Array:
+        values = dict(zip(NAMES, vector, strict=True))
+        asymmetry = (1 - values["mass_ratio"]) / (1 + values["mass_ratio"])
+        mean, difference = (values["spin_1"] + values["spin_2"]) / 2, (values["spin_1"] - values["spin_2"]) / 2
+        spin = mean * (1 - 19 / 113 * (1 - asymmetry**2)) + asymmetry * difference
+        intrinsic = asymmetry, difference, spin, jnp.log(values["chirp_mass"])
+        values |= intrinsic_parameters(*intrinsic)
+        strain, lag = self._aligned(values)
+        inverse, noise, _ = self._unmixing(values, strain)
+        signs = jnp.array([1.0, -1.0])
+        wanted = jnp.log((1 + signs * jnp.cos(values["inclination"])) ** 2 / (2 * values["distance_mpc"]) + 1e-200)
+
+        def newton(_: int, guess: Array) -> Array:
+            found, slope = _flattened(guess, noise)
+            return guess - (found - wanted) / slope
+
+        angles = 2 * (values["phase"] + signs * values["polarisation"])
+        plain = jnp.exp(jax.lax.fori_loop(0, 8, newton, wanted) + 1j * angles)
+        amplitudes = jnp.sum(_inverse(inverse)[0] * plain[None], 1)
+        latitude, longitude = frame_angles(self.frame, *(values[name] for name in SKY))
+        longitude -= 2 * np.pi * jnp.rint((longitude - self.origin[LONGITUDE] - np.pi / 4) / (2 * np.pi))
+        first = jnp.stack([*intrinsic, values["time"] + lag, latitude, longitude])
+        return jnp.concatenate([first, amplitudes.real, amplitudes.imag]) - self.origin
+
+    def _aligned(self, values: dict[str, Array]) -> tuple[Array, Array]:
+        """The face-on strain at the anchors, and how much later it meets the constellation than the reference at time 0."""
+        strain = self.merger.waveform(values | FACE_ON, self.anchors)[0]
+        ratios = strain / self.strain
+        weights = -jnp.cumsum(self.anchors - self.anchors.mean())[:-1]
+        # The slope of a straight line through the phases, from their steps, which need no unwrapping.
+        slope = weights @ jnp.angle(ratios[1:] / ratios[:-1]) / (weights @ jnp.diff(self.anchors))
+        return strain, sky_axes(*(values[name] for name in SKY))[0] @ self.centre - slope / (2 * np.pi)
+
+    def _unmixing(self, values: dict[str, Array], strain: Array) -> tuple[Array, Array, Array]:
+        """From the amplitudes to those of the two circular polarisations; the latter's noise; the log of the determinant."""
+        hands = link_envelopes(self.anchors, sky_axes(*(values[name] for name in SKY)), self.course, 0 * self.anchors)
+        links = hands * (-strain * self.merger.delay(values["time"], self.anchors) / 2)[:, None, None]
+        inverse, determinant = _inverse(jnp.sum(self.meters[..., None] * links[None], (1, 2)))
+        return inverse, jnp.linalg.norm(inverse, axis=1), jnp.log(jnp.abs(determinant))
+
+
+def intrinsic_parameters(asymmetry: Any, difference: Any, spin: Any, log_chirp_mass: Any) -> dict[str, Array]:
+    """From (m1 − m2) / (m1 + m2), half the spins' difference, and the spin on which the inspiral's phase depends most."""
+    eta, chirp_mass = (1 - asymmetry**2) / 4, jnp.exp(log_chirp_mass)
+    total, mean = chirp_mass / eta**0.6, (spin - asymmetry * difference) / (1 - 76 / 113 * eta)
+    return {
+        "chirp_mass": chirp_mass,
+        "mass_1": total * (1 + asymmetry) / 2,
+        "mass_2": total * (1 - asymmetry) / 2,
+        "mass_ratio": (1 - asymmetry) / (1 + asymmetry),
+        "spin_1": mean + difference,
+        "spin_2": mean - difference,
+    }
+
+
+def check_quadrupolar(waveform: Waveform) -> None:
+    """Refuse a waveform that does not depend on the distance and the orientation as these coordinates assume."""
+    values, frequencies = intrinsic_parameters(0.3, 0.2, 0.1, 13.0), jnp.array([1e-3, 2e-3, 4e-3])
+    turned = {"distance_mpc": 2.0, "inclination": 1.0, "phase": 0.4}
+    both = jax.tree.map(lambda *pair: np.array(pair), FACE_ON, turned)
+    plus, cross = jax.device_get(jax.jit(jax.vmap(lambda each: waveform(values | each, frequencies)))(both))
+    pattern = np.exp(0.8j) / 2 * np.array([[(1 + np.cos(1) ** 2) / 2], [-1j * np.cos(1)]])
+    if plus.shape != (2, 3) or not np.allclose(np.array([plus[1], cross[1]]) / plus[:1], pattern, atol=1e-6):
+        raise InputError(
+            "the search needs a waveform of one harmonic, in which h+ and h× are (1 + cos² inclination) / 2 and "
+            "−i cos inclination times one strain, and that goes as exp(2i phase) / distance_mpc; fit any other with "
+            "prepare_signal and a Merger"
+        )
+
+
+def constellation(orbits: Orbits, time: Any) -> tuple[Float[Array, "3 3"], Float[Array, " 3"]]:
+    """Its axes, with x toward spacecraft 1 and z normal to its plane, and its centre in light seconds."""
+    corners = interpolate(orbits, orbits.positions, time) / SPEED_OF_LIGHT
+    first, second, _ = corners - corners.mean(0, keepdims=True)
+    axes = jnp.stack([first, jnp.cross(jnp.cross(first, second), first), jnp.cross(first, second)])
+    return axes / jnp.linalg.norm(axes, axis=1, keepdims=True), corners.mean(0)
+
+
+def frame_angles(frame: Array, latitude: Any, longitude: Any) -> tuple[Array, Array]:
+    """The latitude and longitude of a direction, in other axes."""
+    direction = [jnp.cos(latitude) * jnp.cos(longitude), jnp.cos(latitude) * jnp.sin(longitude), jnp.sin(latitude)]
+    x, y, z = jnp.tensordot(frame, jnp.stack(direction), 1)
+    return jnp.arctan2(z, jnp.hypot(x, y)), jnp.mod(jnp.arctan2(y, x), 2 * np.pi)
+
+
+def ecliptic_angles(frame: Array, latitude: Any, longitude: Any) -> dict[str, Array]:
+    """The inverse of `frame_angles`, by name."""
+    return dict(zip(SKY, frame_angles(frame.T, latitude, longitude), strict=True))
+
+
+def _flattened(log_moduli: Array, noise: Array) -> tuple[Array, Array]:
+    """The logs of the circular amplitudes, and their slopes. Below its noise an amplitude grows as a fourth power.
+
+    An isotropic orientation puts a spike of |a|^(−3/2) at a vanishing amplitude. That power makes it flat.
+    """
+    loudness = 2 * (log_moduli - jnp.log(noise))
+    return log_moduli + 1.5 * jax.nn.log_sigmoid(loudness), 4 - 3 * jax.nn.sigmoid(loudness)
+
+
+def _inverse(matrix: Array) -> tuple[Array, Array]:
+    (a, b), (c, d) = matrix
+    return jnp.array([[d, -b], [-c, a]]) / (a * d - b * c), a * d - b * c

@@ -2,6 +2,7 @@ import re
 from pathlib import Path
 
 FOLDERS = [
+    "compilation",
     "linalg",
     "instrument",
     "projection",

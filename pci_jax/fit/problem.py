@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Uniform
 
+from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.fit.delays import model_delays
 from pci_jax.fit.model import Model
@@ -151,7 +152,7 @@ def source_orbits(measurement: Measurement, orbits: Orbits | None) -> tuple[Orbi
     )
 
 
-_scatter = jax.jit(Band.scatter)
+_scatter = setup_jit(Band.scatter)
 
 
 def _delay_problem(measurement: Measurement, estimate: DelayEstimate, model: Model) -> Problem:
@@ -174,7 +175,7 @@ def finished(problem: Problem, model: Model) -> Problem:
         posterior = informed(posterior, problem.estimate.elsewhere)
     if has_bin_noise(model):
         posterior = replace(posterior, noise=_bin_noise(posterior, problem.estimate.band, model))
-    if posterior.priors and not np.isfinite(_log_prior(posterior, posterior.initial_position)):
+    if posterior.priors and not np.isfinite(_log_prior(posterior, np.zeros(len(posterior.mode)))):
         values = posterior.delay_parameters(posterior.initial_position) | posterior.source_parameters(
             posterior.initial_position
         )
@@ -189,8 +190,8 @@ def finished(problem: Problem, model: Model) -> Problem:
     return replace(problem, posterior=posterior)
 
 
-_log_prior = jax.jit(Posterior.log_prior)
-_best_rows = jax.jit(Posterior.best_rows)
+_log_prior = setup_jit(Posterior.log_prior)
+_best_rows = setup_jit(Posterior.best_rows)
 
 
 def has_bin_noise(model: Model) -> bool:

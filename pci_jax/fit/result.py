@@ -4,15 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import xarray
+from numpy.polynomial import legendre
 
 from pci_jax._version import __version__
 from pci_jax.fit.convergence import convergence, describe, import_arviz
 from pci_jax.fit.instrument import Derived, instrument_summary
 from pci_jax.fit.problem import Findings, Problem
-from pci_jax.instrument.course import excursion, record_position
+from pci_jax.instrument.course import record_position
 from pci_jax.instrument.links import LINKS
 from pci_jax.samplers.chains import Draws
 from pci_jax.sources.galactic import BINARY_UNITS
@@ -28,7 +28,6 @@ _DIMENSIONS = {
     "psi_imag": ("psi_frequency", "stream", "other_stream"),
 }
 _COURSE_POINTS = 201
-_excursions = jax.jit(jax.vmap(excursion, (0, None)))
 
 
 class Spectra(NamedTuple):
@@ -118,9 +117,13 @@ class Fit:
         if "delay_corrections" in self.draws:
             coefficients = np.concatenate([coefficients, self.draws["delay_corrections"]], axis=2)
         offsets = coefficients.reshape(-1, *coefficients.shape[2:]) - estimate.coefficients
-        changes = offsets[:, :1] + np.asarray(_excursions(offsets, record_position(fractions, 1)))
+        shapes = legendre.legvander(record_position(fractions, 1), offsets.shape[1] - 1)
+        shapes[:, 1:] -= legendre.legvander(0, offsets.shape[1] - 1)[:, 1:]
+        mean = offsets.mean(axis=0)
+        covariances = np.einsum("dkl,djl->kjl", offsets - mean, offsets - mean) / len(offsets)
+        deviation = np.sqrt(np.einsum("tk,kjl,tj->tl", shapes, covariances, shapes))
         times = measurement.t0 + fractions * len(measurement.links) * measurement.dt
-        return times, estimate.course(fractions) + changes.mean(axis=0), changes.std(axis=0)
+        return times, estimate.course(fractions) + shapes @ mean, deviation
 
     def to_datatree(self) -> xarray.DataTree:
         """ArviZ's groups `posterior` and `sample_stats`, and `delay_course`."""

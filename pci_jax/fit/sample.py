@@ -1,6 +1,7 @@
 """Sample a prepared problem, check the result, and put it in physical terms."""
 
 import warnings
+from collections import OrderedDict
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.errors import FitWarning
 from pci_jax.fit.instrument import instrument_draws
 from pci_jax.fit.problem import Problem
@@ -48,8 +51,8 @@ def sample(
 
     posterior, band = problem.posterior, problem.estimate.band
     position, state = _sites(chains)
-    key = jax.random.fold_in(jax.random.key(seed), 2**31)
-    draws, own, noise, relative = jax.device_get(_physical(posterior, key, position, state))
+    key = np.random.default_rng([seed % 2**64, 4]).integers(2**32, size=2, dtype=np.uint32)
+    draws, own, noise, relative = jax.device_get(quick_jit(_physical)(posterior, key, position, state))
     draws, derived = instrument_draws(problem.estimate, draws, seed)
     last = {name: value[0, -1] for name, value in state.items()}
     residual, signal, whitened = jax.device_get(_best_residual(problem.exact_posterior, last))
@@ -86,15 +89,14 @@ def compression_error(problem: Problem, chains: Draws, count: int) -> float:
     errors = []
     for index in np.linspace(0, len(position) - 1, count).astype(int):
         drawn = (position[index], {name: value[index] for name, value in state.items()})
-        errors.append(
-            float(
-                _full_log_likelihood(problem.posterior, *drawn) - _full_log_likelihood(problem.exact_posterior, *drawn)
-            )
+        compressed, exact = (
+            _full_log_likelihood(each, *drawn) for each in (problem.posterior, problem.exact_posterior)
         )
+        errors.append(float(compressed) - float(exact))
     return float(np.abs(np.array(errors) - np.mean(errors)).max())
 
 
-@jax.jit
+@setup_jit
 def _full_log_likelihood(posterior: Posterior, position: Array, state: State) -> Array:
     return posterior.log_likelihood(position, state) - posterior.noise.remainder_misfit(
         state, posterior.residual.remainder
@@ -110,7 +112,10 @@ def _source_draws(problem: Problem, draws: Draws, seed: int) -> Draws:
     """In the source's own order, on the barycentre's clock, and with each periodic parameter in one piece."""
     if (coordinates := problem.posterior.coordinates) is None:
         return draws
-    amplitudes = coordinates.amplitude_parameters(jnp.ones(len(coordinates.amplitude_priors), complex))
+    # Under `jit` a plain dictionary would come back sorted.
+    amplitudes = jax.eval_shape(
+        lambda: OrderedDict(coordinates.amplitude_parameters(jnp.ones(len(coordinates.amplitude_priors), complex)))
+    )
     order = [*coordinates.names, *amplitudes]
     errors = problem.estimate.timing_errors(np.random.default_rng([seed, 2]), draws[order[0]].shape) if order else None
     if errors is not None:
@@ -119,7 +124,6 @@ def _source_draws(problem: Problem, draws: Draws, seed: int) -> Draws:
     return {name: draws[name] for name in order}
 
 
-@jax.jit
 def _physical(posterior: Posterior, key: Array, positions: Array, states: State) -> tuple[State, State, State, Array]:
     """Draws of the delays, the source, the noise model's own parameters and its covariances.
 
@@ -136,11 +140,12 @@ def _physical(posterior: Posterior, key: Array, positions: Array, states: State)
         )
 
     shape = positions.shape[:2]
-    flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (jax.random.split(key, shape), positions, states))
+    keys = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"), shape)
+    flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (keys, positions, states))
     return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), jax.lax.map(one, flat))
 
 
-@jax.jit
+@setup_jit
 def _best_residual(exact: Posterior, state: State) -> tuple[Array, Array, Array]:
     """The streams at the mode without the signal, the signal's, and the former whitened by a state's noise."""
     rows = exact.best_rows()

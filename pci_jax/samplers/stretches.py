@@ -9,7 +9,8 @@ import jax
 from tqdm import tqdm
 
 from pci_jax.errors import InputError
-from pci_jax.samplers.chains import _SAVE_INTERVAL, STRETCH, Checkpoint, Draws, Sampler, _gather, _joined
+from pci_jax.samplers.chains import _SAVE_INTERVAL, STRETCH, Checkpoint, Draws, Sampler, _gather
+from pci_jax.samplers.progress import joined
 
 
 def run_stretches(
@@ -44,7 +45,7 @@ def run_stretches(
 
     def save(states: Any, stretches: list[Draws]) -> None:
         if checkpoint is not None and stretches:
-            draws = {f"draws/{name}": value for name, value in _joined(stretches).items()}
+            draws = {f"draws/{name}": value for name, value in joined(stretches).items()}
             checkpoint.save(frame | draws | dict(zip(names, jax.tree.leaves(_gather(states)), strict=True)))
 
     # One tuple, replaced at once, so that an interrupt never finds the state and the draws out of step.
@@ -62,4 +63,4 @@ def run_stretches(
             save(*progress)
             raise
     save(*progress)
-    return {name: value[:, sampler.warmup :][:, : sampler.draws] for name, value in _joined(progress[1]).items()}
+    return {name: value[:, sampler.warmup :][:, : sampler.draws] for name, value in joined(progress[1]).items()}

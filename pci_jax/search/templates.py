@@ -14,6 +14,7 @@ import numpy as np
 import scipy.ndimage
 from jaxtyping import Array
 
+from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import LinkGeometry, Orbits, link_geometry
 from pci_jax.linalg.small import matmul
@@ -61,7 +62,9 @@ def search_grid(measurement: Measurement, orbits: Orbits, frequency: float, fdot
     """Templates for frequencies up to `frequency` and chirps in the range `fdots`."""
     duration = len(measurement.links) * measurement.dt
     x = np.linspace(-1, 1, 128)
-    centre = np.asarray(jax.jit(link_geometry)(orbits, measurement.t0 + (x + 1) / 2 * duration).midpoints).mean(axis=1)
+    centre = np.asarray(setup_jit(link_geometry)(orbits, measurement.t0 + (x + 1) / 2 * duration).midpoints).mean(
+        axis=1
+    )
     # The Doppler phase is linear in the source's direction within the ecliptic. Its mean and slope cost nothing.
     phase = 2 * np.pi * frequency * centre[:, :2]
     phase -= np.polynomial.polynomial.polyval(x, np.polynomial.polynomial.polyfit(x, phase, 1)).T
@@ -88,7 +91,7 @@ class Scanner:
         self._first = round(float(point.band.frequencies[0]) * self.duration)
         self._fractions = (np.arange(grid.nodes) + 0.5) / grid.nodes
         elapsed = self._fractions * self.duration - measurement.time_lag
-        self._geometry = jax.jit(link_geometry)(orbits, measurement.t0 + elapsed)
+        self._geometry = setup_jit(link_geometry)(orbits, measurement.t0 + elapsed)
         self._share = counted_share(point.counted, grid.nodes)
         # Chirps pivot about the middle of the record, which keeps them centred in the window.
         self._chirps = np.exp(-1j * np.pi * grid.fdots[:, None] * (elapsed - self.duration / 2) ** 2)
@@ -143,7 +146,7 @@ def _distinct(table: np.ndarray, duration: float) -> np.ndarray:
     return np.array(chosen)
 
 
-@jax.jit
+@setup_jit
 def _scan(
     series: Array,
     share: Array,

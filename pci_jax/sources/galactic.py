@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.sources.angles import contiguous_angles
@@ -94,9 +95,12 @@ def binary_coordinates(
     f0: float, fdot: float, ecliptic_latitude: float, ecliptic_longitude: float
 ) -> BinaryCoordinates:
     """The coordinates around a point."""
-    return BinaryCoordinates(
-        jnp.asarray(f0, float), jnp.asarray(fdot, float), sky_axes(ecliptic_latitude, ecliptic_longitude)
-    )
+    return _coordinates_around(f0, fdot, ecliptic_latitude, ecliptic_longitude)
+
+
+@setup_jit
+def _coordinates_around(f0: Array, fdot: Array, latitude: Array, longitude: Array) -> BinaryCoordinates:
+    return BinaryCoordinates(jnp.asarray(f0, float), jnp.asarray(fdot, float), sky_axes(latitude, longitude))
 
 
 @pytree

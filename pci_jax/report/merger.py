@@ -15,29 +15,26 @@ from pci_jax.report.posteriors import draw_regions, frame_pair, time_unit
 from pci_jax.report.quantities import Quantity
 
 _MODE_COLOURS = (*COLOURS, GREY, INK)
+_WAVEFORM = (
+    "The merger in the streams",
+    "The three laser-free streams, whitened and cut to the merger's frequencies, with the best waveform. The lowest panel "
+    "is what that leaves of all three.",
+)
+_SKY = (
+    "Modes on the sky",
+    "Draws in barycentric ecliptic coordinates, with one colour a mode. A short signal looks much the same from eight "
+    "directions.",
+)
 _PAIRS = (("mass_1", "mass_2"), ("spin_1", "spin_2"), ("chirp_mass", "distance_mpc"))
 
 
-def merger_figures(fit: Fit, truth: Mapping[str, float]) -> dict[str, tuple[str, str, Figure]]:
-    """Title, caption and figure, by file name."""
+def merger_figures(fit: Fit, truth: Mapping[str, float]) -> dict[str, tuple[tuple[str, str], Figure]]:
+    """Each figure with its title and caption, by file name."""
+    masses = "Masses and spins", f"Masses are redshifted. {REGIONS}"
     return {
-        "waveform.png": (
-            "The merger in the streams",
-            "The three laser-free streams, whitened and cut to the merger's frequencies, with the best waveform. The "
-            "lowest panel is what that leaves of all three.",
-            waveform_figure(fit.spectra, fit.summary["data"]),
-        ),
-        "masses.png": (
-            "Masses and spins",
-            f"Masses are redshifted. {REGIONS}",
-            masses_figure(fit.draws, fit.units, truth),
-        ),
-        "sky.png": (
-            "Modes on the sky",
-            "Draws in barycentric ecliptic coordinates, with one colour a mode. A short signal looks much the same from "
-            "eight directions.",
-            modes_figure(fit.draws, fit.summary["sky_modes"], truth),
-        ),
+        "waveform.png": (_WAVEFORM, waveform_figure(fit.spectra, fit.summary["data"])),
+        "masses.png": (masses, masses_figure(fit.draws, fit.units, truth)),
+        "sky.png": (_SKY, modes_figure(fit.draws, fit.summary["sky_modes"], truth)),
     }
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 
 @cache
-def quick_jit(function: Callable[..., Any], static: tuple[int, ...] = ()) -> Callable[..., Any]:
+def quick_jit(function: Callable[..., Any], static: tuple[int, ...] = ()) -> jax.stages.Wrapped:
     """`jax.jit` with less optimisation. Call it where it is used, since it starts JAX's backend."""
     return jax.jit(function, static_argnums=static, compiler_options=_options())
 

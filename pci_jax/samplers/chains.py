@@ -2,33 +2,27 @@
 
 import math
 import time
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Protocol
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array
 from tqdm import tqdm
 
-from pci_jax.compilation.quick_jit import quick_jit
-from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.errors import InputError
+from pci_jax.noise.blocks import BlockCovariance
 from pci_jax.posterior.posterior import Posterior
+from pci_jax.samplers.batching import STRETCH as STRETCH
+from pci_jax.samplers.batching import advance_chains, start_chains
 from pci_jax.samplers.progress import Draws as Draws
-from pci_jax.samplers.progress import Progress, joined, resumed, stored, unpadded
+from pci_jax.samplers.progress import Progress, resumed, stored, unpadded
 from pci_jax.samplers.sharding import automatic, place, shard_posterior
 from pci_jax.samplers.sweep import STATISTICS as STATISTICS
-from pci_jax.samplers.sweep import Chain, start, sweep
 from pci_jax.samplers.targets import Target, target_of
 
-_joined = joined
-STRETCH = 50
-"""Steps per compiled call."""
 _SAVE_INTERVAL = 5.0
 
 
@@ -104,14 +98,13 @@ def run_chains(posterior: Posterior, seed: int, sampler: Sampler, checkpoint: Ch
         if checkpoint is not None and progress.stretches:
             checkpoint.save(stored(progress._replace(chains=_gather(progress.chains)), frame, shapes))
 
+    small = not posterior.residual.on_bins and type(posterior.noise) is BlockCovariance
     total, last_save = STRETCH * math.ceil((sampler.warmup + sampler.draws) / STRETCH), -math.inf
     with tqdm(total=total, initial=progress.sweeps, desc="sampling", unit="step", disable=not sampler.progress) as bar:
         try:
             while progress.sweeps < total:
                 with _precision_of(posterior):
-                    chains, draws = advance_chains(
-                        target, progress.chains, sampler.warmup, mesh, not posterior.residual.on_bins
-                    )
+                    chains, draws = advance_chains(target, progress.chains, sampler.warmup, mesh, small)
                 # Replaced at once, so that an interrupt never finds the state and the draws out of step.
                 progress = Progress(chains, (*progress.stretches, unpadded(_gather(draws), shapes)))
                 bar.update(STRETCH)
@@ -131,43 +124,6 @@ def _placed_target(posterior: Posterior, mesh: Mesh | None) -> Target:
     if "bins" in mesh.shape and posterior.residual.on_bins:
         return target_of(shard_posterior(posterior, mesh))
     return jax.tree.map(lambda leaf: place(leaf, mesh, PartitionSpec()), target_of(posterior))
-
-
-@partial(setup_jit, static=(3, 4))
-def start_chains(target: Target, positions: Array, keys: Array, warmup: int, mesh: Mesh | None) -> Chain:
-    """The first state of every chain."""
-    return _over_chains(lambda target, each: start(target, each[0], each[1], warmup), mesh)(target, (positions, keys))
-
-
-def advance_chains(
-    target: Target, chains: Chain, warmup: int, mesh: Mesh | None, small: bool
-) -> tuple[Chain, dict[str, Array]]:
-    """`STRETCH` sweeps of every chain. If the target is `small`, the compiler's optimiser would not repay its time."""
-    return (quick_jit(sweep_chains, (2, 3)) if small else _optimised_sweeps)(target, chains, warmup, mesh)
-
-
-def sweep_chains(target: Target, chains: Chain, warmup: int, mesh: Mesh | None) -> tuple[Chain, dict[str, Array]]:
-    """`advance_chains` as a pure function, with all chains under one `vmap`."""
-
-    def advance(target: Target, chain: Chain) -> tuple[Chain, dict[str, Array]]:
-        return jax.lax.scan(lambda chain, _: sweep(target, chain, warmup), chain, length=STRETCH)
-
-    return _over_chains(advance, mesh)(target, chains)
-
-
-_optimised_sweeps = jax.jit(sweep_chains, static_argnums=(2, 3))
-
-
-def _over_chains(function: Callable[..., Any], mesh: Mesh | None) -> Callable[..., Any]:
-    """Vectorise over chains. With a mesh each device runs its own, and none waits for another's trajectories."""
-    # NumPyro broadcasts across ranks, which users may have told JAX to refuse.
-    batched = jax.numpy_rank_promotion("allow")(jax.vmap(function, (None, 0)))
-    if mesh is None or "chains" not in mesh.shape:
-        return batched
-    each = PartitionSpec("chains")
-    return jax.shard_map(
-        batched, mesh=mesh, in_specs=(PartitionSpec(), each), out_specs=each, axis_names={"chains"}, check_vma=False
-    )
 
 
 def _precision_of(posterior: Posterior) -> AbstractContextManager[Any]:

@@ -117,7 +117,7 @@ def test_resume_after_a_kill_in_a_process_that_reuses_compiled_code(record, tmp_
             time.sleep(0.01)
         process.kill()
     assert not (out / "summary.json").exists()
-    assert "cache hit for 'jit_sweep_chains'" in log.read_text()
+    assert "cache hit for 'jit__sweep_chain'" in log.read_text()
     assert main(ranging(record, out, "--resume")) == 0
     np.testing.assert_array_equal(delay_draws(out), expected)
 

@@ -9,7 +9,8 @@ import pytest
 from numpyro.distributions import Normal
 
 import pci_jax
-from pci_jax.samplers.chains import _precision_of, start_chains, sweep_chains
+from pci_jax.samplers.batching import start_chains, sweep_chains
+from pci_jax.samplers.chains import _precision_of
 from pci_jax.samplers.targets import target_of
 from tests import fits
 from tests.samplers.agreement import assert_agree

@@ -26,9 +26,9 @@ from pci_jax.posterior.residual import SourceSignal
 from pci_jax.samplers.catalogue import run_catalogue
 from pci_jax.samplers.chains import Checkpoint, Draws, Sampler
 from pci_jax.search.binaries.entries import Entry, catalogue_entry
+from pci_jax.search.binaries.peaks import PeakFinder
 from pci_jax.search.binaries.survey import Survey, summed_links
-from pci_jax.search.binaries.window import Windows
-from pci_jax.search.templates import FALSE_ALARM, Scanner, default_max_fdot, search_grid, side_band
+from pci_jax.search.templates import FALSE_ALARM, default_max_fdot, search_grid, side_band
 from pci_jax.sources.galactic import GalacticBinary
 from pci_jax.sources.source import Source
 from pci_jax.sources.spectrum import prepare_response
@@ -106,9 +106,11 @@ def prepare_binaries(
     likelihood = band_likelihood(point)[0]
     # NumPy's threads would only wait for each other on these small matrices, and stall XLA's.
     with threadpool_limits(1, "blas"):
-        scanner, windows = Scanner(point, measurement, orbits, grid), Windows(point, measurement, orbits, grid.reach)
-        threshold = grid.threshold(point.band.narrow, false_alarm)
-        survey = Survey(likelihood, binary(likelihood.frequencies), scanner, windows, fdots, threshold)
+        finder, threshold = (
+            PeakFinder.of(point, measurement, orbits, grid, fdots),
+            grid.threshold(point.band.narrow, false_alarm),
+        )
+        survey = Survey(likelihood, binary(likelihood.frequencies), finder, threshold)
         survey.run()
         _log.info("mapping the modes of %d binaries", len(survey.members))
         entries = []

@@ -49,6 +49,10 @@ class Cluster(NamedTuple):
         """The members' parameters."""
         return [member.parameters for member in self.members]
 
+    def score(self, price: float) -> float:
+        """The gain less a price for each member."""
+        return self.gain - price * len(self.members)
+
 
 class ClusterFitter(NamedTuple):
     """Fits binaries to the narrow band's streams under one noise covariance."""

@@ -14,11 +14,10 @@ import numpy as np
 from jaxtyping import Array
 
 from pci_jax.posterior.likelihood import Likelihood
-from pci_jax.search.binaries.cluster import Cluster, ClusterFitter, Member, with_members
-from pci_jax.search.binaries.peaks import GRID_LOSS, PeakFinder, mirrored
-from pci_jax.search.binaries.window import Windows
+from pci_jax.search.binaries.cluster import Member, with_members
+from pci_jax.search.binaries.peaks import ENTANGLED, GRID_LOSS, PeakFinder
+from pci_jax.search.binaries.rivals import best_rival
 from pci_jax.search.nodes import NodeSignal
-from pci_jax.search.templates import Scanner
 from pci_jax.sources.binary import Binary
 from pci_jax.sources.galactic import GalacticBinary
 from pci_jax.sources.spectrum import binary_links
@@ -26,9 +25,7 @@ from pci_jax.sources.spectrum import binary_links
 _MOST_ROUNDS = 8
 _BETTER = 1.0
 """Nats by which another set of binaries must win."""
-_ENTANGLED = 12
-"""Bins within which two binaries can pass for one, or for two others."""
-_MOST_REGROWN, _MOST_NEIGHBOURS, _BRANCHES = 4, 6, 3
+_MOST_ENTANGLED, _MOST_NEIGHBOURS = 4, 6
 
 _log = logging.getLogger(__name__)
 
@@ -36,23 +33,16 @@ _log = logging.getLogger(__name__)
 class Survey:
     """A catalogue in the making."""
 
-    def __init__(
-        self,
-        likelihood: Likelihood,
-        source: GalacticBinary,
-        scanner: Scanner,
-        windows: Windows,
-        fdots: tuple[float, float],
-        threshold: float,
-    ) -> None:
-        self.likelihood, self.source, self.windows, self.threshold = likelihood, source, windows, threshold
-        """The likelihood has the members subtracted."""
+    def __init__(self, likelihood: Likelihood, source: GalacticBinary, finder: PeakFinder, threshold: float) -> None:
+        self.likelihood = likelihood
+        """With the members subtracted."""
+        self.source, self.windows, self.threshold = source, finder.fit.windows, threshold
         self.members: list[Member] = []
-        self.loudest_left, self.finished = 0.0, False
-        self._price, self._reach = threshold**2 / 2, scanner.grid.reach
+        self.loudest_left, self.finished, self._rng = 0.0, False, np.random.default_rng(0)
         # Until the loud binaries are out, the prior's mean is the estimate of the noise that they raise least.
-        whitener = _whitener(np.asarray(likelihood.noise.scale)[0] / 2)
-        self.finder = PeakFinder(scanner, ClusterFitter(windows, whitener, fdots))
+        self.finder = finder.under(np.asarray(likelihood.noise.scale)[0] / 2)
+        self._price, self._reach, bins = threshold**2 / 2, finder.scanner.grid.reach, self.windows.bins
+        self._centres = np.linspace(0, bins - 1, 2 * -(-bins // (2 * finder.scanner.half)) + 1)[1::2]
 
     @property
     def streams(self) -> np.ndarray:
@@ -91,13 +81,11 @@ class Survey:
     def _renew_noise(self) -> None:
         streams, noise = self.streams, self.likelihood.noise
         covariance = streams.T @ streams.conj() / float(noise.counts[0])
-        whitener = _whitener(np.diag(np.diag(covariance)) if noise.diagonal else covariance)
-        self.finder = self.finder._replace(fit=self.finder.fit._replace(whitener=whitener))
+        self.finder = self.finder.under(np.diag(np.diag(covariance)) if noise.diagonal else covariance)
 
     def _grow(self) -> bool:
         """Add the loudest binary left in the band until none passes the threshold. Returns whether any did."""
-        half, grown = self.finder.scanner.half, False
-        centres = np.linspace(0, self.windows.bins - 1, 2 * -(-self.windows.bins // (2 * half)) + 1)[1::2]
+        half, centres, grown = self.finder.scanner.half, self._centres, False
         tables = {centre: self.finder.templates(self.streams, centre) for centre in centres}
         self.loudest_left = 0.0
         while tables and len(self.members) < self.windows.bins // 8:
@@ -115,7 +103,7 @@ class Survey:
                 continue
             self._swap(old, after.members)
             self._refit(after.members)
-            if len(self.near(place, _ENTANGLED)) > 1:
+            if len(self.near(place, ENTANGLED)) > 1:
                 self._untangle(place)
             grown = True
             for centre in centres[np.abs(centres - self.windows.middle(place)) < half + 2 * self._reach]:
@@ -124,45 +112,20 @@ class Survey:
 
     def _untangle(self, place: np.ndarray) -> bool:
         """Try other explanations of the binaries around a place. Returns whether one was better."""
-        group = self.near(place, _ENTANGLED, _MOST_REGROWN)
-        if not group:
+        count, old = len(self.near(place, ENTANGLED, _MOST_ENTANGLED)), self.near(place, self._reach)
+        if not count:
             return False
-        old = self.near(place, self._reach)
-        streams = with_members(self.streams, old)
-        best = present = self.finder.fit(streams, [member.parameters for member in old])
-        for k in range(len(group)):
-            # `near` sorts by distance, so the group leads the cluster.
-            starts = present.starts
-            rivals = [[*starts[:k], *starts[k + 1 :]], [*starts[:k], mirrored(starts[k]), *starts[k + 1 :]]]
-            best = max([best, *(self.finder.fit(streams, rival) for rival in rivals)], key=self._score)
-        if len(group) > 1:
-            others = present.members[len(group) :]
-            regrown = self._regrown(with_members(streams, others, -1), self.windows.middle(place), len(group))
-            best = max(best, self.finder.fit(streams, regrown.starts + present.starts[len(group) :]), key=self._score)
-        if self._score(best) < self._score(present) + _BETTER:
+        streams, fit = with_members(self.streams, old), self.finder.fit
+        present = fit(streams, [member.parameters for member in old])
+        # `near` sorts by distance, so the entangled ones lead the cluster.
+        own = with_members(streams, present.members[count:], -1)
+        rival = best_rival(self.finder, own, present.starts[:count], self._price, self._rng)
+        best = fit(streams, rival.starts + present.starts[count:])
+        if best.score(self._price) < present.score(self._price) + _BETTER:
             return False
         self._swap(old, best.members)
         self._refit(best.members)
         return True
-
-    def _regrown(self, streams: np.ndarray, centre: float, count: int) -> Cluster:
-        """The best of several greedy catalogues of up to `count` binaries, each from another first one."""
-
-        def peaks(cluster: Cluster) -> list[Cluster]:
-            left = with_members(streams, cluster.members, -1)
-            table = self.finder.templates(left, centre, 2 * _ENTANGLED)
-            return self.finder.climbed(left, list(table[:, 1:])) if table[0, 0] > self.threshold / 2 else []
-
-        clusters = peaks(Cluster())[:_BRANCHES]
-        tried = [Cluster(), *clusters]
-        for _ in range(count - 1):
-            grown = [self.finder.fit(streams, [*old.starts, *new.starts]) for old in clusters for new in peaks(old)[:2]]
-            clusters = sorted(grown, key=lambda cluster: -cluster.gain)[: _BRANCHES - 1]
-            tried += clusters
-        return max(tried, key=self._score)
-
-    def _score(self, cluster: Cluster) -> float:
-        return cluster.gain - self._price * len(cluster.members)
 
     def _refit(self, members: Sequence[Member]) -> None:
         starts = [member.parameters for member in members]
@@ -180,10 +143,6 @@ def summed_links(source: GalacticBinary, members: Sequence[Member]) -> np.ndarra
     for member in members:
         total += np.asarray(_links(source, member.window.signal, member.offsets, member.amplitudes))
     return total
-
-
-def _whitener(covariance: np.ndarray) -> np.ndarray:
-    return np.linalg.inv(np.linalg.cholesky(covariance))
 
 
 @jax.jit

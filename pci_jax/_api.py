@@ -4,6 +4,7 @@ from pci_jax.errors import FitWarning, InputError
 from pci_jax.fit.catalogue import prepare_binaries
 from pci_jax.fit.evidence import Evidence, binary_evidence
 from pci_jax.fit.likelihood import prepare_likelihood
+from pci_jax.fit.merger import prepare_merger
 from pci_jax.fit.model import Model
 from pci_jax.fit.problem import Problem, prepare_binary, prepare_ranging
 from pci_jax.fit.result import Fit
@@ -51,6 +52,7 @@ from pci_jax.simulation.settings import UNEQUAL_FACTORS, Settings
 from pci_jax.simulation.simulate import simulate
 from pci_jax.sources.binary import HM_CNC, Binary, circular_amplitudes
 from pci_jax.sources.galactic import GalacticBinary
+from pci_jax.sources.mergers.merger import Merger
 from pci_jax.sources.sensitivity import sensitivity
 from pci_jax.sources.source import Source
 from pci_jax.sources.spectrum import binary_links, binary_templates, prepare_response
@@ -85,6 +87,7 @@ __all__ = [
     "LinearTerm",
     "MarginalPosterior",
     "Measurement",
+    "Merger",
     "Model",
     "NoiseLevels",
     "NoiseModel",
@@ -129,6 +132,7 @@ __all__ = [
     "prepare_binaries",
     "prepare_binary",
     "prepare_likelihood",
+    "prepare_merger",
     "prepare_ranging",
     "prepare_response",
     "prepare_signal",

@@ -30,6 +30,8 @@ _RESULTS = (
     "couplings.png",
     "subtraction.png",
     "catalogue.csv",
+    "waveform.png",
+    "masses.png",
 )
 _INCIDENTAL = ("run", "earlier_model", "out", "overwrite", "resume", "quiet")
 

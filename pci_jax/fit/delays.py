@@ -1,5 +1,6 @@
 """The first step of every fit: the best delays under a user's `Model`."""
 
+from collections.abc import Callable
 from functools import partial
 
 from pci_jax.fit.model import Model
@@ -12,9 +13,17 @@ from pci_jax.streams.layout import Layout
 
 
 def model_delays(
-    measurement: Measurement, layout: Layout, whole_band: bool, orbits: Orbits | None, model: Model
+    measurement: Measurement,
+    layout: Layout,
+    whole_band: bool,
+    orbits: Orbits | None,
+    model: Model,
+    around: Callable[[Refine | None], Refine] | None = None,
 ) -> DelayEstimate:
-    """`fit_delays` with the model's basis, covariance, edges and linear terms, and without the record's glitches."""
+    """`fit_delays` with the model's basis, covariance, edges and linear terms, and without the record's glitches.
+
+    `around` turns the glitches' removal, if the model has any, into a step that does more.
+    """
     basis = model.basis if callable(model.basis) else BASES[model.basis]
     layout = layout._replace(
         basis=basis,
@@ -27,6 +36,5 @@ def model_delays(
     def survey(record: Measurement, refine: Refine) -> DelayEstimate:
         return fit(record, Layout(), True, refine=refine)
 
-    return fit(
-        measurement, layout, whole_band, refine=partial(remove_glitches, survey=survey) if model.glitches else None
-    )
+    refine = partial(remove_glitches, survey=survey) if model.glitches else None
+    return fit(measurement, layout, whole_band, refine=refine if around is None else around(refine))

@@ -93,7 +93,7 @@ def prepare_ranging(
         raise InputError("the covariance regression and the taper act on a source's band; ranging has a Ψ per block")
     check_priors(model, ())
     estimate = model_delays(measurement, Layout(wide=band), band is None, orbits, model)
-    return finished(_delay_problem(measurement, estimate, model), model)
+    return finished(delay_problem(measurement, estimate, model), model)
 
 
 def prepare_binary(
@@ -112,7 +112,7 @@ def prepare_binary(
     fitter = BinaryFitter(estimate.point, measurement, orbits, fdots)
     detection = fitter.detect()
     if detection.coordinates is None:
-        problem = _delay_problem(measurement, estimate, replace(model, priors=_delay_priors(model)))
+        problem = delay_problem(measurement, estimate, model)
         return finished(replace(problem, detection=detection, caveats=tuple(warnings)), model)
 
     f0, fdot = float(detection.coordinates.f0), float(detection.coordinates.fdot)
@@ -155,13 +155,14 @@ def source_orbits(measurement: Measurement, orbits: Orbits | None) -> tuple[Orbi
 _scatter = setup_jit(Band.scatter)
 
 
-def _delay_problem(measurement: Measurement, estimate: DelayEstimate, model: Model) -> Problem:
+def delay_problem(measurement: Measurement, estimate: DelayEstimate, model: Model) -> Problem:
+    """The posterior of the delays and the noise alone."""
     point = estimate.point
     noise = block_covariance(_scatter(point.band, point.streams), point.band.counts, point.band.diagonal)
     residual = every_bin(point) if has_bin_noise(model) else compress(point)
     posterior = find_mode(starting_posterior(residual, noise, point.delays)).posterior
     return Problem(
-        replace(posterior, priors=dict(model.priors)),
+        replace(posterior, priors={name: prior for name, prior in model.priors.items() if name == "delays"}),
         estimate,
         measurement,
         exact_residual(point),
@@ -208,10 +209,6 @@ def _bin_noise(posterior: Posterior, band: Band, model: Model) -> NoiseModel:
         )
     shares = (band.counts / jnp.bincount(band.blocks))[band.blocks]
     return own_noise(model.covariance(band.frequencies, _best_rows(posterior), shares), band.blocks)
-
-
-def _delay_priors(model: Model) -> dict[str, Any]:
-    return {name: prior for name, prior in model.priors.items() if name == "delays"}
 
 
 def check_priors(model: Model, names: tuple[str, ...]) -> None:

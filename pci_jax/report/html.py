@@ -11,6 +11,7 @@ from pci_jax.report.canvas import png
 from pci_jax.report.corner import corner_figure
 from pci_jax.report.densities import REGIONS
 from pci_jax.report.instrument import clocks_figure, couplings_figure, residual_steps, steps_figure
+from pci_jax.report.merger import merger_figures
 from pci_jax.report.page import Picture, page
 from pci_jax.report.posteriors import course_figure, sky_figure, trace_figure
 from pci_jax.report.quantities import fit_quantities
@@ -29,7 +30,7 @@ def write_report(
 
     The plots are spectra.png, corner.png and traces.png, with sky.png for a binary and delays.png for flexing arms.
     Flight data add steps.png, clocks.png and couplings.png, glitches glitches.png, and a catalogue subtraction.png.
-    `truth` has links ("12") and source parameters as keys, in SI units.
+    A merger adds waveform.png and masses.png. `truth` has links ("12") and source parameters as keys, in SI units.
     """
     known = {name: float(value) for name, value in fit.on_branch(truth or {}).items()}
     pictures = _pictures(fit, known)
@@ -51,6 +52,8 @@ def _pictures(fit: Fit, truth: Mapping[str, float]) -> dict[str, Picture]:
     }
     if fit.summary.get("sources"):
         pictures |= _catalogue_pictures(fit)
+    if "merger" in fit.summary:
+        pictures |= {name: Picture(*words, png(figure)) for name, (words, figure) in merger_figures(fit, truth).items()}
     if fit.summary.get("corrections"):
         pictures |= _instrument_pictures(fit)
     if fit.summary.get("glitches") or fit.summary.get("other_transients"):

@@ -11,6 +11,7 @@ from pci_jax.fit.verdict import COMPRESSION_TOLERANCE, MAX_RHAT, MIN_ESS
 from pci_jax.io.describe import duration_in_words
 from pci_jax.ranging.estimate import LASER_FREE
 from pci_jax.report.glitches import glitch_rows
+from pci_jax.report.merger import mode_rows
 from pci_jax.report.table import catalogue_rows, estimate_rows, instrument_rows
 
 _STYLE = """
@@ -91,7 +92,7 @@ def page(
 <p>Posterior means and standard deviations. Link ij is received on spacecraft i from j. Delays hold at the middle of the
 record, and a length is a delay times c.{epoch}</p>
 {_table(estimate_rows(summary, truth, units) + instrument_rows(summary, bool(truth)))}</section>
-{_catalogue(summary)}{_glitches(summary)}<section id="diagnostics"><h2>Diagnostics</h2>
+{_catalogue(summary)}{_modes(summary)}{_glitches(summary)}<section id="diagnostics"><h2>Diagnostics</h2>
 <p>The residual is what the laser noise and any fitted signal leave. The nominal floor is the power that the record's
 readout and test-mass noise should give it. The noise is estimated in blocks of neighbouring frequencies.</p>
 {_table([("check", "found", "expected"), *diagnostics])}</section>
@@ -147,6 +148,11 @@ def _catalogue(summary: Mapping[str, Any]) -> str:
         '<section id="catalogue"><h2>Binaries</h2><p>f0 and fdot hold at the first sample, and angles are ecliptic '
         f"radians. The probability is that of being real.</p>{_table(catalogue_rows(summary))}</section>\n"
     )
+
+
+def _modes(summary: Mapping[str, Any]) -> str:
+    rows = mode_rows(summary)
+    return f'<section id="modes"><h2>The weights of the modes on the sky</h2>{_table(rows)}</section>\n' if rows else ""
 
 
 def _glitches(summary: Mapping[str, Any]) -> str:

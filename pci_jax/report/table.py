@@ -6,6 +6,7 @@ from typing import Any
 
 from pci_jax.fit.result import UNITS
 from pci_jax.instrument.links import SPEED_OF_LIGHT
+from pci_jax.report.merger import mode_rows
 
 HEADER = ("parameter", "estimate", "σ", "unit", "R-hat", "ESS")
 
@@ -73,6 +74,8 @@ def terminal_table(
     lines = _aligned(estimate_rows(summary, truth, units) + instrument_rows(summary, bool(truth)), (0, 3))
     if summary.get("sources"):
         lines = [*_aligned(catalogue_rows(summary), ()), "", *lines]
+    if modes := mode_rows(summary):
+        lines += ["", *_aligned(modes, ())]
     found = summary["diagnostics"]
     source = f"source SNR {summary['search']['snr']:.1f}, " if "search" in summary and "source" in summary else ""
     last = (

@@ -30,7 +30,8 @@ from pci_jax.search.binaries.entries import Entry
 from pci_jax.search.binaries.window import Window
 from pci_jax.search.mixture import Mixture
 
-_WINDOWS_PER_PIECE = 8
+_WINDOWS_PER_PIECE = 4
+"""At least. With fewer, neighbouring pieces would often wait for each other."""
 
 
 class Slot(NamedTuple):
@@ -62,7 +63,8 @@ def run_catalogue(
     mesh = None if sampler.mesh is None else automatic(sampler.mesh)
     firsts, width = np.array([entry.window.first for entry in entries]), len(entries[0].window.span)
     devices = 1 if mesh is None else mesh.shape.get("bins", 1)
-    pieces = 2 ** math.ceil(math.log2(max((np.ptp(firsts) + width) / (_WINDOWS_PER_PIECE * width), 1)))
+    slopes = np.asarray(posterior.residual.slopes)[np.asarray(posterior.residual.blocks) == 0]  # type: ignore[attr-defined]
+    pieces = 2 ** int(math.log2(max(len(slopes) / (_WINDOWS_PER_PIECE * width), 1)))
     table, schedule = plan_sweep(firsts, np.array([e.coupling for e in entries]), width, math.lcm(pieces, devices))
 
     def stacked(parts: Sequence[Any]) -> Any:
@@ -76,7 +78,6 @@ def run_catalogue(
     ]
     states = jax.tree.map(lambda *leaves: np.stack(leaves), *chains)
     order = np.argsort(np.where(table < 0, len(entries), table).ravel())[: len(entries)]
-    slopes = np.asarray(posterior.residual.slopes)[np.asarray(posterior.residual.blocks) == 0]  # type: ignore[attr-defined]
     shared = _spread((posterior, np.linalg.qr(slopes.reshape(len(slopes), -1))[0], schedule), mesh)
 
     def advance(states: CatalogueState) -> tuple[CatalogueState, dict[str, Array]]:

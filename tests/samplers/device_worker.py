@@ -64,6 +64,16 @@ def results(inputs, devices=None, everything=True):
     return found
 
 
+def catalogue(inputs, devices=None):
+    """Each process has its own pieces of the band, and each of its devices its own chain."""
+    from pci_jax.samplers.catalogue import run_catalogue
+
+    mesh = devices and jax.make_mesh((2, 2), ("bins", "chains"), devices=devices)
+    return run_catalogue(
+        inputs["posterior"], inputs["entries"], 1, pci_jax.Sampler(chains=2, warmup=20, draws=30, mesh=mesh)
+    )
+
+
 if __name__ == "__main__":
     folder, *cluster = sys.argv[1:]
     jax.config.update("jax_enable_x64", True)
@@ -71,7 +81,8 @@ if __name__ == "__main__":
     if cluster:
         join(*map(int, cluster))
     assert jax.device_count() == 4
-    found = results(pickle.loads(Path(folder, "inputs").read_bytes()), jax.devices(), not cluster)
+    inputs = pickle.loads(Path(folder, "inputs").read_bytes())
+    found = catalogue(inputs, jax.devices()) if "entries" in inputs else results(inputs, jax.devices(), not cluster)
     Path(folder, f"results-{jax.process_index()}").write_bytes(pickle.dumps(found))
     if cluster:
         jax.distributed.shutdown()

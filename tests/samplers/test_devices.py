@@ -15,7 +15,7 @@ import pytest
 
 import pci_jax
 from tests import fits
-from tests.fit import burst
+from tests.fit import burst, crowd
 from tests.samplers import device_worker
 
 
@@ -40,8 +40,8 @@ def one_device(everything):
     return device_worker.results(inputs(), everything=everything)
 
 
-def run_workers(folder, *arguments):
-    (folder / "inputs").write_bytes(pickle.dumps(inputs()))
+def run_workers(folder, *arguments, work=None):
+    (folder / "inputs").write_bytes(pickle.dumps(work or inputs()))
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "no_proxy": "127.0.0.1", "no_grpc_proxy": "127.0.0.1"}
     command, root = [sys.executable, "-m", device_worker.__name__, str(folder)], Path(__file__).parents[2]
     workers = [subprocess.Popen([*command, *more], cwd=root, env=environment) for more in arguments]
@@ -80,12 +80,28 @@ def test_four_devices(tmp_path):
     np.testing.assert_allclose(found["both"]["position"], one_device(True)["both"]["position"], atol=1e-3)
 
 
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_a_catalogue_on_two_processes(tmp_path):
+    work, port = {"posterior": crowd.problem().posterior, "entries": crowd.problem().entries}, free_port()
+    expected = device_worker.catalogue(work)
+    assert np.all(expected["binaries/offsets"].std(axis=1) > 0)
+    for found in run_workers(tmp_path, [port, "0"], [port, "1"], work=work):
+        for name in ("position", "psi", "binaries/offsets", "binaries/amplitudes"):
+            widths = expected[name].std(axis=(0, 1), keepdims=True)
+            np.testing.assert_allclose(found[name] / widths, expected[name] / widths, rtol=0, atol=1e-4)
+
+
 @pytest.mark.slow
 @pytest.mark.long
 def test_two_processes(tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = str(probe.getsockname()[1])
+    port = free_port()
     for found in run_workers(tmp_path, [port, "0"], [port, "1"]):
         assert_equal_to_one_device(found)
 

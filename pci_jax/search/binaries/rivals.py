@@ -24,7 +24,7 @@ def best_rival(
     for k, start in enumerate(starts):
         tried += [fit(streams, [*starts[:k], *change, *starts[k + 1 :]]) for change in ([], [mirrored(start)])]
     if len(starts) > 1:
-        tried += _regrown(finder, streams, np.mean(list(map(finder.fit.windows.middle, starts))), len(starts), price)
+        tried += _regrown(finder, streams, fit.windows.middle(np.mean(starts, 0)), len(starts), price)
     for count in range(2, len(starts) + 1):
         best = max((cluster for cluster in tried if len(cluster.members) == count), key=score)
         for _ in range(_HOPS):

@@ -1,13 +1,13 @@
 """A binary on a window of its own bins, so that its cost does not depend on the band or on the other binaries."""
 
 import math
-from functools import cache
 
 import jax
 import numpy as np
 import scipy.fft
 from jaxtyping import Array, Complex, Int
 
+from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.instrument.links import YEAR
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits, link_geometry
@@ -46,19 +46,15 @@ class Windows:
         count = 8 * math.ceil((4 * DEPARTURE + 15 * self.duration / YEAR * (1 + int(top / 0.01) / 4)) / 8)
         nodes, start = np.polynomial.chebyshev.chebpts1(count), -measurement.dt / 2 - measurement.time_lag
         self._elapsed = start + (nodes + 1) / 2 * self.duration
-        self._geometry = jax.jit(link_geometry)(orbits, measurement.t0 + self._elapsed)
+        self._geometry = setup_jit(link_geometry)(orbits, measurement.t0 + self._elapsed)
         self._centres = np.asarray(self._geometry.midpoints).mean(axis=1)
         cells = scipy.fft.next_fast_len(max(6 * self.width, 16 * reach))
         self._fractions = (np.arange(cells) + 0.5) / cells
         self._times, self._share = start + self._fractions * self.duration, counted_share(point.counted, cells)
         vander = np.polynomial.chebyshev.chebvander
         self._cardinal = (vander(2 * self._fractions - 1, count - 1) @ np.linalg.inv(vander(nodes, count - 1))).T
-
-        @cache
-        def projection(step: int) -> np.ndarray:
-            return np.asarray(projection_in_time(point, math.exp(step * _SAME_FREQUENCY), (nodes + 1) / 2))
-
-        self._projection = projection
+        self._point, self._nodes = point, (nodes + 1) / 2
+        self._projections: dict[int, np.ndarray] = {}
 
     def middle(self, parameters: np.ndarray) -> float:
         """Where in the band a binary of that f0 and fdot lies at mid-record, in bins."""
@@ -91,10 +87,16 @@ class Windows:
         span, kernel = np.linalg.qr(
             (scipy.fft.fft(reference * self._cardinal).take(offsets, 1, mode="wrap") * factors).T
         )
-        step = round(math.log((self._first + np.clip(middle, 0, self.bins)) / self.duration) / _SAME_FREQUENCY)
         coordinates = BinaryCoordinates(*jax.device_put((f0, fdot, axes)))
-        arrays = jax.device_put((self._elapsed, doppler, self._projection(step) * AMPLITUDE_UNIT, kernel))
+        arrays = jax.device_put((self._elapsed, doppler, self._projection(middle), kernel))
         return Window(NodeSignal(coordinates, self._geometry, *arrays), span, np.array(first))
+
+    def _projection(self, middle: int) -> np.ndarray:
+        step = round(math.log((self._first + np.clip(middle, 0, self.bins)) / self.duration) / _SAME_FREQUENCY)
+        if step not in self._projections:
+            projection = projection_in_time(self._point, math.exp(step * _SAME_FREQUENCY), self._nodes)
+            self._projections[step] = np.asarray(projection) * AMPLITUDE_UNIT
+        return self._projections[step]
 
 
 _sky_axes = jax.jit(sky_axes)

@@ -1,0 +1,65 @@
+"""One binary of a catalogue against gbgpu, over one year at 6 mHz.
+
+Ours is the log-likelihood on the binary's window and its gradient in f0, fdot and the sky, with the amplitudes integrated
+out. gbgpu's is the value alone, on A and E of TDI with its default number of samples. Both are timed in a call for one
+binary, and for each binary of a call for 64.
+"""
+
+import importlib.util
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+import pci_jax
+from benchmarks.measure import Row, Skipped, best_seconds, compile_for
+from pci_jax.instrument.links import YEAR
+from pci_jax.search.binaries.conditional import Conditional
+from pci_jax.search.binaries.window import Windows
+from pci_jax.search.templates import default_max_fdot, search_grid
+from pci_jax.simulation.paper import PAPER_BAND, paper_case
+
+
+def _ours() -> Conditional:
+    record, limit = paper_case(1), default_max_fdot(PAPER_BAND[1], YEAR)
+    point = pci_jax.prepare_binary(record, PAPER_BAND).estimate.point
+    reach = search_grid(record, record.orbits, PAPER_BAND[1], (-limit, limit)).reach
+    window = Windows(point, record, record.orbits, reach).around(np.array(pci_jax.HM_CNC[:4]))
+    rows = window.span.conj().T @ point.streams[int(window.first) :][: len(window.span)]
+    return Conditional(window.signal, np.array([-limit, limit]), rows, np.eye(3, dtype=complex))
+
+
+def _log_density(offsets: jax.Array, target: Conditional) -> jax.Array:
+    return target.log_density(offsets, target.fit(offsets), np.zeros(2))
+
+
+def run() -> Iterator[Row]:
+    if importlib.util.find_spec("gbgpu") is None:
+        raise Skipped("gbgpu is not installed; it comes with the extra `bench`")
+    from gbgpu.gbgpu import GBGPU
+    from lisatools.detector import EqualArmlengthOrbits
+
+    peer, target = GBGPU(orbits=EqualArmlengthOrbits(), force_backend="cpu"), _ours()
+    f0, fdot, latitude, longitude, amplitude, inclination, polarisation, phase = pci_jax.HM_CNC
+    first, bins = round(PAPER_BAND[0] * YEAR), 1262
+    data, noise = [np.full(bins, 1e-21 + 0j)] * 2, [np.full(bins, 1e-42)] * 2
+    peer.d_d = 0.0
+    for count in (1, 64):
+        theirs = np.tile(
+            [[amplitude, f0, fdot, 0, phase, inclination, polarisation, longitude, latitude]], (count, 1)
+        ).T
+
+        def value(parameters: np.ndarray = theirs) -> np.ndarray:
+            return peer.get_ll(parameters, data, noise, start_freq_ind=first, T=YEAR, dt=10.0)
+
+        ours = compile_for(jax.vmap(jax.value_and_grad(_log_density), (0, None)), np.zeros((count, 4)), target)
+        assert np.isfinite(value()).all()
+        yield Row(
+            f"one binary of a catalogue, value and gradient, {count} in a call",
+            best_seconds(ours.call) / count,
+            "gbgpu, value",
+            best_seconds(value) / count,
+            target=2,
+            compile_seconds=ours.compile_seconds,
+            peak_bytes=ours.peak_bytes,
+        )

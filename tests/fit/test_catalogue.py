@@ -1,0 +1,151 @@
+import csv
+import json
+
+import jax
+import numpy as np
+import pytest
+import xarray
+from numpyro.distributions import Uniform
+
+import pci_jax
+from pci_jax.cli.main import main
+from pci_jax.samplers.catalogue import advance_catalogue, run_catalogue
+from tests import fits
+from tests.fit import crowd
+
+NONLINEAR = pci_jax.Binary._fields[:4]
+
+
+def response(frequencies):
+    record = crowd.record()
+    return pci_jax.prepare_response(record.orbits, frequencies, t0=record.t0, dt=record.dt, size=len(record.links))
+
+
+@pytest.mark.slow
+def test_the_command_lists_two_binaries(tmp_path, capsys):
+    binaries = [pci_jax.HM_CNC._replace(f0=f0, amplitude=size) for f0, size in ((6.1e-3, 6e-22), (6.3e-3, 2e-22))]
+    pci_jax.write_measurement(tmp_path / "two.h5", pci_jax.simulate(2e6, 50.0, seed=1, binaries=binaries))
+    command = f"infer {tmp_path}/two.h5 --band 6e-3 6.4e-3 --source binaries --warmup 20 --draws 80 --out {tmp_path}"
+    assert main(command.split()) == 0
+    assert "catalogue.csv" in capsys.readouterr().out
+    with (tmp_path / "catalogue.csv").open() as file:
+        for row, binary in zip(csv.DictReader(file), binaries, strict=True):
+            assert abs(float(row["f0"]) - binary.f0) < 4 * float(row["f0_sd"]) < 1 / 2e6
+            assert float(row["probability"]) > 0.99
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_the_search_finds_each_binary_and_no_other():
+    problem = crowd.problem()
+    assert len(problem.entries) == len(crowd.BINARIES)
+    likelihood = problem.survey.likelihood
+    inner = jax.jit(type(likelihood).inner)
+    for entry, binary in zip(problem.entries, crowd.BINARIES, strict=True):
+        signal = pci_jax.binary_links(problem.survey.source.response, binary)
+        assert abs(entry.snr - inner(likelihood, signal, signal) ** 0.5) < 4 + 0.03 * entry.snr
+        assert problem.survey.windows.departure(entry.member.parameters, np.array(binary[:4])) < 2
+        assert entry.probability > 0.99
+    assert [entry.coupling > 1.2 for entry in problem.entries] == [False, True, True, False, False]
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_the_catalogue_holds_the_truth_and_is_written(tmp_path):
+    fit = crowd.fit()
+    assert fit.warnings == []
+    assert fit.summary["diagnostics"]["residual_to_floor"] == pytest.approx(1, abs=0.05)
+    for source, binary in zip(fit.summary["sources"], crowd.BINARIES, strict=True):
+        for name in pci_jax.Binary._fields[:6]:
+            assert abs(source[name]["mean"] - getattr(binary, name)) < 4 * source[name]["sd"]
+        assert source["f0"]["sd"] * len(crowd.record().links) * 50 * source["snr"] < 15
+    pci_jax.write_results(tmp_path, fit)
+    assert {"sky.png", "subtraction.png"} <= {path.name for path in pci_jax.write_report(tmp_path, fit)}
+    assert "5 sources found" in (tmp_path / "report.html").read_text("utf-8")
+    with (tmp_path / "catalogue.csv").open() as file:
+        listed = [float(row["f0"]) for row in csv.DictReader(file)]
+    with xarray.open_dataset(tmp_path / "posterior.nc", group="posterior", engine="h5netcdf") as draws:
+        assert draws["f0"].dims == ("chain", "draw", "source")
+        np.testing.assert_allclose(draws["f0"].mean(("chain", "draw")), listed, rtol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The residual")
+def test_the_pair_has_the_posterior_that_nuts_gives_for_their_sum():
+    """That fit has no windows, no proposals and no turns."""
+    band, fit = (6.2e-3, 6.22e-3), crowd.fit()
+    duration = len(crowd.record().links) * 50
+    frequencies = np.arange(np.ceil(band[0] * duration), np.floor(band[1] * duration) + 1) / duration
+    found = {f"{name}_{k}": fit.draws[name][..., 1 + k] for k in (0, 1) for name in pci_jax.Binary._fields[:6]}
+    start = {name: draws.mean() for name, draws in found.items() if name[:-2] in NONLINEAR}
+
+    priors = {
+        name: Uniform(x - 12 * found[name].std(), x + 12 * found[name].std())
+        for name, x in start.items()
+        if name[0] == "f"
+    }
+    pair = pci_jax.sum_sources([pci_jax.GalacticBinary(response(frequencies))] * 2)
+    problem = pci_jax.prepare_signal(crowd.record(), band, pair, start, model=pci_jax.Model(priors=priors))
+    for name, draws in pci_jax.sample(problem, seed=2).draws.items():
+        if name in found:
+            print(name, (found[name].mean() - draws.mean()) / draws.std(), found[name].std() / draws.std())
+            # The narrower band has its own estimate of the noise and of the edge terms.
+            assert abs(found[name].mean() - draws.mean()) < 0.3 * draws.std()
+            assert found[name].std() == pytest.approx(draws.std(), rel=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_a_resumed_run_gives_the_same_draws_and_one_binary_fewer_compiles_nothing(tmp_path):
+    problem, sampler = crowd.problem(), pci_jax.Sampler(warmup=50, draws=100)
+    whole = run_catalogue(problem.posterior, problem.entries, 3, sampler)
+    programs, checkpoint = advance_catalogue._cache_size(), pci_jax.CheckpointFile(tmp_path / "checkpoint.npz", {})
+    run_catalogue(problem.posterior, problem.entries, 3, pci_jax.Sampler(warmup=50, draws=50), checkpoint)
+    with pytest.raises(pci_jax.InputError, match="other data"):
+        run_catalogue(problem.posterior, problem.entries[:-1], 3, sampler, checkpoint)
+    # The seed only starts the chains, so another one shows that they go on from the checkpoint.
+    for name, draws in run_catalogue(problem.posterior, problem.entries, 4, sampler, checkpoint).items():
+        np.testing.assert_array_equal(draws, whole[name])
+    run_catalogue(problem.posterior, problem.entries[:-1], 3, sampler)
+    assert advance_catalogue._cache_size() == programs
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_noise_alone_gives_an_empty_catalogue(tmp_path, capsys):
+    pci_jax.write_measurement(tmp_path / "noise.h5", pci_jax.simulate(2e6, 20.0, seed=2))
+    command = ["infer", str(tmp_path / "noise.h5"), "--band", "6e-3", "6.5e-3", "--source", "binaries"]
+    assert main([*command, "--out", str(tmp_path / "out")]) == 0
+    assert "NO SOURCE FOUND" in capsys.readouterr().err
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text())
+    assert summary["sources"] == []
+    assert summary["verdict"] == {"converged": True, "laser_noise_removed": True, "source_found": False}
+    assert len((tmp_path / "out" / "catalogue.csv").read_text().splitlines()) == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"false_alarm": 0.0}, "between 0 and 1"),
+        ({"model": pci_jax.Model(exact=True)}, "on its own bins"),
+        ({"model": pci_jax.Model(covariance="regression")}, "on its own bins"),
+        ({"model": pci_jax.Model(priors={"f0": None})}, "a prior for f0"),
+    ],
+)
+def test_what_a_catalogue_cannot_do_is_refused(options, cause):
+    with pytest.raises(pci_jax.InputError, match=cause):
+        pci_jax.prepare_binaries(fits.ranging_record(), (0.01, 0.02), **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ("--source binaries", "give --band"),
+        ("--band 0.01 0.02 --false-alarm 0.1", "needs --source binaries"),
+        ("--band 0.01 0.02 --source binaries --float32", "drop --float32"),
+    ],
+)
+def test_options_that_do_not_go_together_are_refused(options, cause, tmp_path, capsys):
+    assert main(["infer", __file__, *options.split(), "--out", str(tmp_path)]) == 2
+    assert cause in capsys.readouterr().err

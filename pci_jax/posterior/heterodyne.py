@@ -95,7 +95,7 @@ class HeterodynedSignal:
     """From the links at the nodes to the streams over the carrier."""
     root: Float[Array, "nodes nodes"]
     reference: Complex[Array, "nodes 3"]
-    """Its streams over the carrier."""
+    """Its coordinates."""
     analysis: Float[Array, "examples parts"] | None = None
     """From a departure's coordinates to the combination of the examples that is nearest to it."""
     synthesis: Float[Array, "examples all_parts"] | None = None
@@ -108,8 +108,7 @@ class HeterodynedSignal:
 
     def rows_of(self, links: Complex[Array, "nodes 6"]) -> Complex[Array, "rows 3"]:
         """For links at the nodes."""
-        change = jnp.sum(self.projection * links[:, None], 2) - self.reference
-        parts = self.root @ jnp.concatenate([change.real, change.imag], 1)
+        parts = self.root @ _split(jnp.sum(self.projection * links[:, None], 2)) - _split(self.reference)
         if self.analysis is not None and self.synthesis is not None:
             missed = (self.analysis @ parts.ravel() @ self.synthesis).reshape(-1, 6)
             parts = missed + jnp.pad(parts, ((0, len(missed) - len(parts)), (0, 0)))
@@ -117,15 +116,14 @@ class HeterodynedSignal:
 
 
 def heterodyned_signal(
-    spline: Spline,
-    links: NodeLinks,
-    projection: Complex[np.ndarray, "nodes 3 6"],
-    reference: Complex[np.ndarray, "nodes 6"],
+    spline: Spline, links: NodeLinks, projection: Complex[np.ndarray, "nodes 3 6"]
 ) -> HeterodynedSignal:
-    """The signal through the spline alone. `projection` takes links to streams as each node's frequency passes."""
+    """The signal through the spline alone, as yet with no reference.
+
+    `projection` takes links to streams as each node's frequency passes.
+    """
     projection = projection * spline.carrier[spline.nodes].conj()[:, None, None]
-    streams = np.einsum("nsl,nl->ns", projection, reference)
-    return HeterodynedSignal(links, *jax.device_put((projection, spline.root, streams)))
+    return HeterodynedSignal(links, *jax.device_put((projection, spline.root, 0 * projection[..., 0])))
 
 
 def heterodyned_residual(quiet: Linearised, spline: Spline, signal: HeterodynedSignal) -> CompressedResidual:
@@ -157,6 +155,10 @@ def corrected_residual(
     signal = replace(signal, analysis=jnp.asarray(analysis), synthesis=jnp.asarray(_parts(np.moveaxis(rows, 1, 0))))
     span = np.concatenate([spline.streams(np.eye(len(spline.nodes))), further], 1)
     return replace(compress(quiet, span), signal=signal)
+
+
+def _split(rows: Array) -> Array:
+    return jnp.concatenate([rows.real, rows.imag], 1)
 
 
 def _parts(rows: Complex[np.ndarray, "count rows 3"]) -> Float[np.ndarray, "count parts"]:

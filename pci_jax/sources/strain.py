@@ -38,32 +38,20 @@ def strain_links(
             "one axis of frequencies is needed, and for the others the same or a scalar; use jax.vmap for more"
         )
     _check_times(orbits, times)
-    times = jnp.atleast_1d(jnp.asarray(times, float))
-    geometry = _spread(link_geometry(orbits, arrival_times(orbits, times, latitude, longitude)), len(frequencies))
-    return standing_links(geometry, frequencies, plus, cross, latitude, longitude, polarisation)
+    times, axes = jnp.atleast_1d(jnp.asarray(times, float)), sky_axes(latitude, longitude)
+    arrival = arrival_times(orbits, times, latitude, longitude)
+    hands = link_envelopes(
+        frequencies, axes, _spread(link_geometry(orbits, arrival), len(frequencies)), 0 * frequencies
+    )
+    turn, plus, cross = jnp.exp(2j * jnp.asarray(polarisation)), jnp.atleast_1d(plus), jnp.atleast_1d(cross)
+    right, left = (plus + 1j * cross) * turn, (plus - 1j * cross) * turn.conj()
+    return -(hands[..., 0] * right[:, None] + hands[..., 1] * left[:, None]) / 2
 
 
 def arrival_times(orbits: Orbits, times: Float[Array, " times"], latitude: ArrayLike, longitude: ArrayLike) -> Array:
     """When a wave meets the constellation: up to 500 s before or after the `times` at which it passes the barycentre."""
-    return (
-        times + interpolate(orbits, orbits.positions.mean(1), times) @ sky_axes(latitude, longitude)[0] / SPEED_OF_LIGHT
-    )
-
-
-def standing_links(
-    geometry: LinkGeometry,
-    frequencies: Float[Array, " bins"],
-    plus: ArrayLike,
-    cross: ArrayLike,
-    latitude: ArrayLike,
-    longitude: ArrayLike,
-    polarisation: ArrayLike,
-) -> Complex[Array, "bins 6"]:
-    """`strain_links`, given where the constellation stands as each frequency arrives."""
-    hands = link_envelopes(frequencies, sky_axes(latitude, longitude), geometry, 0 * frequencies)
-    turn, plus, cross = jnp.exp(2j * jnp.asarray(polarisation)), jnp.atleast_1d(plus), jnp.atleast_1d(cross)
-    right, left = (plus + 1j * cross) * turn, (plus - 1j * cross) * turn.conj()
-    return -(hands[..., 0] * right[:, None] + hands[..., 1] * left[:, None]) / 2
+    centres = interpolate(orbits, orbits.positions.mean(1), times) / SPEED_OF_LIGHT
+    return times + centres @ sky_axes(latitude, longitude)[0]
 
 
 def strain_series(

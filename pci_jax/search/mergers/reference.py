@@ -1,6 +1,6 @@
 """One merger in a band's streams, and the coordinates and the heterodyned signal around it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -38,11 +38,7 @@ class MergerNodes:
     course: LinkGeometry
 
     def __call__(self, offsets: Array) -> Complex[Array, "nodes 6"]:
-        return self.links(self.coordinates.parameters(offsets))
-
-    def links(self, parameters: dict[str, Array]) -> Complex[Array, "nodes 6"]:
-        """For physical parameters."""
-        return self.coordinates.merger.links_along(self.course, parameters, self.frequencies)
+        return self.coordinates.evaluate(offsets, self.frequencies, self.course)[1]
 
 
 class Reference(NamedTuple):
@@ -59,9 +55,7 @@ class Reference(NamedTuple):
 
     def evaluate(self, offsets: Float[np.ndarray, "points 11"]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The signal's rows and the parameters, at any number of the coordinates' offsets."""
-        batches = np.pad(offsets, ((0, -len(offsets) % _BATCH), (0, 0))).reshape(-1, _BATCH, offsets.shape[1])
-        results = [_evaluate(self.signal, self.coordinates, batch) for batch in batches]
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(offsets)], *results)
+        return _evaluated(self.signal, offsets)
 
     def values_at(self, offsets: Float[np.ndarray, " 11"]) -> Values:
         """The parameters at one point."""
@@ -129,17 +123,14 @@ class MergerBand:
         times = np.clip(arrivals, merger.start, merger.start + merger.duration)
         meters = np.einsum("has,asl->hal", self.overhead[:, anchors].conj(), self._projection(anchors, times))
         meters *= (carrier.conj() / (np.abs(strain) * self.gain**2 + 1e-300))[anchors][None, :, None] / _ANCHORS
-        coordinates, links = _around(
-            merger,
-            values,
-            (frequencies[anchors], times[anchors], strain[anchors], meters * np.sqrt(2 * power.sum())),
-            (frequencies[nodes], times[nodes]),
-        )
+        meters *= np.sqrt(2 * power.sum())
+        coordinates = _coordinates(merger, values, frequencies[anchors], times[anchors], strain[anchors], meters)
+        links = MergerNodes(coordinates, jnp.asarray(frequencies[nodes]), _geometry(merger.orbits, times[nodes]))
         spline, streams = Spline.through(nodes, carrier), self.streams(values)
-        signal = heterodyned_signal(spline, links[0], self._projection(nodes, times), np.asarray(links[1]))
-        return Reference(
-            values, coordinates, spline, signal, streams, self.point._replace(streams=self.point.streams - streams)
-        )
+        signal = heterodyned_signal(spline, links, self._projection(nodes, times))
+        signal = replace(signal, reference=jnp.asarray(_evaluated(signal, np.zeros((1, 11)))[0][0]))
+        quiet = self.point._replace(streams=self.point.streams - streams)
+        return Reference(values, coordinates, spline, signal, streams, quiet)
 
     def _projection(self, bins: np.ndarray, times: np.ndarray) -> Complex[np.ndarray, "some 3 6"]:
         """From links to streams, with the arms' lengths as each bin's frequency passes."""
@@ -148,6 +139,7 @@ class MergerBand:
 
 
 _links = jax.jit(Merger.links)
+_geometry = jax.jit(link_geometry)
 
 
 @jax.jit(static_argnums=0)
@@ -181,21 +173,22 @@ def _on_bins(merger: Merger, values: dict[str, Array], frequencies: Array) -> tu
 
 
 @jax.jit
-def _around(
-    merger: Merger, values: dict[str, Array], anchors: tuple[Array, ...], nodes: tuple[Array, Array]
-) -> tuple[MergerCoordinates, tuple[MergerNodes, Array]]:
-    frequencies, times, strain, meters = anchors
+def _coordinates(
+    merger: Merger, values: dict[str, Array], anchors: Array, times: Array, strain: Array, meters: Array
+) -> MergerCoordinates:
     frame, centre = constellation(merger.orbits, values["time"])
     course = link_geometry(merger.orbits, times)
-    coordinates = MergerCoordinates(merger, jnp.zeros(11), frame, centre, frequencies, course, strain, meters).around(
-        values
-    )
-    links = MergerNodes(coordinates, nodes[0], link_geometry(merger.orbits, nodes[1]))
-    return coordinates, (links, links.links(values))
+    return MergerCoordinates(merger, jnp.zeros(11), frame, centre, anchors, course, strain, meters).around(values)
+
+
+def _evaluated(signal: HeterodynedSignal, offsets: np.ndarray) -> Any:
+    batches = np.pad(offsets, ((0, -len(offsets) % _BATCH), (0, 0))).reshape(-1, _BATCH, offsets.shape[1])
+    results = [_evaluate(signal, batch) for batch in batches]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(offsets)], *results)
 
 
 @jax.jit
-def _evaluate(signal: HeterodynedSignal, coordinates: MergerCoordinates, offsets: Array) -> Any:
+def _evaluate(signal: HeterodynedSignal, offsets: Array) -> Any:
     nodes: Any = signal.links
-    values = jax.vmap(coordinates.parameters)(offsets)
-    return jax.vmap(lambda each: signal.rows_of(nodes.links(each)))(values), values
+    values, links = jax.vmap(lambda each: nodes.coordinates.evaluate(each, nodes.frequencies, nodes.course))(offsets)
+    return jax.vmap(signal.rows_of)(links), values

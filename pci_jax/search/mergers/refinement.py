@@ -17,6 +17,7 @@ from pci_jax.sources.mergers.coordinates import (
     SPIN_DIFFERENCE,
     MergerCoordinates,
     intrinsic_parameters,
+    spin_weight,
 )
 
 _DROPPED = (0.15, 0.03, 0.003)
@@ -107,7 +108,7 @@ def _allowed(points: Float[np.ndarray, "points 11"]) -> Float[np.ndarray, "point
     asymmetry = points[:, ASYMMETRY] = np.clip(
         points[:, ASYMMETRY], 1e-3, 0.999 * (1 - LEAST_RATIO) / (1 + LEAST_RATIO)
     )
-    weight = 1 - 19 / 113 * (1 - asymmetry**2)
+    weight = spin_weight(asymmetry)
     spin = points[:, SPIN] = np.clip(points[:, SPIN], -most * weight, most * weight)
     # The data hold the spin far better than the difference, so the difference gives way.
     for sign in (1, -1):

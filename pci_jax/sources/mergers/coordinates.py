@@ -17,7 +17,9 @@ from jaxtyping import Array, Complex, Float
 from pci_jax.errors import InputError
 from pci_jax.instrument.links import SPEED_OF_LIGHT
 from pci_jax.instrument.orbits import LinkGeometry, Orbits, interpolate
+from pci_jax.linalg.fused import cis_pi, materialise
 from pci_jax.linalg.pytree import pytree
+from pci_jax.linalg.small import matvec
 from pci_jax.sources.envelope import link_envelopes, sky_axes
 from pci_jax.sources.mergers.merger import SKY, Merger, Waveform
 
@@ -58,15 +60,27 @@ class MergerCoordinates:
 
     def parameters(self, offsets: Float[Array, " 11"]) -> dict[str, Array]:
         """Those of `names`, and the two masses."""
-        return self._solved(offsets)[0]
+        return self.evaluate(offsets, self.anchors, self.course)[0]
+
+    def evaluate(
+        self, offsets: Float[Array, " 11"], frequencies: Float[Array, " bins"], course: LinkGeometry
+    ) -> tuple[dict[str, Array], Complex[Array, "bins 6"]]:
+        """The `parameters`, and from the same call of the waveform the links, with the constellation on a fixed course."""
+        (values, amplitudes, _), count = self._place(offsets), len(self.anchors)
+        strain = materialise(self.merger.waveform(values | FACE_ON, jnp.concatenate([self.anchors, frequencies]))[0])
+        lag, turn = self._aligned(strain[:count])
+        amplitudes, values["time"] = amplitudes / turn, values["time"] - lag
+        angles = jnp.angle(amplitudes)
+        values["polarisation"] = jnp.mod((angles[0] - angles[1]) / 4, np.pi / 2)
+        values["phase"] = jnp.mod(angles[0] / 2 - values["polarisation"], np.pi)
+        return values, matvec(self._hands(values, strain[count:], frequencies, course), amplitudes[None, None])
 
     def locate(self, values: Mapping[str, Any]) -> Float[Array, "... 11"]:
-        return jnp.vectorize(self._located, signature="(n)->(n)")(
-            jnp.stack([jnp.asarray(values[name], float) for name in NAMES], -1)
-        )
+        one = jnp.vectorize(lambda vector: self._located(dict(zip(NAMES, vector, strict=True))), signature="(n)->(n)")
+        return one(jnp.stack([jnp.asarray(values[name], float) for name in NAMES], -1))
 
     def log_jacobian(self, offsets: Float[Array, " 11"], measured: Collection[str]) -> Float[Array, ""]:
-        values, volume = self._solved(offsets)
+        values, _, volume = self._place(offsets)
         x = self.origin + offsets
         inside = (values["mass_ratio"] >= LEAST_RATIO) & (values["mass_ratio"] <= 1)
         inside &= jnp.maximum(jnp.abs(values["spin_1"]), jnp.abs(values["spin_2"])) <= MOST_SPIN
@@ -90,40 +104,39 @@ class MergerCoordinates:
         return jnp.zeros(0, complex), jnp.zeros(())
 
     def around(self, values: Mapping[str, Any]) -> "MergerCoordinates":
-        """The same coordinates with their origin at some parameters."""
-        return replace(self, origin=self.origin + self.locate(values))
+        """The same coordinates with their origin at the reference, given its parameters."""
+        return replace(self, origin=self.origin + self._located(dict(values), self.strain))
 
-    def _solved(self, offsets: Array) -> tuple[dict[str, Array], Array]:
-        """The parameters, and the log of their default prior per unit of the offsets."""
+    def _place(self, offsets: Array) -> tuple[dict[str, Array], Array, Array]:
+        """What needs no waveform: the parameters and circular amplitudes of a merger that is `_aligned`, and its prior.
+
+        That prior is the log of the default per unit of the offsets, which the alignment only shifts.
+        """
         x = self.origin + offsets
         values = intrinsic_parameters(*x[:TIME]) | ecliptic_angles(self.frame, x[LATITUDE], x[LONGITUDE])
-        strain, lag = self._aligned(values)
-        values["time"] = x[TIME] - lag
-        inverse, noise, log_determinant = self._unmixing(values, strain)
+        values["time"] = x[TIME] - self._doppler(values)
+        inverse, noise, log_determinant = self._unmixing(values)
         plain = jnp.sum(inverse * jax.lax.complex(x[7:9], x[9:])[None], 1)
-        log_moduli, stretch = _flattened(jnp.log(jnp.abs(plain)), noise)
-        roots, angles = jnp.exp(log_moduli / 2), jnp.angle(plain)
-        polarisation = jnp.mod((angles[0] - angles[1]) / 4, np.pi / 2)
-        values |= {
-            "distance_mpc": 2 / roots.sum() ** 2,
-            "inclination": 2 * jnp.arctan2(jnp.sqrt(roots[1]), jnp.sqrt(roots[0])),
-            "polarisation": polarisation,
-            "phase": jnp.mod(angles[0] / 2 - polarisation, np.pi),
-        }
-        eta = (1 - x[ASYMMETRY] ** 2) / 4
-        volume = jnp.log(jnp.cos(x[LATITUDE]) / (1 + x[ASYMMETRY]) ** 2 / (1 - 76 / 113 * eta))
+        log_plain = jnp.log(jnp.abs(plain))
+        log_moduli, stretch = _flattened(log_plain, noise)
+        roots = jnp.exp(log_moduli / 2)
+        values["distance_mpc"] = 2 / roots.sum() ** 2
+        values["inclination"] = 2 * jnp.arctan2(jnp.sqrt(roots[1]), jnp.sqrt(roots[0]))
+        volume = jnp.log(jnp.cos(x[LATITUDE]) / (1 + x[ASYMMETRY]) ** 2 / spin_weight(x[ASYMMETRY]))
         volume += 2 * jnp.log(values["distance_mpc"]) - 1.5 * log_moduli.sum() - 2 * log_determinant
-        return values, volume + jnp.sum(2 * (log_moduli - jnp.log(jnp.abs(plain))) + jnp.log(stretch))
+        volume += jnp.sum(2 * (log_moduli - log_plain) + jnp.log(stretch))
+        return values, plain * jnp.exp(log_moduli - log_plain), volume
 
-    def _located(self, vector: Array) -> Array:
-        values = dict(zip(NAMES, vector, strict=True))
+    def _located(self, values: dict[str, Array], strain: Array | None = None) -> Array:
         asymmetry = (1 - values["mass_ratio"]) / (1 + values["mass_ratio"])
         mean, difference = (values["spin_1"] + values["spin_2"]) / 2, (values["spin_1"] - values["spin_2"]) / 2
-        spin = mean * (1 - 19 / 113 * (1 - asymmetry**2)) + asymmetry * difference
+        spin = mean * spin_weight(asymmetry) + asymmetry * difference
         intrinsic = asymmetry, difference, spin, jnp.log(values["chirp_mass"])
-        values |= intrinsic_parameters(*intrinsic)
-        strain, lag = self._aligned(values)
-        inverse, noise, _ = self._unmixing(values, strain)
+        if strain is None:
+            strain = self.merger.waveform(intrinsic_parameters(*intrinsic) | FACE_ON, self.anchors)[0]
+        lag, turn = self._aligned(strain)
+        values["time"] += lag
+        inverse, noise, _ = self._unmixing(values)
         signs = jnp.array([1.0, -1.0])
         wanted = jnp.log((1 + signs * jnp.cos(values["inclination"])) ** 2 / (2 * values["distance_mpc"]) + 1e-200)
 
@@ -132,34 +145,40 @@ class MergerCoordinates:
             return guess - (found - wanted) / slope
 
         angles = 2 * (values["phase"] + signs * values["polarisation"])
-        plain = jnp.exp(jax.lax.fori_loop(0, 8, newton, wanted) + 1j * angles)
+        plain = turn * jnp.exp(jax.lax.fori_loop(0, 8, newton, wanted) + 1j * angles)
         amplitudes = jnp.sum(_inverse(inverse)[0] * plain[None], 1)
         latitude, longitude = frame_angles(self.frame, *(values[name] for name in SKY))
         longitude -= 2 * np.pi * jnp.rint((longitude - self.origin[LONGITUDE] - np.pi / 4) / (2 * np.pi))
-        first = jnp.stack([*intrinsic, values["time"] + lag, latitude, longitude])
+        first = jnp.stack([*intrinsic, values["time"] + self._doppler(values), latitude, longitude])
         return jnp.concatenate([first, amplitudes.real, amplitudes.imag]) - self.origin
 
-    def _aligned(self, values: dict[str, Array]) -> tuple[Array, Array]:
-        """The face-on strain at the anchors, and how much later it meets the constellation than the reference at time 0."""
-        strain = self.merger.waveform(values | FACE_ON, self.anchors)[0]
-        ratios = strain / self.strain
-        weights = -jnp.cumsum(self.anchors - self.anchors.mean())[:-1]
+    def _doppler(self, values: dict[str, Array]) -> Array:
+        return sky_axes(*(values[name] for name in SKY))[0] @ self.centre
+
+    def _aligned(self, strain: Complex[Array, " anchors"]) -> tuple[Array, Array]:
+        """How much later a face-on strain comes than the reference's, and its phasor against that once this is undone."""
+        ratios, weights = strain / self.strain, -jnp.cumsum(self.anchors - self.anchors.mean())[:-1]
         # The slope of a straight line through the phases, from their steps, which need no unwrapping.
         slope = weights @ jnp.angle(ratios[1:] / ratios[:-1]) / (weights @ jnp.diff(self.anchors))
-        return strain, sky_axes(*(values[name] for name in SKY))[0] @ self.centre - slope / (2 * np.pi)
+        mean = jnp.sum(ratios * cis_pi(-slope / np.pi * self.anchors).join())
+        return -slope / (2 * np.pi), mean / jnp.abs(mean)
 
-    def _unmixing(self, values: dict[str, Array], strain: Array) -> tuple[Array, Array, Array]:
+    def _unmixing(self, values: dict[str, Array]) -> tuple[Array, Array, Array]:
         """From the amplitudes to those of the two circular polarisations; the latter's noise; the log of the determinant."""
-        hands = link_envelopes(self.anchors, sky_axes(*(values[name] for name in SKY)), self.course, 0 * self.anchors)
-        links = hands * (-strain * self.merger.delay(values["time"], self.anchors) / 2)[:, None, None]
+        links = self._hands(values, self.strain, self.anchors, self.course)
         inverse, determinant = _inverse(jnp.sum(self.meters[..., None] * links[None], (1, 2)))
         return inverse, jnp.linalg.norm(inverse, axis=1), jnp.log(jnp.abs(determinant))
+
+    def _hands(self, values: dict[str, Array], strain: Array, frequencies: Array, course: LinkGeometry) -> Array:
+        """(bins, 6, 2): the links for a unit of each circular amplitude."""
+        hands = link_envelopes(frequencies, sky_axes(*(values[name] for name in SKY)), course, 0 * frequencies)
+        return hands * (-strain * self.merger.delay(values["time"], frequencies) / 2)[:, None, None]
 
 
 def intrinsic_parameters(asymmetry: Any, difference: Any, spin: Any, log_chirp_mass: Any) -> dict[str, Array]:
     """From (m1 − m2) / (m1 + m2), half the spins' difference, and the spin on which the inspiral's phase depends most."""
     eta, chirp_mass = (1 - asymmetry**2) / 4, jnp.exp(log_chirp_mass)
-    total, mean = chirp_mass / eta**0.6, (spin - asymmetry * difference) / (1 - 76 / 113 * eta)
+    total, mean = chirp_mass / eta**0.6, (spin - asymmetry * difference) / spin_weight(asymmetry)
     return {
         "chirp_mass": chirp_mass,
         "mass_1": total * (1 + asymmetry) / 2,
@@ -168,6 +187,11 @@ def intrinsic_parameters(asymmetry: Any, difference: Any, spin: Any, log_chirp_m
         "spin_1": mean + difference,
         "spin_2": mean - difference,
     }
+
+
+def spin_weight(asymmetry: Any) -> Any:
+    """1 − 76η / 113."""
+    return 1 - 19 / 113 * (1 - asymmetry**2)
 
 
 def check_quadrupolar(waveform: Waveform) -> None:

@@ -9,12 +9,12 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, Complex, Float
 
-from pci_jax.instrument.orbits import LinkGeometry, Orbits
+from pci_jax.instrument.orbits import Orbits
 from pci_jax.linalg.fused import cis_pi
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.sources.mergers.phenomd import imr_phenom_d
 from pci_jax.sources.source import Source
-from pci_jax.sources.strain import standing_links, strain_links
+from pci_jax.sources.strain import strain_links
 
 Waveform = Callable[[Mapping[str, Array], Array], tuple[Array, Array]]
 MASSES = ("chirp_mass", "mass_1", "mass_2")
@@ -61,14 +61,6 @@ class Merger(Source):
         both, slopes = jax.jvp(strains, (frequencies,), (jnp.ones_like(frequencies),))
         power = jnp.sum(both.real**2 + both.imag**2, 0)
         return both[0], both[1], jnp.sum(both * slopes.conj(), 0).imag / (2 * np.pi * jnp.where(power > 0, power, 1))
-
-    def links_along(
-        self, course: LinkGeometry, parameters: Mapping[str, Array], frequencies: Float[Array, " bins"]
-    ) -> Complex[Array, "bins 6"]:
-        """The uncut signal of one harmonic at any frequencies, given where the constellation is as each arrives."""
-        delay = self.delay(parameters["time"], frequencies)
-        plus, cross = (part * delay for part in self.waveform(parameters, frequencies))
-        return standing_links(course, frequencies, plus, cross, *_orientation(parameters))
 
     def delay(self, time: Array, frequencies: Float[Array, " bins"]) -> Complex[Array, " bins"]:
         """The factor from a strain's Fourier transform to the record's Fourier data, for a merger at `time`."""

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from tqdm import tqdm
 
+from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.errors import InputError
 from pci_jax.noise.model import State
 from pci_jax.posterior.posterior import Posterior
@@ -26,7 +27,7 @@ _SAVE_INTERVAL = 5.0
 def log_densities(posterior: Posterior, state: State, positions: Points) -> Float[np.ndarray, " points"]:
     """At any number of positions, by one compiled program."""
     padded = np.pad(positions, ((0, -len(positions) % TRIES), (0, 0)), "edge").reshape(-1, TRIES, positions.shape[1])
-    return np.concatenate([_log_densities(posterior, batch, state) for batch in padded])[: len(positions)]
+    return np.concatenate([quick_jit(_log_densities)(posterior, batch, state) for batch in padded])[: len(positions)]
 
 
 def run_tries(
@@ -55,7 +56,7 @@ def run_tries(
             while len(sweeps) < total:
                 # A generator for each sweep, so that a resumed run is the same run.
                 rng = np.random.default_rng([seed, 3, len(sweeps)])
-                states = jax.device_get(_gibbs_steps(posterior, rng.integers(2**63), positions, states))
+                states = jax.device_get(quick_jit(_gibbs_steps)(posterior, rng.integers(2**63), positions, states))
                 positions, statistics = _sweep(rng, posterior, mixture, positions, states)
                 sweeps.append({"position": positions} | states | statistics)
                 bar.update()
@@ -74,7 +75,10 @@ def _sweep(
 
     def choose(tries: np.ndarray, log_proposal: np.ndarray | float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The chosen tries, their log-densities, and the probability of leaving the first."""
-        each = [_log_densities(posterior, tries[k], {name: states[name][k] for name in states}) for k in range(chains)]
+        each = [
+            quick_jit(_log_densities)(posterior, tries[k], {name: states[name][k] for name in states})
+            for k in range(chains)
+        ]
         values = np.array(each)
         weights = values - log_proposal
         chosen = np.argmax(weights + rng.gumbel(size=weights.shape), 1)
@@ -128,11 +132,9 @@ def _joined(sweeps: list[Draws]) -> Draws:
     return {name: np.stack([sweep[name] for sweep in sweeps], 1) for name in sweeps[0]}
 
 
-@jax.jit
 def _log_densities(posterior: Posterior, positions: Array, state: State) -> Array:
     return jax.vmap(partial(posterior.log_density, state=state))(positions)
 
 
-@jax.jit
 def _gibbs_steps(posterior: Posterior, seed: Array, positions: Array, states: State) -> State:
     return jax.vmap(posterior.gibbs_step)(jax.random.split(jax.random.key(seed), len(positions)), positions, states)

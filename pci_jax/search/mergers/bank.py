@@ -12,6 +12,7 @@ import scipy.integrate
 import scipy.stats
 from jaxtyping import Array, Complex, Float
 
+from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.sources.mergers.coordinates import FACE_ON, intrinsic_parameters
 from pci_jax.sources.mergers.merger import Merger
 from pci_jax.sources.mergers.phenomd import SOLAR_TIME
@@ -85,7 +86,7 @@ def _bank(merger: Merger, frequencies: np.ndarray, gain: np.ndarray) -> Iterator
     """Templates that are thinned out of a quasi-random set, in groups of similar mass."""
     points = scipy.stats.qmc.Halton(3, scramble=False).random(_TRIALS)
     shapes = np.stack([0.85 * points[:512, 0], 0 * points[:512, 0], 1.6 * points[:512, 1] - 0.8], 1)
-    amplitudes, leads = jax.device_get(_shapes(merger, shapes))
+    amplitudes, leads = jax.device_get(quick_jit(_shapes)(merger, shapes))
     phases = 2 * np.pi * scipy.integrate.cumulative_trapezoid(leads[:, ::-1], -_GRID[::-1], initial=0)[:, ::-1]
     etas, kinds = (1 - shapes[:, 0] ** 2) / 4, np.arange(_TRIALS) % len(shapes)
     edges = np.geomspace(0.9 * TOTAL_MASSES[0], 1.1 * TOTAL_MASSES[1], _GROUPS + 1)
@@ -114,7 +115,6 @@ def _thinned(vectors: np.ndarray) -> Iterator[int]:
         left = left[np.sum((vectors[left] - vectors[left[:1]]) ** 2, 1) > _SPACING**2]
 
 
-@jax.jit
 def _shapes(merger: Merger, shapes: Array) -> tuple[Array, Array]:
     """Amplitude and t(f) on the grid, for a total mass of one second. Any other mass only changes the scale."""
 

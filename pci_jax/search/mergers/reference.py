@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.errors import InputError
 from pci_jax.instrument.orbits import LinkGeometry, link_geometry
 from pci_jax.linalg.pytree import pytree
@@ -86,7 +87,7 @@ class MergerBand:
 
         Where the arms are short against the wavelength, any wave is a combination of these.
         """
-        links = np.asarray(_overhead(self.merger, self.frequencies))
+        links = np.asarray(quick_jit(_overhead)(self.merger, self.frequencies))
         return np.einsum("slf,flh->hfs", np.asarray(fixed_operator(self.point).rows), links)
 
     @cached_property
@@ -96,7 +97,7 @@ class MergerBand:
 
     def links(self, values: Values) -> Complex[Array, "some 6"]:
         """A merger's, on the `signal_frequencies`."""
-        return _links(self.merger, values, self.signal_frequencies)
+        return quick_jit(Merger.links)(self.merger, values, self.signal_frequencies)
 
     def streams(self, values: Values, wide: bool = False) -> Complex[np.ndarray, "bins 3"]:
         """What the narrow band holds of a merger, exactly, or with `wide` what all bins do."""
@@ -107,7 +108,7 @@ class MergerBand:
     def reference(self, values: Values, dropped: float = 0.0) -> Reference:
         """Around some parameters. The spline leaves out the share `dropped` of the SNR², at the lowest frequencies."""
         frequencies, merger = self.frequencies, self.merger
-        strain, carrier, arrivals = jax.device_get(_on_bins(merger, values, frequencies))
+        strain, carrier, arrivals = jax.device_get(quick_jit(_on_bins)(merger, values, frequencies))
         power = np.abs(strain * self.gain) ** 2 * (arrivals > merger.start)
         if np.count_nonzero(power) < NODES:
             raise InputError(
@@ -124,8 +125,12 @@ class MergerBand:
         meters = np.einsum("has,asl->hal", self.overhead[:, anchors].conj(), self._projection(anchors, times))
         meters *= (carrier.conj() / (np.abs(strain) * self.gain**2 + 1e-300))[anchors][None, :, None] / _ANCHORS
         meters *= np.sqrt(2 * power.sum())
-        coordinates = _coordinates(merger, values, frequencies[anchors], times[anchors], strain[anchors], meters)
-        links = MergerNodes(coordinates, jnp.asarray(frequencies[nodes]), _geometry(merger.orbits, times[nodes]))
+        coordinates = quick_jit(_coordinates)(
+            merger, values, frequencies[anchors], times[anchors], strain[anchors], meters
+        )
+        links = MergerNodes(
+            coordinates, jnp.asarray(frequencies[nodes]), quick_jit(link_geometry)(merger.orbits, times[nodes])
+        )
         spline, streams = Spline.through(nodes, carrier), self.streams(values)
         signal = heterodyned_signal(spline, links, self._projection(nodes, times))
         signal = replace(signal, reference=jnp.asarray(_evaluated(signal, np.zeros((1, 11)))[0][0]))
@@ -138,16 +143,11 @@ class MergerBand:
         return np.concatenate([projection_in_time(self.point, self.frequencies[k], fractions[k : k + 1]) for k in bins])
 
 
-_links = jax.jit(Merger.links)
-_geometry = jax.jit(link_geometry)
-
-
 @jax.jit(static_argnums=0)
 def _streams(project: Any, band: Band, delays: Array, links: Array) -> Array:
     return project(band, delays, jnp.pad(links, ((0, len(band.links.frequencies) - len(links)), (0, 0))))
 
 
-@jax.jit
 def _overhead(merger: Merger, frequencies: Array) -> Array:
     middle = jnp.asarray(merger.start + merger.duration / 2)
     (frame, centre), geometry = constellation(merger.orbits, middle), link_geometry(merger.orbits, middle[None])
@@ -158,7 +158,6 @@ def _overhead(merger: Merger, frequencies: Array) -> Array:
     )
 
 
-@jax.jit
 def _on_bins(merger: Merger, values: dict[str, Array], frequencies: Array) -> tuple[Array, Array, Array]:
     """The face-on strain, its phase at the constellation, and when each frequency arrives there."""
     (strain,), _, (lead,) = merger.chirp(values | FACE_ON, frequencies)
@@ -172,7 +171,6 @@ def _on_bins(merger: Merger, values: dict[str, Array], frequencies: Array) -> tu
     )
 
 
-@jax.jit
 def _coordinates(
     merger: Merger, values: dict[str, Array], anchors: Array, times: Array, strain: Array, meters: Array
 ) -> MergerCoordinates:
@@ -183,11 +181,10 @@ def _coordinates(
 
 def _evaluated(signal: HeterodynedSignal, offsets: np.ndarray) -> Any:
     batches = np.pad(offsets, ((0, -len(offsets) % _BATCH), (0, 0))).reshape(-1, _BATCH, offsets.shape[1])
-    results = [_evaluate(signal, batch) for batch in batches]
+    results = [quick_jit(_evaluate)(signal, batch) for batch in batches]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(offsets)], *results)
 
 
-@jax.jit
 def _evaluate(signal: HeterodynedSignal, offsets: Array) -> Any:
     nodes: Any = signal.links
     values, links = jax.vmap(lambda each: nodes.coordinates.evaluate(each, nodes.frequencies, nodes.course))(offsets)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.errors import InputError
 from pci_jax.instrument.links import SPEED_OF_LIGHT
 from pci_jax.instrument.orbits import LinkGeometry, Orbits, interpolate
@@ -73,7 +74,7 @@ class MergerCoordinates:
         angles = jnp.angle(amplitudes)
         values["polarisation"] = jnp.mod((angles[0] - angles[1]) / 4, np.pi / 2)
         values["phase"] = jnp.mod(angles[0] / 2 - values["polarisation"], np.pi)
-        return values, matvec(self._hands(values, strain[count:], frequencies, course), amplitudes[None, None])
+        return values, matvec(self._hands(values, strain[count:], frequencies, course), amplitudes[None])
 
     def locate(self, values: Mapping[str, Any]) -> Float[Array, "... 11"]:
         one = jnp.vectorize(lambda vector: self._located(dict(zip(NAMES, vector, strict=True))), signature="(n)->(n)")
@@ -105,7 +106,7 @@ class MergerCoordinates:
 
     def around(self, values: Mapping[str, Any]) -> "MergerCoordinates":
         """The same coordinates with their origin at the reference, given its parameters."""
-        return replace(self, origin=self.origin + self._located(dict(values), self.strain))
+        return replace(self, origin=self.origin + self._located(jax.tree.map(jnp.asarray, dict(values)), self.strain))
 
     def _place(self, offsets: Array) -> tuple[dict[str, Array], Array, Array]:
         """What needs no waveform: the parameters and circular amplitudes of a merger that is `_aligned`, and its prior.
@@ -140,7 +141,7 @@ class MergerCoordinates:
         signs = jnp.array([1.0, -1.0])
         wanted = jnp.log((1 + signs * jnp.cos(values["inclination"])) ** 2 / (2 * values["distance_mpc"]) + 1e-200)
 
-        def newton(_: int, guess: Array) -> Array:
+        def newton(_: object, guess: Array) -> Array:
             found, slope = _flattened(guess, noise)
             return guess - (found - wanted) / slope
 
@@ -196,10 +197,9 @@ def spin_weight(asymmetry: Any) -> Any:
 
 def check_quadrupolar(waveform: Waveform) -> None:
     """Refuse a waveform that does not depend on the distance and the orientation as these coordinates assume."""
-    values, frequencies = intrinsic_parameters(0.3, 0.2, 0.1, 13.0), jnp.array([1e-3, 2e-3, 4e-3])
     turned = {"distance_mpc": 2.0, "inclination": 1.0, "phase": 0.4}
     both = jax.tree.map(lambda *pair: np.array(pair), FACE_ON, turned)
-    plus, cross = jax.device_get(jax.jit(jax.vmap(lambda each: waveform(values | each, frequencies)))(both))
+    plus, cross = jax.device_get(quick_jit(_strains, (0,))(waveform, both))
     pattern = np.exp(0.8j) / 2 * np.array([[(1 + np.cos(1) ** 2) / 2], [-1j * np.cos(1)]])
     if plus.shape != (2, 3) or not np.allclose(np.array([plus[1], cross[1]]) / plus[:1], pattern, atol=1e-6):
         raise InputError(
@@ -207,6 +207,11 @@ def check_quadrupolar(waveform: Waveform) -> None:
             "−i cos inclination times one strain, and that goes as exp(2i phase) / distance_mpc; fit any other with "
             "prepare_signal and a Merger"
         )
+
+
+def _strains(waveform: Waveform, orientations: dict[str, Array]) -> tuple[Array, Array]:
+    values, frequencies = intrinsic_parameters(0.3, 0.2, 0.1, 13.0), jnp.array([1e-3, 2e-3, 4e-3])
+    return jax.vmap(lambda each: waveform(values | each, frequencies))(orientations)
 
 
 def constellation(orbits: Orbits, time: Any) -> tuple[Float[Array, "3 3"], Float[Array, " 3"]]:

@@ -50,7 +50,7 @@ class Merger(Source):
         fine = frequencies[0] + steps / self.duration
         inside = _ramp(1 + steps / _MARGIN) * _ramp(1 + (len(frequencies) - steps) / _MARGIN)
         links = self._uncut(parameters, jnp.maximum(fine, 0.5 / self.duration)) * (inside * (fine > 0))[:, None]
-        return _first_half(links)[_MARGIN:-_MARGIN]
+        return _first_half(links, jnp.rint(fine[0] * self.duration))[_MARGIN:-_MARGIN]
 
     def chirp(self, parameters: Mapping[str, Array], frequencies: Float[Array, " bins"]) -> tuple[Array, Array, Array]:
         """h+, h× and t(f), which counts from the merger, each with the axes (harmonic, bin)."""
@@ -95,9 +95,15 @@ def _ramp(x: Array) -> Array:
     return cis_pi(jnp.clip(x, 0, 1) / 2).im ** 2
 
 
-def _first_half(spectra: Complex[Array, "fine 6"]) -> Complex[Array, "bins 6"]:
-    """Every second bin of the spectra that a series has once its second half is set to zero."""
+def _first_half(spectra: Complex[Array, "fine 6"], first: Array) -> Complex[Array, "bins 6"]:
+    """Every second bin of the spectra that a real series has once its second half is set to zero.
+
+    The result starts at bin `first`. The cut spreads the bins between, and their negative frequencies, over all others.
+    """
     count = len(spectra) // 2
     size = scipy.fft.next_fast_len(2 * count, real=True)
-    kernel = jnp.fft.fft(1j / (2 * np.pi * (0.5 - jnp.fft.fftfreq(size, 1 / size))))
-    return spectra[::2] / 2 + jnp.fft.ifft(jnp.fft.fft(spectra[1::2].T, size) * kernel[None])[:, :count].T
+    between = jnp.fft.fft(spectra[1::2].T, size)
+    direct = jnp.fft.fft(1 / (0.5 - jnp.fft.fftfreq(size, 1 / size)))
+    image = jnp.fft.fft(1 / (0.5 + 2 * first + jnp.arange(size)))
+    spread = jnp.fft.ifft(between * direct[None] - between.conj() * image[None])[:, :count]
+    return spectra[::2] / 2 + 0.5j / np.pi * spread.T

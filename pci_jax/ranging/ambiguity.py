@@ -15,6 +15,7 @@ from pci_jax.streams.links import longest_stretch
 from pci_jax.streams.pseudoranges import complete_pseudoranges, pseudorange_course
 from pci_jax.streams.synchronisation import CommonClock
 from pci_jax.streams.timing import DIFFERENCES
+from pci_jax.terms.tilts import tilt_terms
 
 _MOST_SAMPLES = 2**17
 
@@ -38,7 +39,8 @@ def resolve_ambiguity(measurement: Measurement, *, orbits: Orbits | None = None)
     first = min(stretch.start, len(rough.links) - size)
     piece = replace(CommonClock.of(rough, orbits).piece(first, size), angular_rates=None)
     layout = Layout(trend_degree=trend_degree(len(rough.links) * rough.dt))
-    estimate, course = best_fit(piece, layout, True, starts(piece, None, False, 0)), pseudorange_course(piece)
+    course = pseudorange_course(piece)
+    estimate = best_fit(piece, layout, True, starts(piece, None, course, 0), tilt_terms)
     if estimate is None or course is None or not estimate.errors.max() < period / 10:
         raise InputError(
             f"the pseudoranges are known only modulo {period * SPEED_OF_LIGHT / 1e3:g} km, and the laser noise does not "

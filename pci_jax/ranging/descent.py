@@ -1,7 +1,7 @@
 """The best delays of a record on one clock, from each of a few starts in turn."""
 
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +15,8 @@ from pci_jax.ranging.start import PLAUSIBLE_DELAYS, blind_delays, orbit_course
 from pci_jax.ranging.widening import widened
 from pci_jax.streams.layout import FEWEST_BINS, Layout, lay_out, usable_band
 from pci_jax.streams.linearised import Linearised
-from pci_jax.streams.pseudoranges import highest_order, pseudorange_course
+from pci_jax.streams.pseudoranges import Course, highest_order
 from pci_jax.terms.linear import LinearTerm, integrate_terms
-from pci_jax.terms.tilts import tilt_terms
 
 # Limits on the share of the laser noise's power that is left.
 _TOO_FAR = 1e-2
@@ -26,6 +25,9 @@ _HOPELESS = 1e-6
 """Above this the model is wrong, and the fit is refused."""
 _OTHER_NOISE = 1e-11
 """Below this, on the pseudoranges' trend, an excess is other noise, and no other start would do better."""
+
+TermsAt = Callable[[Measurement, np.ndarray, np.ndarray | None], Sequence[LinearTerm]]
+"""The linear terms of a record, given its delays at the middle and their trend."""
 
 _log = logging.getLogger(__name__)
 
@@ -39,14 +41,18 @@ class Start(NamedTuple):
     """Whether the trend is that of the pseudoranges."""
 
 
-def starts(measurement: Measurement, orbits: Orbits | None, blind: bool, order: int | None) -> Iterator[Start]:
-    """Starting delays and their trend, from the simplest account of the data to the most general."""
+def starts(
+    measurement: Measurement, orbits: Orbits | None, course: Course | None, order: int | None
+) -> Iterator[Start]:
+    """Starting delays and their trend, from the simplest account of the data to the most general.
+
+    `course` is that of the pseudoranges, or None to do without them.
+    """
 
     def start(middle: np.ndarray, trend: np.ndarray | None, default_order: int, measured: bool = False) -> Start:
         delays = np.vstack([middle, np.zeros((default_order if order is None else order, 6))])
         return Start(delays, np.zeros((1, 6)) if trend is None and len(delays) > 1 else trend, measured)
 
-    course = None if blind else pseudorange_course(measurement)
     plausible = course is not None and np.all((course[0] > PLAUSIBLE_DELAYS[0]) & (course[0] < PLAUSIBLE_DELAYS[1]))
     if course is not None and plausible and not measurement.pseudorange_period:
         yield start(*course, 0, measured=True)
@@ -65,7 +71,7 @@ def best_fit(
     layout: Layout,
     whole_band: bool,
     starts: Iterable[Start],
-    terms: Sequence[LinearTerm] = (),
+    terms_at: TermsAt,
 ) -> DelayEstimate | None:
     """The estimate from the first start that removes the laser noise, or else the best one, or None if none is near."""
     best = None
@@ -75,7 +81,7 @@ def best_fit(
             if (high - low) * len(measurement.links) * measurement.dt < FEWEST_BINS:
                 raise InputError(f"the record has only {len(measurement.links)} samples; ranging needs several hundred")
             layout = layout._replace(wide=(low, high))
-        estimate = _fit_from(measurement, widened(measurement, layout, delays, trend), delays, trend, terms)
+        estimate = _fit_from(measurement, widened(measurement, layout, delays, trend), delays, trend, terms_at)
         if estimate is None:
             continue
         # A more general account of the delays must earn its place.
@@ -98,7 +104,7 @@ def _mostly_quiet(estimate: DelayEstimate) -> bool:
 
 
 def _fit_from(
-    measurement: Measurement, layout: Layout, delays: np.ndarray, trend: np.ndarray | None, terms: Sequence[LinearTerm]
+    measurement: Measurement, layout: Layout, delays: np.ndarray, trend: np.ndarray | None, terms_at: TermsAt
 ) -> DelayEstimate | None:
     """The estimate from one start, or None if the start is too far off to descend from."""
     for _ in range(4):
@@ -118,7 +124,7 @@ def _fit_from(
         return None
     point = Linearised(band, delays, trend, counted, np.asarray(streams), np.moveaxis(np.asarray(slopes), 0, -1))
     fitted = None
-    if terms := [*tilt_terms(measurement, delays[0], trend), *terms]:
+    if terms := terms_at(measurement, delays[0], trend):
         _log.info("fitting %d coefficients of linear terms", sum(len(term.coefficients.labels) for term in terms))
         point, fitted = integrate_terms(point, terms)
         fisher = np.asarray(fisher_matrix(band, point.streams, np.moveaxis(point.slopes, -1, 0)))

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -21,12 +21,13 @@ from pci_jax.ranging.pieces import Digest, combine, plan_pieces
 from pci_jax.ranging.result import LASER_FREE as LASER_FREE
 from pci_jax.ranging.result import Biases
 from pci_jax.ranging.result import DelayEstimate as DelayEstimate
-from pci_jax.streams.clock_noise import remove_clock_noise
+from pci_jax.streams.clock_noise import without_clock_noise
 from pci_jax.streams.frequency_plan import cut_turns
 from pci_jax.streams.layout import Layout, check_band
 from pci_jax.streams.pseudoranges import complete_pseudoranges, fit_course, pseudorange_course
 from pci_jax.streams.synchronisation import CommonClock
 from pci_jax.terms.linear import LinearTerm
+from pci_jax.terms.tilts import KeptTilts
 
 Refit = Callable[[Measurement, Sequence[LinearTerm]], DelayEstimate]
 """Fits a changed record with further terms, from the last estimate's delays."""
@@ -89,8 +90,13 @@ def fit_delays(
 
     def fit_piece(clock: CommonClock, first: int, length: int) -> DelayEstimate:
         synchronised = cut_turns(clock.piece(first, length))
-        record = remove_clock_noise(synchronised)
-        if (best := best_fit(record, layout, whole_band, starts(record, orbits, blind, order), terms)) is None:
+        course, tilts = pseudorange_course(synchronised), KeptTilts()
+        record = without_clock_noise(synchronised, course)
+
+        def fit(record: Measurement, starts: Iterable[Start], more: Sequence[LinearTerm] = ()) -> DelayEstimate | None:
+            return best_fit(record, layout, whole_band, starts, lambda *at: [*tilts(*at), *terms, *more])
+
+        if (best := fit(record, starts(record, orbits, None if blind else course, order))) is None:
             found = diagnose(record) or " ".join([_UNEXPLAINED, *record.notes, _USUAL])
             raise InputError(f"the delays cannot be fitted: {found}")
         start = Start(best.coefficients, best.point.trend, True)
@@ -99,13 +105,13 @@ def fit_delays(
             failed = replace(
                 best, caveats=("The delays could not be fitted again without the glitches, so those are still in.",)
             )
-            return best_fit(changed, layout, whole_band, [start], [*terms, *more]) or failed
+            return fit(changed, [start], more) or failed
 
         estimate = best if refine is None else refine(best, refit)
         if not estimate.residual_to_floor < LASER_FREE and (cause := diagnose(estimate.record)) is not None:
             estimate = replace(estimate, caveats=(*estimate.caveats, f"The residual is high because {cause}."))
         step = None if record is synchronised else (replace(synchronised, sidebands=None), record)
-        return replace(estimate, biases=_biases(estimate), clock_step=step)
+        return replace(estimate, biases=course and _biases(estimate, course[0]), clock_step=step)
 
     # NumPy and SciPy each bring a BLAS. On these small matrices, the waiting threads of one stall the other and XLA.
     with threadpool_limits(1, "blas"):
@@ -121,13 +127,11 @@ def fit_delays(
         return _on_own_clocks(combine(estimate, digests, size) if digests else estimate, clock)
 
 
-def _biases(estimate: DelayEstimate) -> Biases | None:
-    if (course := pseudorange_course(estimate.record)) is None:
-        return None
+def _biases(estimate: DelayEstimate, measured: np.ndarray) -> Biases:
     ranges = complete_pseudoranges(estimate.record)[1]
     # Third differences leave only the noise.
     noise = np.diff(ranges, 3, axis=0).std(axis=0) / math.sqrt(20) if len(ranges) > 8 else np.zeros(6)
-    return Biases(course[0] - estimate.delays, noise / math.sqrt(len(ranges)))
+    return Biases(measured - estimate.delays, noise / math.sqrt(len(ranges)))
 
 
 def _on_own_clocks(estimate: DelayEstimate, clock: CommonClock) -> DelayEstimate:

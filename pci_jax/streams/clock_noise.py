@@ -6,12 +6,12 @@ lasers' own mixing matrix, so least squares gives q. It is needed to 1e-3 only, 
 
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 from jaxtyping import Array, ArrayLike, Float
 
+from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.instrument.course import record_position
 from pci_jax.instrument.delays import delay_phasors
@@ -19,7 +19,7 @@ from pci_jax.instrument.links import EMITTER, NOMINAL_DELAY, RECEIVER
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.linalg.precision import require_float64
 from pci_jax.projection.mixing import fit_lasers
-from pci_jax.streams.pseudoranges import pseudorange_course
+from pci_jax.streams.pseudoranges import Course, pseudorange_course
 
 _CORNER = 0.6
 """Hz. The fit's ridge is (f / this)². It leaves under 0.1% of the noise below 30 mHz, where that matters, and keeps the
@@ -44,7 +44,7 @@ def clock_noise(delays: ArrayLike, sidebands: ArrayLike, dt: ArrayLike) -> Float
     return _clock_noise(delays, sidebands, dt)
 
 
-@jax.jit
+@setup_jit
 def _clock_noise(delays: Array, sidebands: Array, dt: Array) -> Array:
     size = scipy.fft.next_fast_len(len(sidebands), real=True)
     frequencies, mean = jnp.arange(size // 2 + 1) / (size * dt), delays.reshape(-1, 6).mean(axis=0)
@@ -66,11 +66,16 @@ def remove_clock_noise(measurement: Measurement) -> Measurement:
     """A synchronised record without its clocks' noise and its sidebands. One that has none comes back as it is."""
     if measurement.clocks is not None:
         raise InputError("the record is still on its spacecraft's own clocks; call synchronise first")
+    return without_clock_noise(measurement, None if measurement.sidebands is None else pseudorange_course(measurement))
+
+
+def without_clock_noise(measurement: Measurement, course: Course | None) -> Measurement:
+    """`remove_clock_noise`, given the record's `pseudorange_course`."""
     if measurement.sidebands is None or measurement.beatnotes is None:
         return measurement
     size = len(measurement.links)
     samples, missing = np.arange(size), np.isnan(measurement.sidebands).any(axis=1)
-    delays, trend = pseudorange_course(measurement) or (np.full(6, NOMINAL_DELAY), None)
+    delays, trend = course or (np.full(6, NOMINAL_DELAY), None)
     if trend is not None and np.abs(trend[1:]).sum(axis=0).max() > _STEADY:
         delays = np.polynomial.legendre.legval(record_position(samples, size), trend).T
     noise = np.array(clock_noise(delays, np.where(missing[:, None], 0, measurement.sidebands), measurement.dt))

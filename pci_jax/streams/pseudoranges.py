@@ -9,6 +9,7 @@ from pci_jax.instrument.course import record_position
 from pci_jax.instrument.links import YEAR
 from pci_jax.instrument.measurement import Measurement
 
+Course = tuple[np.ndarray, np.ndarray | None]
 _MOST_POINTS = 100_000
 
 
@@ -28,7 +29,7 @@ def complete_pseudoranges(measurement: Measurement) -> tuple[np.ndarray, np.ndar
     return samples[good], measurement.pseudoranges[good]
 
 
-def pseudorange_course(measurement: Measurement) -> tuple[np.ndarray, np.ndarray | None] | None:
+def pseudorange_course(measurement: Measurement) -> Course | None:
     """Mid-record delays and Legendre trend from the pseudoranges. The trend is None if they show no flexing."""
     (samples, ranges), size = complete_pseudoranges(measurement), len(measurement.links)
     if not len(samples):

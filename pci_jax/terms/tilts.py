@@ -21,6 +21,8 @@ from pci_jax.terms.linear import Coefficients
 KINDS = ("local_phi", "distant_phi", "local_eta", "distant_eta")
 PRIOR_SD = 2.3e-3
 """m/rad, of each coupling: the mission's requirement on their size."""
+_SAME_DELAY = 1e-5
+"""Seconds: a phase of under 1e-4 at 1 Hz."""
 _FEWEST_BINS, _STEP = 256, 1.4
 """The angles' spectra are estimated in bands of at least so many bins, whose edges have this ratio."""
 
@@ -82,6 +84,24 @@ def tilt_terms(measurement: Measurement, delays: np.ndarray, trend: np.ndarray |
         Tilts(Coefficients(("ttl", kind), LINKS, PRIOR_SD, "m/rad"), own, links, size * dt)
         for kind, own, links in zip(KINDS, spectra, (tuple(range(6)), REVERSE) * 2, strict=True)
     ]
+
+
+class KeptTilts:
+    """`tilt_terms`, built anew only if the angles or the trend change, or the delays by enough to matter."""
+
+    def __init__(self) -> None:
+        self._kept: tuple[np.ndarray, np.ndarray, np.ndarray | None, list[Tilts]] | None = None
+
+    def __call__(self, measurement: Measurement, delays: np.ndarray, trend: np.ndarray | None) -> list[Tilts]:
+        if measurement.angular_rates is None:
+            return []
+        if self._kept is not None:
+            rates, old_delays, old_trend, terms = self._kept
+            near = old_trend is trend and np.abs(delays - old_delays).max() < _SAME_DELAY
+            if near and np.array_equal(rates, measurement.angular_rates, equal_nan=True):
+                return terms
+        self._kept = measurement.angular_rates, delays, trend, tilt_terms(measurement, delays, trend)
+        return self._kept[-1]
 
 
 def _delayed(spectra: np.ndarray, derivative: np.ndarray, excess: np.ndarray) -> np.ndarray:

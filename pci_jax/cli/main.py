@@ -2,6 +2,7 @@
 
 import argparse
 import atexit
+import gc
 import hashlib
 import importlib
 import io
@@ -75,9 +76,12 @@ def _cache_folder() -> Path:
     return cache / "pci-jax"
 
 
-def _configure_jax() -> None:
+def _configure_process() -> None:
     # Our matrices are small, and the waiting threads of NumPy's and SciPy's BLAS would stall each other and XLA.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports and traces make millions of lasting objects, which the collector would go through again and again.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -95,7 +99,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parse(sys.argv[1:] if argv is None else argv)
     try:
         with nullcontext() if getattr(arguments, "quiet", False) else narrated():
-            _configure_jax()
+            _configure_process()
             arguments.run(arguments)
     except (InputError, OSError) as error:
         print(f"pci-jax {arguments.command}: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)

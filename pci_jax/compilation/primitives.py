@@ -12,6 +12,8 @@ from jax import lax
 
 from pci_jax.compilation import indexing
 
+_THREADED_FFT = 2**16
+
 
 def _plain(function: Callable[..., Any]) -> Callable[..., Any]:
     """For a primitive whose parameters only advise the compiler."""
@@ -89,7 +91,9 @@ def _dot(x: np.ndarray, y: np.ndarray, dimension_numbers: Any, **_: Any) -> np.n
 
 def _fft(x: np.ndarray, fft_type: lax.FftType, fft_lengths: Sequence[int]) -> np.ndarray:
     transform = getattr(scipy.fft, f"{fft_type.name.lower()}n")
-    return np.asarray(transform(x, fft_lengths, range(-len(fft_lengths), 0)))
+    return np.asarray(
+        transform(x, fft_lengths, range(-len(fft_lengths), 0), workers=-1 if x.size > _THREADED_FFT else 1)
+    )
 
 
 def _cumulative_sum(x: np.ndarray, axis: int, reverse: bool) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,6 +87,12 @@ class Program:
         return self._slots[variable]
 
 
+@lru_cache(1024)
+def program_of(jaxpr: ClosedJaxpr) -> Program:
+    """JAX keeps the trace of a function, so most parts of a program have been met before."""
+    return Program(jaxpr)
+
+
 def _dtype(variable: Any) -> np.dtype:
     shape, dtype = variable.aval.shape, variable.aval.dtype
     if not isinstance(dtype, np.dtype) or math.prod(shape) * dtype.itemsize > _LARGEST:
@@ -101,16 +107,16 @@ def _translate(equation: JaxprEqn) -> tuple[Callable[..., Any], int]:
         return partial(PRIMITIVES[name], **params), 1
     try:
         if name in _CALLED:
-            called = Program(params[_CALLED[name]])
+            called = program_of(params[_CALLED[name]])
             return called, called.calls
         if name == "cond":
-            branches = [Program(branch) for branch in params["branches"]]
+            branches = [program_of(branch) for branch in params["branches"]]
             return lambda index, *operands: branches[index](*operands), max(branch.calls for branch in branches)
         if name == "while":
-            test, body = Program(params["cond_jaxpr"]), Program(params["body_jaxpr"])
+            test, body = program_of(params["cond_jaxpr"]), program_of(params["body_jaxpr"])
             return partial(_while, test, body, params["cond_nconsts"], params["body_nconsts"]), body.calls
         if name == "scan" and params["length"] and not params["reverse"]:
-            body, length = Program(params["jaxpr"]), params["length"]
+            body, length = program_of(params["jaxpr"]), params["length"]
             return partial(_scan, body, params["num_consts"], params["num_carry"], length), length * body.calls
     except KeyError as error:
         raise Unsuited(f"{name} without {error}, in this version of JAX") from error

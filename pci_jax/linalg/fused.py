@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from pci_jax.compilation.tracing import traced_once
 from pci_jax.linalg.planar import Planar, split
 
 
@@ -29,6 +30,7 @@ def pack(columns: Sequence[Array]) -> Array:
     return packed
 
 
+@traced_once
 def materialise_linear(array: Array) -> Array:
     """`materialise` for an array and for its derivatives."""
 
@@ -79,6 +81,7 @@ def rough_reciprocal(x: Array) -> Array:
 
 
 @jax.custom_jvp
+@traced_once
 def reciprocal(x: Array) -> Array:
     """1 / x, by Newton's method."""
     y = rough_reciprocal(x)
@@ -120,6 +123,7 @@ _SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in
 
 
 @jax.custom_jvp
+@traced_once
 def cis_pi(x: Array) -> Planar:
     """exp(iπx). The reduction of the argument is exact, so the sine keeps its relative accuracy near its zeros."""
     whole = jnp.rint(x)
@@ -131,6 +135,7 @@ def cis_pi(x: Array) -> Planar:
 cis_pi.defjvps(lambda tangent, value, _: Planar(-value.im, value.re) * (math.pi * tangent))
 
 
+@traced_once
 def sinc(x: Array) -> Array:
     """sin(πx) / (πx), with every derivative right at 0."""
     central = jnp.abs(x) < 0.5

@@ -6,12 +6,15 @@ Batched LAPACK calls are slower at this size, and two of them in one program can
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from pci_jax.compilation.tracing import traced_once
+
 
 def dagger(matrices: Inexact[Array, "*batch m n"]) -> Inexact[Array, "*batch n m"]:
     """Conjugate transpose."""
     return jnp.conj(jnp.swapaxes(matrices, -1, -2))
 
 
+@traced_once
 def matmul(left: Inexact[Array, "... m k"], right: Inexact[Array, "... k n"]) -> Inexact[Array, "... m n"]:
     """Matrix product over a short inner axis."""
     product = left[..., :, :1] * right[..., :1, :]
@@ -32,6 +35,7 @@ def _lower(*entries: Array) -> Array:
     return jnp.stack([jnp.stack(row, -1) for row in rows], -2)
 
 
+@traced_once
 def cholesky3(matrices: Inexact[Array, "*batch 3 3"]) -> Inexact[Array, "*batch 3 3"]:
     """Lower factor L of positive definite Hermitian matrices, L L† = A."""
     l00 = jnp.sqrt(matrices[..., 0, 0].real)
@@ -42,6 +46,7 @@ def cholesky3(matrices: Inexact[Array, "*batch 3 3"]) -> Inexact[Array, "*batch 
     return _lower(l00, l10, l11, l20, l21, l22)
 
 
+@traced_once
 def invert_lower3(factors: Inexact[Array, "*batch 3 3"]) -> Inexact[Array, "*batch 3 3"]:
     """Inverse of lower triangular matrices with a real diagonal."""
     i00, i11, i22 = (1 / factors[..., k, k].real for k in range(3))

@@ -88,7 +88,8 @@ def course_figure(times: np.ndarray, mean: np.ndarray, deviation: np.ndarray) ->
     """The arm lengths over time and their uncertainty, from `Fit.delay_course`."""
     seconds, unit = time_unit(times[-1] - times[0])
     elapsed, change = (times - times[0]) / seconds, (mean - mean[len(mean) // 2]) * SPEED_OF_LIGHT
-    figure = new_figure(11, 6)
+    figure = new_figure(11, 6, automatic=False)
+    figure.subplots_adjust(left=0.09, right=0.985, bottom=0.09, top=0.93, hspace=0.06)
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(2, 1))
     for k, link in enumerate(LINKS):
         # The two links of an arm lie on top of each other, so one of them is dashed.
@@ -96,7 +97,7 @@ def course_figure(times: np.ndarray, mean: np.ndarray, deviation: np.ndarray) ->
         top.plot(elapsed, change[:, k] / 1e3, label=f"link {link}", **style)
         bottom.plot(elapsed, deviation[:, k] * SPEED_OF_LIGHT, **style)
     top.set_ylabel("length − length at mid-record [km]")
-    figure.legend(loc="outside upper center", ncols=6, frameon=False)
+    figure.legend(loc="upper center", ncols=6, frameon=False)
     bottom.set(xlabel=f"time since the first sample [{unit}]", ylabel="σ of the length [m]")
     bottom.set_ylim(0, 1.1 * bottom.get_ylim()[1])
     return figure

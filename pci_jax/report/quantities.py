@@ -9,7 +9,7 @@ import numpy as np
 from pci_jax.fit.result import Fit
 from pci_jax.instrument.links import LINKS, SPEED_OF_LIGHT
 
-_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _OFFSET_BEYOND = 50
 """Standard deviations from zero, beyond which tick labels would need more than three digits."""
 
@@ -37,7 +37,7 @@ class Quantity(NamedTuple):
         exponent = math.floor(math.log10(reach)) if (reach := abs(centre - offset) + 3 * width) else 0
         exponent = 0 if -1 <= exponent <= 2 else exponent
         if (exponent or not offset) and (
-            unit := (f"10{str(exponent).translate(_SUPERSCRIPTS)} {unit}" if exponent else unit).strip()
+            unit := (f"10{str(exponent).translate(SUPERSCRIPTS)} {unit}" if exponent else unit).strip()
         ):
             lines.append(f"[{unit}]")
         scale = 10.0**exponent

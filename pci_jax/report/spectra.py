@@ -24,11 +24,17 @@ def spectra_figure(spectra: Spectra, psi: np.ndarray, source: bool) -> Figure:
     # The regression is given at points from end to end of the band. Otherwise each value holds across its block.
     smooth = centres[0] == spectra.frequencies[0]
     several = len(centres) > 1
-    figure = new_figure(11, 9.6 if several else 7.2)
-    rows = figure.subfigures(2 + several, squeeze=False, height_ratios=(4, 3.2, 2.4)[: 2 + several])[:, 0]
-    _draw_overview(rows[0].subplots(), spectra)
+    height = 9.6 if several else 7.2
+    figure = new_figure(11, height, automatic=False)
+
+    def row(top: float, bottom: float, columns: int = 1) -> Any:
+        """Axes between two distances from the figure's top, in inches."""
+        edges: dict[str, Any] = {"left": 0.09, "right": 0.985, "top": 1 - top / height, "bottom": 1 - bottom / height}
+        return figure.subplots(1, columns, sharey=True, gridspec_kw=edges | {"wspace": 0.05})
+
+    _draw_overview(row(0.35, 3.45), spectra)
     window = _around_signal(spectra) if source else slice(None)
-    for stream, axes in enumerate(rows[1].subplots(1, 3, sharey=True)):
+    for stream, axes in enumerate(row(4.25, 6.3, 3)):
         frequencies = spectra.frequencies[window]
         data, signal = (spectra.residual + spectra.signal)[window, stream], spectra.signal[window, stream]
         grid, power, floor, model = averaged(
@@ -46,9 +52,10 @@ def spectra_figure(spectra: Spectra, psi: np.ndarray, source: bool) -> Figure:
         axes.set(yscale="log", ylabel="" if stream else "ASD [1/√Hz]")
         level = "" if several else ": PSD / floor = {:.3g} to {:.3g}".format(*ratios[::2, 0, stream])
         axes.set_title(f"eigenstream {stream + 1}{level}", fontsize=10)
-    rows[1].legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    below = (0.5, 1 - 6.95 / height)
+    figure.legend(*axes.get_legend_handles_labels(), loc="center", bbox_to_anchor=below, ncols=4, frameon=False)
     if several:
-        _draw_ratios(rows[2].subplots(), spectra.frequencies, centres, ratios)
+        _draw_ratios(row(7.55, 9.05), spectra.frequencies, centres, ratios)
     return figure
 
 

@@ -84,7 +84,11 @@ def search_grid(measurement: Measurement, orbits: Orbits, frequency: float, fdot
 class Scanner:
     """Evaluates a grid's templates, one window of the narrow band at a time."""
 
-    def __init__(self, point: Linearised, measurement: Measurement, orbits: Orbits, grid: Grid) -> None:
+    def __init__(
+        self, point: Linearised, measurement: Measurement, orbits: Orbits, grid: Grid, often: bool = False
+    ) -> None:
+        """If it will be called `often`, it is worth compiling however small it is."""
+        self._often = often
         self.point, self.grid, self.duration = point, grid, len(measurement.links) * measurement.dt
         self.half = grid.nodes // 2 - grid.reach
         """How many bins to either side of its centre a window serves."""
@@ -112,7 +116,8 @@ class Scanner:
         offsets = np.fft.fftfreq(2 * nodes, 1 / nodes)
         allowed = (np.abs(offsets) <= half + 1) & (centre + offsets >= 0) & (centre + offsets < len(streams))
         data = series, self._share, projection / np.abs(projection).max(), self._geometry, frequency
-        statistic, chirp, shift = (np.asarray(part).ravel() for part in _scan(*data, self._chirps, allowed, self._sky))
+        scan = (jax.jit if self._often else setup_jit)(_scan)
+        statistic, chirp, shift = (np.asarray(part).ravel() for part in scan(*data, self._chirps, allowed, self._sky))
         fdot = self.grid.fdots[chirp]
         f0 = frequency + offsets[shift] / duration - fdot * duration / 2
         return np.column_stack([np.sqrt(2 * statistic), f0, fdot, self._sky.reshape(-1, 2)])
@@ -146,7 +151,6 @@ def _distinct(table: np.ndarray, duration: float) -> np.ndarray:
     return np.array(chosen)
 
 
-@setup_jit
 def _scan(
     series: Array,
     share: Array,

@@ -11,19 +11,19 @@ import scipy.linalg
 import scipy.special
 from jaxtyping import Array
 
-from pci_jax.search.binaries.cluster import Member, with_members
+from pci_jax.compilation.setup_jit import setup_jit
+from pci_jax.search.binaries.cluster import ClusterFitter, Member, with_members
 from pci_jax.search.binaries.conditional import Conditional
 from pci_jax.search.binaries.survey import Survey
 from pci_jax.search.binaries.window import DEPARTURE, Window
 from pci_jax.search.mixture import Mixture
 from pci_jax.sources.amplitudes import log_evidence
-from pci_jax.sources.galactic import NONLINEAR, BinaryCoordinates
+from pci_jax.sources.coordinates import AmplitudePrior
+from pci_jax.sources.galactic import NONLINEAR, BinaryCoordinates, binary_coordinates
 
-_COMPONENTS, _ROUNDS, _DRAWS = 10, 5, 1024
+_STARTS, _COMPONENTS, _ROUNDS, _DRAWS = 16, 12, 5, 1024
 _RIVAL = 12.0
 """Nats by which a mode may fall short of the best."""
-_UNRIVALLED = 40.0
-"""Above this SNR only the mirror mode can."""
 _WIDE = 0.3
 """The share of the proposals that allow for the neighbours' moves."""
 _SNRS = np.geomspace(3, 300, 5)
@@ -34,8 +34,6 @@ class Entry(NamedTuple):
     """A binary that is ready to sample."""
 
     member: Member
-    window: Window
-    """The member's, with the amplitudes' prior."""
     limits: np.ndarray
     """Of the prior on the offset of fdot."""
     proposal: Mixture
@@ -44,73 +42,106 @@ class Entry(NamedTuple):
     snr: float
     probability: float
 
+    @property
+    def window(self) -> Window:
+        """The member's."""
+        return self.member.window
+
 
 def catalogue_entry(survey: Survey, member: Member, fdots: tuple[float, float], key: Array) -> Entry:
     """`fdots` is the range of its prior."""
     fit, streams = survey.finder.fit, with_members(survey.streams, [member])
-    coordinates = replace(member.window.signal.coordinates, amplitude_prior=survey.source.amplitude_prior)
-    window = replace(member.window, signal=replace(member.window.signal, coordinates=coordinates))
+    modes = _modes(survey, member, streams)
+    member = _charted(member, modes, survey.source.amplitude_prior)
+    window, coordinates = member.window, member.window.signal.coordinates
     rows, limits = np.asarray(window.span).conj().T @ streams[member.bins], np.array(fdots) - float(coordinates.fdot)
     target = Conditional(window.signal, *jax.device_put((limits, rows, fit.whitener)))
 
-    mixture = _around_modes(survey, member, streams, limits)
+    mixture = _around_modes(fit, window, modes, streams, limits)
     for step in range(_ROUNDS):
         draws, parts, density, ratios = jax.device_get(_trial(key, step, mixture, target, member.offsets))
         mixture = mixture.adapted(draws, parts, density)
     log_factor = scipy.special.logsumexp(ratios - scipy.special.logsumexp(parts, 1)) - math.log(_DRAWS)
 
-    near = survey.near(member.parameters, 2 * survey.finder.scanner.grid.reach)
-    around, starts = with_members(survey.streams, near), [other.parameters for other in near]
-    alone, together, without = (
-        fit.at(streams, [member.window], member.offsets)[0],
-        fit(around, starts),
-        fit(around, starts[1:]),
+    near = [member, *survey.near(member.parameters, 2 * survey.finder.scanner.grid.reach)[1:]]
+    around, offsets = with_members(survey.streams, near), np.concatenate([each.offsets for each in near])
+    alone, together = (
+        fit.at(streams, [window], member.offsets)[0],
+        fit.at(around, [each.window for each in near], offsets)[0],
     )
-    own, marginal = fit.covariance(alone), fit.covariance(together)[:4, :4]
-    scale = np.diag(own) ** -0.5
-    ratio, axes = scipy.linalg.eigh(marginal * np.outer(scale, scale), own * np.outer(scale, scale))
-    axes = np.linalg.inv(axes.T * scale)
-    wide = 1.5 * mixture.shapes + (axes * np.maximum(ratio - 1, 0)) @ axes.T
-    weights, means = np.exp(mixture.log_weights), np.asarray(mixture.means)
-    proposal = Mixture.of(
-        np.outer([1 - _WIDE, _WIDE], weights).ravel(), np.vstack([means, means]), np.vstack([mixture.shapes, wide])
-    )
+    proposal, coupling = _widened(mixture, fit.covariance(alone), fit.covariance(together)[:4, :4])
 
     # The prior expects as many binaries as were found. Were this one absent, its neighbours would take up some of it.
     volume = survey.windows.bins / survey.windows.duration * np.ptp(fit.fdots) * 4 * np.pi
-    log_odds = log_factor + math.log(len(survey.members) / volume) + min(together.gain - without.gain - alone.gain, 0)
-    return Entry(
-        member, window, limits, proposal, float(ratio.max()), survey.snr(member), float(scipy.special.expit(log_odds))
+    taken_up = max(alone.gain + fit(around, together.starts[1:]).gain - together.gain, 0)
+    probability = scipy.special.expit(log_factor + math.log(len(survey.members) / volume) - taken_up)
+    return Entry(member, limits, proposal, coupling, survey.snr(member), float(probability))
+
+
+def _widened(mixture: Mixture, own: np.ndarray, marginal: np.ndarray) -> tuple[Mixture, float]:
+    """The mixture with wider copies of its components, and the coupling, from the covariances with fixed and free neighbours."""
+    scale = np.diag(own) ** -0.5
+    ratios, axes = scipy.linalg.eigh(marginal * np.outer(scale, scale), own * np.outer(scale, scale))
+    axes = np.linalg.inv(axes.T * scale)
+    shapes = np.vstack([mixture.shapes, 1.5 * mixture.shapes + (axes * np.maximum(ratios - 1, 0)) @ axes.T])
+    weights = np.outer([1 - _WIDE, _WIDE], np.exp(mixture.log_weights)).ravel()
+    return Mixture.of(weights, np.tile(mixture.means, (2, 1)), shapes), float(ratios.max())
+
+
+def _modes(survey: Survey, member: Member, streams: np.ndarray) -> list[np.ndarray]:
+    """The parameters of its best fit, and of the other maxima that matter and that its window can reach."""
+    finder, windows, best = survey.finder, survey.windows, member.parameters
+    peaks = finder.climbed(
+        streams, [best, *finder.templates(streams, windows.middle(best), int(DEPARTURE), _STARTS)[:, 1:]]
     )
+    others = [peak.starts[0] for peak in peaks if peak.gain > peaks[0].gain - _RIVAL]
+    others = [place for place in others if windows.departure(place, best) < DEPARTURE and not finder.alike(place, best)]
+    return [best, *others][:_COMPONENTS]
 
 
-def _around_modes(survey: Survey, member: Member, streams: np.ndarray, limits: np.ndarray) -> Mixture:
+def _charted(member: Member, modes: list[np.ndarray], amplitude_prior: AmplitudePrior) -> Member:
+    """The member in coordinates that suit all its modes.
+
+    Their map of the sky tears opposite its centre, which is just where a short record leaves a mode.
+    """
+    old = member.window.signal.coordinates
+    frame, travels = (
+        np.asarray(old.reference_axes),
+        np.array([binary_coordinates(*mode).reference_axes[0] for mode in modes]),
+    )
+    frames = [np.roll(frame, turn, 0) * [[sign], [sign], [1]] for turn in range(3) for sign in (1, -1)]
+    new = replace(
+        old,
+        reference_axes=jnp.asarray(max(frames, key=lambda axes: min(travels @ axes[0]))),
+        amplitude_prior=amplitude_prior,
+    )
+    offsets, amplitudes = jax.device_get(_moved(old, new, member.offsets, member.amplitudes))
+    window = replace(member.window, signal=replace(member.window.signal, coordinates=new))
+    return member._replace(window=window, offsets=offsets, amplitudes=amplitudes)
+
+
+def _around_modes(
+    fit: ClusterFitter, window: Window, modes: list[np.ndarray], streams: np.ndarray, limits: np.ndarray
+) -> Mixture:
     """Laplace's approximation at each mode, and further components scattered over those."""
-    finder, windows, starts = survey.finder, survey.windows, [member.parameters]
-    if survey.snr(member) < _UNRIVALLED:
-        starts += list(finder.templates(streams, windows.middle(member.parameters), int(DEPARTURE), 8)[:, 1:])
-    places = [peak.starts[0] for peak in finder.climbed(streams, starts)]
-    places = [place for place in places if windows.departure(place, member.parameters) < DEPARTURE]
-    means = [member.offsets] + [
-        np.asarray(_locate(member.window.signal.coordinates, dict(zip(NONLINEAR, place, strict=True))))
-        for place in places
-        if not finder.alike(place, member.parameters)
-    ]
-    peaks = [finder.fit.at(streams, [member.window], mean)[0] for mean in means]
-    kept = [k for k, peak in enumerate(peaks) if peak.gain > peaks[0].gain - _RIVAL][: _COMPONENTS // 2]
-    owners = np.resize(kept, _COMPONENTS)
-    modes = Mixture.of(
-        np.ones(_COMPONENTS), np.array(means)[owners], np.array([finder.fit.covariance(peaks[k]) for k in owners])
-    )
-    steps = (
-        np.random.default_rng(0).normal(size=(_COMPONENTS, 4, 1)) * (np.arange(_COMPONENTS) >= len(kept))[:, None, None]
-    )
-    centres = np.asarray(modes.means) + (np.asarray(modes.roots) @ steps)[..., 0]
+    means = np.array([_locate(window.signal.coordinates, dict(zip(NONLINEAR, mode, strict=True))) for mode in modes])
+    shapes = np.array([fit.covariance(fit.at(streams, [window], mean)[0]) for mean in means])
+    owners = np.arange(_COMPONENTS) % len(modes)
+    mixture = Mixture.of(np.ones(_COMPONENTS), means[owners], shapes[owners])
+    steps = np.random.default_rng(0).normal(size=(_COMPONENTS, 4, 1))
+    steps[: len(modes)] = 0
+    centres = means[owners] + (np.asarray(mixture.roots) @ steps)[..., 0]
     centres[:, 1] = np.clip(centres[:, 1], *limits)
-    return replace(modes, means=jnp.asarray(centres))
+    return replace(mixture, means=jnp.asarray(centres))
 
 
-_locate = jax.jit(BinaryCoordinates.locate)
+_locate = setup_jit(BinaryCoordinates.locate)
+
+
+@setup_jit
+def _moved(old: BinaryCoordinates, new: BinaryCoordinates, offsets: Array, amplitudes: Array) -> tuple[Array, Array]:
+    there = new.locate(old.parameters(offsets))
+    return there, amplitudes * old.amplitude_units(offsets) / new.amplitude_units(there)
 
 
 @jax.jit

@@ -17,8 +17,8 @@ GRID_LOSS = 0.8
 """The grid finds at least this share of a signal's SNR."""
 ENTANGLED = 12
 """Bins within which two binaries can pass for one, or for two others."""
-_SAME_PHASE, _SAME_LATITUDE = 1.0, 0.25
-"""Radians: templates whose phases (rms) and latitudes are closer than these climb to the same maximum."""
+_SAME_PHASE, _SAME_DIRECTION = 1.0, 0.3
+"""Radians: templates whose phases (rms) and directions are closer than these climb to the same maximum."""
 
 
 class PeakFinder(NamedTuple):
@@ -36,7 +36,8 @@ class PeakFinder(NamedTuple):
         """For a band, under the nominal noise."""
         nodes = 2 ** math.ceil(math.log2(2 * (grid.reach + 2 * ENTANGLED)))
         scanners = (
-            Scanner(point, measurement, orbits, grid._replace(nodes=n)) for n in (max(grid.nodes, nodes), nodes)
+            Scanner(point, measurement, orbits, grid._replace(nodes=n), often=True)
+            for n in (max(grid.nodes, nodes), nodes)
         )
         return cls(
             next(scanners),
@@ -53,14 +54,11 @@ class PeakFinder(NamedTuple):
         whitener, centre = self.fit.whitener, int(np.clip(round(centre), 0, len(streams) - 1))
         table = (self.scanner if half is None else self.close)(streams @ whitener.T, whitener, centre, half)
         table = table[np.argsort(-table[:, 0])[: 50 * count]]
-        phases, least = 2 * np.pi * self.fit.windows.cycles(table[:, 1:]), 0.6 * table[0, 0]
-        chosen: list[np.ndarray] = []
-        while len(table) and len(chosen) < count and not table[0, 0] < least:
-            chosen.append(table[0])
-            apart = (np.std(phases - phases[0], axis=1) > _SAME_PHASE) | (
-                np.abs(table[:, 3] - table[0, 3]) > _SAME_LATITUDE
-            )
-            table, phases = table[apart], phases[apart]
+        table, chosen = table[~(table[:, 0] < 0.6 * table[0, 0])], []
+        for _ in range(count):
+            if len(table):
+                chosen.append(table[0])
+                table = table[self._distances(table[:, 1:], table[0, 1:]) > 1]
         return np.array(chosen)
 
     def climbed(self, streams: np.ndarray, starts: Sequence[np.ndarray]) -> list[Cluster]:
@@ -75,8 +73,14 @@ class PeakFinder(NamedTuple):
 
     def alike(self, first: np.ndarray, second: np.ndarray) -> bool:
         """Whether two maxima are one."""
-        phases = 2 * np.pi * self.fit.windows.cycles(np.stack([first, second]))
-        return bool(np.std(phases[0] - phases[1]) < _SAME_PHASE / 3 and abs(first[2] - second[2]) < _SAME_LATITUDE / 3)
+        return bool(self._distances(first[None], second)[0] < 1 / 3)
+
+    def _distances(self, places: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """In units of the distance between maxima. In a short record only the direction tells them apart."""
+        phases = 2 * np.pi * (self.fit.windows.cycles(places) - self.fit.windows.cycles(other[None]))
+        (_, _, latitude, longitude), (_, _, north, east) = places.T, other
+        cosine = np.sin(latitude) * np.sin(north) + np.cos(latitude) * np.cos(north) * np.cos(longitude - east)
+        return np.maximum(np.std(phases, axis=1) / _SAME_PHASE, np.arccos(cosine.clip(-1, 1)) / _SAME_DIRECTION)
 
 
 def mirrored(parameters: np.ndarray) -> np.ndarray:

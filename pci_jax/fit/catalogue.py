@@ -78,10 +78,16 @@ def prepare_binaries(
     model: Model = Model(),
     false_alarm: float = FALSE_ALARM,
 ) -> Problem:
-    """The posterior of the delays, the noise and every binary in `band` (Hz) that a search finds.
+    """The posterior of the delays, the noise and every binary in a band that a search finds.
 
-    Noise alone gives a binary with the probability `false_alarm`. Only `sample` moves the binaries: the problem's
-    `posterior` holds them at their best fits.
+    Only `sample` moves the binaries: the problem's `posterior` holds them at their best fits.
+
+    Args:
+        measurement: The record.
+        band: The lowest and highest frequency, Hz.
+        orbits: For the source's response. By default the record's own, or else `analytic_orbits`, with a warning.
+        model: What to assume.
+        false_alarm: The probability that noise alone gives a binary.
     """
     _check(model, false_alarm)
     estimate = model_delays(measurement, Layout(narrow=band), model.whole_band, orbits, model)

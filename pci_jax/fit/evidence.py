@@ -102,11 +102,19 @@ def binary_evidence(
     seed: int = 0,
     particles: int = 1000,
 ) -> Evidence:
-    """The Bayes factor of one binary in `band` (Hz) against noise alone, by tempered SMC. Any record will do.
+    """The Bayes factor of one binary in a band against noise alone, by tempered SMC. Any record will do.
 
-    `priors` holds proper NumPyro distributions for `f0` and `fdot`, and for `ecliptic_latitude` and
-    `ecliptic_longitude` unless the sky is isotropic. Each of the two `circular_amplitudes` has a complex Gaussian
-    prior whose rms is the strain `amplitude_scale`. The delays and Ψ are held at their best values for noise alone.
+    The delays and Ψ are held at their best values for noise alone.
+
+    Args:
+        measurement: The record.
+        band: The lowest and highest frequency, Hz.
+        priors: Proper NumPyro distributions for `f0` and `fdot`, and for `ecliptic_latitude` and `ecliptic_longitude`
+            unless the sky is isotropic.
+        amplitude_scale: A strain: the rms of the complex Gaussian prior on each of the two `circular_amplitudes`.
+        orbits: For the source's response. By default the record's own.
+        seed: Seed of every random draw.
+        particles: In each of four independent runs. At least 100.
     """
     if not isinstance(particles, int) or particles < 100:
         raise InputError(f"particles is {particles}, but a whole number, 100 or more, is needed")

@@ -23,11 +23,17 @@ def prepare_likelihood(
     model: Model = Model(),
     reference: ArrayLike | None = None,
 ) -> Likelihood:
-    """The `Likelihood` of any signal in `band` (Hz). Call it once, outside jit.
+    """The `Likelihood` of any signal in a band. Call it once, outside jit.
 
     It ranges the record, projects the lasers out of the data exactly, and measures what flexing arms and gaps do to a
-    signal. If the data hold a signal that is too loud or too wide for that fast form, it warns. A `reference`, an
-    (F, 6) signal within some σ of the true one, then helps: it is subtracted exactly.
+    signal. It warns if the data hold a signal that is too loud or too wide for that fast form.
+
+    Args:
+        measurement: The record.
+        band: The lowest and highest frequency, Hz.
+        orbits: They give the delays a trend if pseudoranges do not, and tell the two directions of an arm apart.
+        model: What to assume. Priors, `exact` and any covariance but "full" or "diagonal" are refused.
+        reference: A (bins, 6) signal within some σ of the true one, which is subtracted exactly. It cures that warning.
     """
     if model.priors or model.exact or model.covariance not in ("full", "diagonal"):
         raise InputError(

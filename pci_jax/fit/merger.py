@@ -92,9 +92,15 @@ def prepare_merger(
 ) -> Problem:
     """The posterior of the delays, the noise and the loudest merger in the record, which a search finds.
 
-    `band` is in Hz, and by default all that is usable from 0.1 to 90 mHz. If the record holds no merger, the posterior has
-    none, and the fit warns. Another `waveform`, as for `Merger`, must have the parameters of the default and only its
-    dominant harmonic. `prepare_signal` fits a `Merger` with any other.
+    If the record holds no merger, the posterior has none, and the fit warns.
+
+    Args:
+        measurement: The record.
+        band: The lowest and highest frequency, Hz. By default all that is usable from 0.1 to 90 mHz.
+        orbits: For the source's response. By default the record's own, or else `analytic_orbits`, with a warning.
+        model: What to assume.
+        waveform: As for `Merger`. It must have the parameters of the default, and only its dominant harmonic.
+            `prepare_signal` fits a `Merger` with any other.
     """
     check_priors(model, NAMES)
     if model.exact or has_bin_noise(model) or model.taper is not None:

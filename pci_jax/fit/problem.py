@@ -55,9 +55,11 @@ class Problem:
     """A posterior that is ready to sample, and how it came about."""
 
     posterior: Posterior
+    """What `sample` draws from, and what samplers of your own take."""
     estimate: DelayEstimate
     """The delays from before any source was fitted."""
     measurement: Measurement
+    """The record as it was given."""
     exact: ExactResidual
     detection: Detection | None = None
     caveats: tuple[str, ...] = ()
@@ -88,7 +90,14 @@ def prepare_ranging(
     orbits: Orbits | None = None,
     model: Model = Model(),
 ) -> Problem:
-    """The posterior of the delays and the noise, from `band` (Hz) or from all usable frequencies."""
+    """The posterior of the delays and the noise.
+
+    Args:
+        measurement: The record.
+        band: The lowest and highest frequency, Hz. By default all that are usable.
+        orbits: They give the delays a trend if pseudoranges do not, and tell the two directions of an arm apart.
+        model: What to assume.
+    """
     if model.covariance == "regression" or model.taper is not None:
         raise InputError("the covariance regression and the taper act on a source's band; ranging has a Ψ per block")
     check_priors(model, ())
@@ -99,9 +108,15 @@ def prepare_ranging(
 def prepare_binary(
     measurement: Measurement, band: tuple[float, float], *, orbits: Orbits | None = None, model: Model = Model()
 ) -> Problem:
-    """The posterior of the delays, the noise and the loudest binary in `band` (Hz), which a search finds.
+    """The posterior of the delays, the noise and the loudest binary in a band, which a search finds.
 
     If the band holds no source, the posterior has none, and the fit warns.
+
+    Args:
+        measurement: The record.
+        band: The lowest and highest frequency, Hz.
+        orbits: For the source's response. By default the record's own, or else `analytic_orbits`, with a warning.
+        model: What to assume.
     """
     check_priors(model, NONLINEAR)
     estimate = model_delays(measurement, Layout(narrow=band), model.whole_band, orbits, model)

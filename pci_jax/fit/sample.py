@@ -36,6 +36,12 @@ def sample(
 
     A compressed likelihood is compared with the exact one on posterior draws. If it is off by more than 0.01 nat, the
     exact one is sampled instead where that is affordable.
+
+    Args:
+        problem: From one of the `prepare_*` functions.
+        seed: Seed of every random draw.
+        sampler: How many chains and draws, and on which devices.
+        checkpoint: A `CheckpointFile` to save to, and to resume from if it exists.
     """
 
     def stage(prefix: str) -> Stage | None:

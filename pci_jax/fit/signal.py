@@ -37,12 +37,18 @@ def prepare_signal(
     model: Model = Model(),
     orbits: Orbits | None = None,
 ) -> Problem:
-    """The posterior of the delays, the noise and the scalar parameters of any signal in `band` (Hz).
+    """The posterior of the delays, the noise and the scalar parameters of any signal in a band.
 
-    `signal` is a `Source`, or a JAX function `(parameters, frequencies)` that returns (bins, 6) link data at consecutive
-    DFT bins, scaled like `to_fourier`. Every parameter needs an entry in `start` on the slope of the mode, and one in
-    `model.priors` unless its source gives it a range. The likelihood is that of `prepare_likelihood`, or the exact one
-    if the signal is too wide for that.
+    The likelihood is that of `prepare_likelihood`, or the exact one if the signal is too wide for that.
+
+    Args:
+        measurement: The record.
+        band: The lowest and highest frequency, Hz.
+        signal: A `Source`, or a JAX function `(parameters, frequencies)` that returns (bins, 6) link data at
+            consecutive DFT bins, scaled like `to_fourier`.
+        start: A value for each parameter, on the slope of the mode. Nothing is searched for.
+        model: What to assume. Its `priors` need an entry for each parameter to which the source gives no range.
+        orbits: They give the delays a trend if pseudoranges do not, and tell the two directions of an arm apart.
     """
     source = as_source(signal)
     coordinates = source.coordinates(_checked_start(start))

@@ -21,6 +21,11 @@ def checked_grid(frequencies: ArrayLike, delays: ArrayLike) -> tuple[Float[Array
 
 
 def delay_phasors(frequencies: ArrayLike, delays: ArrayLike) -> Complex[Array, "bins 6"]:
-    """Frequency response of each link's delay, D = exp(-2πi f τ). Hz and seconds."""
+    """Frequency response of each link's delay, D = exp(-2πi f τ).
+
+    Args:
+        frequencies: (bins,) Hz.
+        delays: (6,) seconds, in link order.
+    """
     frequencies, delays = checked_grid(frequencies, delays)
     return cis_pi(-2 * frequencies[:, None] * delays[None, :]).join()

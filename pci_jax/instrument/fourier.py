@@ -14,7 +14,12 @@ def fourier_scale(size: int, dt: float) -> float:
 
 
 def to_fourier(series: ArrayLike, dt: float) -> Array:
-    """Fourier data of real series, with time on the first axis. Bin k lies at k / (size · dt) Hz."""
+    """Fourier data, √(2 dt / samples) × rfft, whose mean square is the one-sided PSD. Bin k lies at k / (samples dt) Hz.
+
+    Args:
+        series: Real, with time on the first axis.
+        dt: Sampling interval, s.
+    """
     refuse_rounding(series)
     series = jnp.asarray(series)
     return jnp.fft.rfft(series, axis=0) * fourier_scale(len(series), dt)

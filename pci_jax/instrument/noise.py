@@ -29,11 +29,15 @@ class NoiseLevels(NamedTuple):
     acceleration: float = 3e-15
     """Acceleration noise of one link alone, m/s²/√Hz."""
     factors: tuple[float, ...] = (1.0,) * 6
+    """α, which multiplies each link's own PSD."""
     test_mass: float = 0.0
     """Acceleration noise of one test mass, which both links of its arm see, m/s²/√Hz."""
     test_mass_readout: float = 0.0
+    """Test-mass interferometer, m/√Hz."""
     reference_readout: float = 0.0
+    """Reference interferometer, m/√Hz."""
     backlink: float = 0.0
+    """The fibre between a spacecraft's two benches, m/√Hz."""
     angle: float = 0.0
     """Readout noise of each of a bench's two angles, rad/√Hz."""
     step: float = 0.0
@@ -45,7 +49,11 @@ class NoiseLevels(NamedTuple):
 
 
 def laser_psd(frequencies: ArrayLike) -> Float[Array, "..."]:
-    """The paper's white laser frequency noise."""
+    """The paper's white laser noise: a one-sided PSD of fractional frequency, 1/Hz.
+
+    Args:
+        frequencies: Hz, of any shape.
+    """
     refuse_rounding(frequencies)
     return jnp.full(jnp.shape(frequencies), (LASER_ASD / LASER_FREQUENCY) ** 2)
 
@@ -77,7 +85,13 @@ def independent_psd(frequencies: ArrayLike, levels: NoiseLevels) -> Float[Array,
 
 
 def link_psd(frequencies: ArrayLike, delays: ArrayLike, levels: NoiseLevels) -> Complex[Array, "bins 6 6"]:
-    """S, the spectral matrix of the six links' secondary noise. Hz and seconds."""
+    """S, the one-sided spectral matrix of the six links' secondary noise in fractional frequency, 1/Hz.
+
+    Args:
+        frequencies: (bins,) Hz.
+        delays: (6,) seconds, in link order.
+        levels: The noises' amplitudes.
+    """
     entries = link_psd_entries(frequencies, columns(delay_phasors(frequencies, delays)), levels)
     return pack([entry.join() for entry in entries]).reshape(-1, 6, 6)
 

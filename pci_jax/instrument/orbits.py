@@ -20,7 +20,9 @@ class Orbits(NamedTuple):
     """Orbits sampled evenly in time, at four or more points, in barycentric ecliptic axes. A pytree."""
 
     t0: float
+    """Time of the first point, s."""
     dt: float
+    """Time between points, s."""
     positions: Float[Array, "times 3 3"]
     """Metres, by time, spacecraft and axis."""
     light_times: Float[Array, "times 6"]
@@ -58,9 +60,12 @@ def link_geometry(orbits: Orbits, times: ArrayLike) -> LinkGeometry:
 
 
 def analytic_orbits(start: float, duration: float, phase: float = 0.0) -> Orbits:
-    """A rigid, equal-arm triangle that cartwheels around the Sun, sampled to cover `duration` seconds from `start`.
+    """A rigid, equal-arm triangle that cartwheels around the Sun, to first order in the eccentricity.
 
-    The orbits are of first order in the eccentricity. `phase` is the constellation's ecliptic longitude at time 0.
+    Args:
+        start: First time to cover, s.
+        duration: Seconds to cover.
+        phase: The constellation's ecliptic longitude at time 0, rad.
     """
     require_float64()
     step = 43_200.0

@@ -19,6 +19,7 @@ class CheckpointFile:
     """A checkpoint for `sample`, which resumes from it if it exists and gives the draws of an unbroken run."""
 
     path: Path
+    """Where it is kept."""
     identity: dict[str, Any]
     """Whatever decides the draws, as JSON values. A checkpoint with another identity is refused."""
 

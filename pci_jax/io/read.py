@@ -29,8 +29,11 @@ def read_measurement(
 ) -> Measurement:
     """The measurement in a lisainstrument, Mojito or pci-jax file, or in six named links in .npz, plain HDF5 or text.
 
-    The content decides the format, not the file's name. With `max_frequency`, in Hz, a long record is decimated while
-    it is read, and stays exact up to there. Plain files may need `unit` ("hz" or "fractional") and `dt` in seconds.
+    Args:
+        path: The file. Its content decides the format, not its name.
+        max_frequency: Hz. A long record is decimated while it is read, and stays exact up to here.
+        unit: "hz" or "fractional", for plain series that do not state it.
+        dt: Sampling interval in seconds, for plain series without times.
     """
     with open_record(Path(path), unit=unit, dt=dt) as record:
         return load(record, max_frequency)

@@ -19,6 +19,12 @@ def write_results(
     """Write posterior.nc, which `arviz.from_netcdf` opens, and summary.json. Both record the version and `provenance`.
 
     A fit of all binaries adds catalogue.csv.
+
+    Args:
+        directory: Where to write.
+        fit: What `sample` returned.
+        provenance: JSON values to record, such as the input's name.
+        overwrite: Replace files that exist, which are otherwise refused.
     """
     record = {"version": __version__} | (provenance or {})
     tree = fit.to_datatree()

@@ -25,7 +25,14 @@ def write_measurement(
     overwrite: bool = False,
     truth: Mapping[str, Any] | None = None,
 ) -> None:
-    """Store every field of `measurement`. `truth` goes into the JSON attribute of that name, which no reader uses."""
+    """Store every field of a measurement in HDF5.
+
+    Args:
+        path: The file.
+        measurement: The record.
+        overwrite: Replace a file that exists, which is otherwise refused.
+        truth: JSON values for the attribute of that name, which no reader uses.
+    """
     attributes = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,

@@ -25,6 +25,9 @@ def eigh3(matrices: ArrayLike) -> tuple[Float[Array, "*batch 3"], Inexact[Array,
     of a matrix whose eigenvalues lie about 1e-8 apart, because a Hessian needs the divided differences of the
     gradient. The vectors of a repeated eigenvalue have no derivative: first derivatives hold them fixed within
     their eigenspace.
+
+    Args:
+        matrices: (..., 3, 3), real or complex.
     """
     refuse_rounding(matrices)
     matrices = jnp.asarray(matrices)

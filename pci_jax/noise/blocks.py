@@ -31,7 +31,13 @@ def real_to_hermitian(packed: Float[Array, "*batch 3 3"]) -> Complex[Array, "*ba
 def draw_inverse_wishart(
     key: Array, scale: Complex[Array, "*batch 3 3"], degrees: ArrayLike
 ) -> Complex[Array, "*batch 3 3"]:
-    """Draw from the complex inverse-Wishart density ∝ det(Ψ)^−(ν+3) exp(−tr(scale Ψ⁻¹)), whose mean is scale/(ν−3)."""
+    """Draw from the complex inverse-Wishart density ∝ det(Ψ)^−(ν+3) exp(−tr(scale Ψ⁻¹)), whose mean is scale/(ν−3).
+
+    Args:
+        key: A JAX random key.
+        scale: Hermitian and positive definite.
+        degrees: ν, a scalar or one for each matrix.
+    """
     refuse_rounding(scale)
     diagonal_key, lower_key = jax.random.split(key)
     real = scale.real.dtype

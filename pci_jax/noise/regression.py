@@ -107,8 +107,14 @@ def _draw_gaussian(key: Array, curvature: Array, pull: Array, column_root: Array
 def covariance_regression(
     covariance: Complex[Array, "3 3"], edge_basis: Float[Array, "bins terms"], powers: int = 2, rank: int = 3
 ) -> CovarianceRegression:
-    """The model with x = (1, f, …, f^(powers−1)), f running from −1 to 1, around a first fit's covariance."""
-    require_float64()
+    """Hoff and Niu's noise model, C(f) = Ψ + Σ_r B_r x x† B_r†, with x = (1, f, …) and f running from −1 to 1.
+
+    Args:
+        covariance: That of a first fit's whitened streams, on which the prior is centred.
+        edge_basis: Orthonormal columns for the edge terms, which are drawn too.
+        powers: Length of x.
+        rank: Number of terms in the sum. The paper has one.
+    """
     require_float64()
     design = jnp.vander(jnp.linspace(-1, 1, len(edge_basis)), powers, increasing=True)
     return CovarianceRegression(covariance, design, edge_basis, rank)

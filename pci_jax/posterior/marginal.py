@@ -105,7 +105,11 @@ class MarginalPosterior:
 
 
 def marginalise(posterior: Posterior) -> MarginalPosterior:
-    """The posterior with every block's Ψ integrated out under its inverse-Wishart prior, so with no Gibbs step."""
+    """The posterior with every block's Ψ integrated out under its inverse-Wishart prior, so with no Gibbs step.
+
+    Args:
+        posterior: The `posterior` of a `Problem`.
+    """
     blocks, remainder = posterior.residual.blocks, posterior.residual.remainder
     # A noise model without a closed form refuses here, not at the first call.
     jax.eval_shape(

@@ -46,7 +46,14 @@ def basis_matrix(frequencies: ArrayLike, delays: ArrayLike, basis: Basis) -> Com
 def eigenstreams(
     frequencies: ArrayLike, delays: ArrayLike, links: ArrayLike, basis: Basis = null_basis
 ) -> Complex[Array, "bins 3"]:
-    """e = W† y, from the (bins, 6) Fourier data y of the links. Hz and seconds."""
+    """The laser-free streams e = W† y.
+
+    Args:
+        frequencies: (bins,) Hz.
+        delays: (6,) seconds, in link order.
+        links: (bins, 6) Fourier data y.
+        basis: A function like `null_basis` that returns the (bins, 6, 3) combinations W.
+    """
     matrix = basis_matrix(frequencies, delays, basis)
     return matvec(dagger(matrix), checked_links(links, len(matrix), "links"))
 
@@ -54,7 +61,15 @@ def eigenstreams(
 def stream_covariance(
     frequencies: ArrayLike, delays: ArrayLike, link_psd: ArrayLike, basis: Basis = null_basis
 ) -> Complex[Array, "bins 3 3"]:
-    """C = W† S W, from the secondary noise S of the links, (bins, 6) or (bins, 6, 6)."""
+    """C = W† S W, the spectral matrix of the streams.
+
+    Args:
+        frequencies: (bins,) Hz.
+        delays: (6,) seconds, in link order.
+        link_psd: The secondary noise S in 1/Hz: (bins, 6) one-sided PSDs of independent links, or (bins, 6, 6) spectral
+            matrices.
+        basis: A function like `null_basis` that returns the (bins, 6, 3) combinations W.
+    """
     matrix = basis_matrix(frequencies, delays, basis)
     return matmul(dagger(matrix), matmul(spectral_matrix(link_psd, len(matrix)), matrix))
 
@@ -63,6 +78,10 @@ def orthogonalise(streams: ArrayLike, covariance: ArrayLike) -> tuple[Inexact[Ar
     """Uncorrelated streams Φ† e and their ascending PSDs Λ, where C = Φ Λ Φ†.
 
     Equal noise makes C a multiple of the identity in an orthonormal basis. Any Φ is then right, and rounding picks one.
+
+    Args:
+        streams: (bins, 3), from `eigenstreams`.
+        covariance: (bins, 3, 3), from `stream_covariance`.
     """
     refuse_rounding(streams, covariance)
     streams = jnp.asarray(streams) * 1.0

@@ -29,9 +29,14 @@ def log_likelihood(
 ) -> Float[Array, ""]:
     """−Σ_f [e† C⁻¹ e + log det C + 3 log π], with e = V† residual, C = V† S V and V = `null_basis`.
 
-    `delays` (6,) are in seconds and `frequencies` (F,) in Hz. `residual` (F, 6) is the Fourier data minus the
-    signal, laser noise included. `link_psd` is S, the secondary noise: (F, 6) one-sided PSDs of independent links,
-    or (F, 6, 6) Hermitian spectral matrices. The result is −∞ if it is not finite, or if a C is not positive definite.
+    The result is −∞ if it is not finite, or if a C is not positive definite.
+
+    Args:
+        delays: (6,) seconds, in link order.
+        frequencies: (bins,) Hz.
+        residual: (bins, 6) Fourier data of the links less the signal, laser noise included.
+        link_psd: The secondary noise S in 1/Hz: (bins, 6) one-sided PSDs of independent links, or (bins, 6, 6) spectral
+            matrices.
     """
     require_float64(residual=residual, link_psd=link_psd)
     frequencies, delays = checked_grid(frequencies, delays)

@@ -13,7 +13,12 @@ from pci_jax.linalg.small import dagger, matmul, whitener3
 
 
 def mixing_matrix(frequencies: ArrayLike, delays: ArrayLike) -> Complex[Array, "bins 6 3"]:
-    """M, which maps the three laser noises to the links: y_ij = D_ij p_j − p_i. Hz and seconds."""
+    """M, which maps the three laser noises to the links: y_ij = D_ij p_j − p_i.
+
+    Args:
+        frequencies: (bins,) Hz.
+        delays: (6,) seconds, in link order.
+    """
     lasers = np.eye(3)[None]
     return delay_phasors(frequencies, delays)[:, :, None] * lasers[:, EMITTER] - lasers[:, RECEIVER]
 
@@ -38,12 +43,16 @@ def fit_lasers(
 
 
 def null_basis(frequencies: ArrayLike, delays: ArrayLike) -> Complex[Array, "bins 6 3"]:
-    """V, with orthonormal columns and M† V = 0, smooth in frequency and in the delays. Hz and seconds.
+    """V, with orthonormal columns and M† V = 0, smooth in frequency and in the delays.
 
     Links 21 and 31 eliminate lasers 2 and 3 from the other four, which leaves four loops that see laser 1 alone.
     Up to a known phase, loop k sees it with the real weight s_k = sin(π f × its path difference). Multiplying the
     unit vector s by the quaternions i, j and k gives three vectors orthogonal to it without any choice of pivot, so
     the basis has no holes and no jumps.
+
+    Args:
+        frequencies: (bins,) Hz.
+        delays: (6,) seconds, in link order.
     """
     frequencies, delays = checked_grid(frequencies, delays)
     t12, t23, t31, t13, t32, t21 = delays

@@ -59,9 +59,13 @@ def _blocks(
 
 
 def laser_basis(frequencies: ArrayLike, delays: ArrayLike) -> Complex[Array, "bins 6 3"]:
-    """V_p: orthonormal eigenvectors of M M†, by ascending eigenvalue, which complete `null_basis`. Hz and seconds.
+    """V_p: orthonormal eigenvectors of M M†, by ascending eigenvalue, which complete `null_basis`.
 
     They are eigenvectors of Σ when the lasers are equally loud and so are the links.
+
+    Args:
+        frequencies: (bins,) Hz.
+        delays: (6,) seconds, in link order.
     """
     span, _, image = _subspaces(frequencies, delays)
     return matmul(span, eigh3(matmul(image, dagger(image)))[1])
@@ -70,10 +74,17 @@ def laser_basis(frequencies: ArrayLike, delays: ArrayLike) -> Complex[Array, "bi
 def covariance_eigenvalues(
     frequencies: ArrayLike, delays: ArrayLike, link_psd: ArrayLike, laser_psd: ArrayLike
 ) -> Float[Array, "bins 6"]:
-    """Eigenvalues of Σ: the three laser-free ones, then the three laser-dominated ones, each ascending.
+    """Eigenvalues of Σ in 1/Hz: the three laser-free ones, then the three laser-dominated ones, each ascending.
 
-    `link_psd` is (bins, 6) or (bins, 6, 6), and `laser_psd` is (bins,) or (bins, 3). The lasers must dominate: beyond
-    rounding, the relative error is the square of the third eigenvalue over the fourth. For equal noise there is none.
+    The lasers must dominate: beyond rounding, the relative error is the square of the third eigenvalue over the fourth.
+    For equal noise there is none.
+
+    Args:
+        frequencies: (bins,) Hz.
+        delays: (6,) seconds, in link order.
+        link_psd: The secondary noise S in 1/Hz: (bins, 6) one-sided PSDs of independent links, or (bins, 6, 6) spectral
+            matrices.
+        laser_psd: The lasers' one-sided PSD in 1/Hz: (bins,), or (bins, 3) for unequal lasers.
     """
     loud, cross, quiet = _blocks(*_subspaces(frequencies, delays), link_psd, laser_psd)
     quiet -= matmul(dagger(cross), matmul(inverse3(loud), cross))
@@ -94,10 +105,19 @@ def separated_log_likelihood(
     *,
     block_diagonal: bool = False,
 ) -> SeparatedLikelihood:
-    """−Σ_f [r† Σ⁻¹ r + log det Σ + 6 log π] in two terms, with the arguments of `log_likelihood` and the lasers' PSD.
+    """−Σ_f [r† Σ⁻¹ r + log det Σ + 6 log π] in two terms, `null` and `laser`.
 
-    Unequal link noise correlates the two sets of streams through V_p† S V_n. The laser term allows for that, so the
-    sum is exact at any laser level. `block_diagonal` leaves the correlation out, as the paper does.
+    Unequal link noise correlates the two sets of streams through V_p† S V_n. The laser term allows for that, so the sum
+    is exact at any laser level.
+
+    Args:
+        delays: (6,) seconds, in link order.
+        frequencies: (bins,) Hz.
+        residual: (bins, 6) Fourier data of the links less the signal, laser noise included.
+        link_psd: The secondary noise S in 1/Hz: (bins, 6) one-sided PSDs of independent links, or (bins, 6, 6) spectral
+            matrices.
+        laser_psd: The lasers' one-sided PSD in 1/Hz: (bins,), or (bins, 3) for unequal lasers.
+        block_diagonal: Leave that correlation out, as the paper does.
     """
     span, null, image = _subspaces(frequencies, delays)
     loud, cross, quiet = _blocks(span, null, image, link_psd, laser_psd)

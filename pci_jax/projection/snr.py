@@ -42,9 +42,18 @@ def generalised_snr(
 ) -> Float[Array, ""]:
     """A signal's amplitude over the standard deviation of its estimate: √2 H† C⁻¹ H / √(H† C⁻¹ Σ_e C⁻¹ H).
 
-    `signal` is (bins, 6) Fourier data, and `link_psd` the true noise, (bins, 6) or (bins, 6, 6). The estimate assumes
-    the streams' covariance C that follows from `model_psd`, by default the true noise. `diagonal` drops C's other
-    entries: the paper's "unoptimised" analysis. With the true C this is the usual optimal SNR, in any basis.
+    H is the signal's streams, Σ_e their true covariance and C the one that the estimate assumes. With the true C this
+    is the usual optimal SNR, in any basis.
+
+    Args:
+        frequencies: (bins,) Hz.
+        delays: (6,) seconds, in link order.
+        signal: (bins, 6) Fourier data.
+        link_psd: The secondary noise S in 1/Hz: (bins, 6) one-sided PSDs of independent links, or (bins, 6, 6) spectral
+            matrices.
+        basis: A function like `null_basis` that returns the (bins, 6, 3) combinations W.
+        diagonal: Ignore the cross-spectra of the streams: the paper's "unoptimised" analysis.
+        model_psd: The secondary noise that the analysis assumes, shaped like `link_psd`. By default the true one.
     """
     matrix = basis_matrix(frequencies, delays, basis)
     signals = checked_links(signal, len(matrix), "signal")[..., None]

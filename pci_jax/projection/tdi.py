@@ -44,12 +44,22 @@ def _interfere(phasors: Complex[Array, "bins 6"], *pairs: tuple[str, str]) -> Co
 
 
 def michelson_xyz(frequencies: ArrayLike, delays: ArrayLike) -> Complex[Array, "bins 6 3"]:
-    """The first-generation Michelson X, Y and Z. They lose rank where f is a multiple of 1 / (an arm's round trip)."""
+    """The first-generation Michelson X, Y and Z. They lose rank where f is a multiple of 1 / (an arm's round trip).
+
+    Args:
+        frequencies: (bins,) Hz.
+        delays: (6,) seconds, in link order.
+    """
     return _interfere(delay_phasors(frequencies, delays), ("131", "121"), ("212", "232"), ("323", "313"))
 
 
 def aet(frequencies: ArrayLike, delays: ArrayLike) -> Complex[Array, "bins 6 3"]:
-    """A, E and T of Prince et al., from X, Y and Z. They are uncorrelated only for equal arms and equal noise."""
+    """A, E and T of Prince et al., from X, Y and Z. They are uncorrelated only for equal arms and equal noise.
+
+    Args:
+        frequencies: (bins,) Hz.
+        delays: (6,) seconds, in link order.
+    """
     return matmul(michelson_xyz(frequencies, delays), jnp.asarray(_XYZ_TO_AET)[None])
 
 
@@ -58,12 +68,21 @@ def sagnac(frequencies: ArrayLike, delays: ArrayLike) -> Complex[Array, "bins 6 
 
     The six-link α = a₁₂₃₁ − a₁₃₂₁ leaves (D₁₂₃₁ − D₁₃₂₁) p₁, because light takes longer one way round than the other.
     The exact form is (1 − D₁₃₂₁) a₁₂₃₁ − (1 − D₁₂₃₁) a₁₃₂₁, which is pytdi's α₂.
+
+    Args:
+        frequencies: (bins,) Hz.
+        delays: (6,) seconds, in link order.
     """
     return _interfere(delay_phasors(frequencies, delays), ("1231", "1321"), ("2312", "2132"), ("3123", "3213"))
 
 
 def analytic_null_vectors(frequencies: ArrayLike, delays: ArrayLike) -> Complex[Array, "bins 6 3"]:
-    """The paper's V_n, with its rows in link order. Its rank drops to 1 at f = n / (τ12 + τ23 + τ31)."""
+    """The paper's V_n, with its rows in link order. Its rank drops to 1 at f = n / (τ12 + τ23 + τ31).
+
+    Args:
+        frequencies: (bins,) Hz.
+        delays: (6,) seconds, in link order.
+    """
     d12, d23, d31, d13, d32, d21 = delay_phasors(frequencies, delays).conj().T
     loop, zero = 1 - d12 * d23 * d31, jnp.zeros_like(d12)
     rows = {

@@ -25,6 +25,10 @@ def resolve_ambiguity(measurement: Measurement, *, orbits: Orbits | None = None)
 
     The laser noise gives the delays to metres, and so the number. Clocks that are more than about a second apart need
     time correlations for a first guess. Each ranging bias is taken to be under half a period.
+
+    Args:
+        measurement: The record.
+        orbits: They tell the two directions of an arm apart.
     """
     require_float64()
     if not (period := measurement.pseudorange_period):

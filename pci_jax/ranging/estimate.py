@@ -54,9 +54,15 @@ def estimate_delays(
 ) -> DelayEstimate:
     """The maximum-likelihood delays, with a noise covariance that is estimated block by block.
 
-    `band` is in Hz, and by default all that is usable. `blind` takes neither a start nor a trend from the
-    pseudoranges. `order` is that of the polynomial correction to the delays' trend; by default it is the lowest that
-    the trend's origin calls for. Clocks and tilts are dealt with if the record has them.
+    Clocks and tilts are dealt with if the record has them. Glitches are not looked for.
+
+    Args:
+        measurement: The record.
+        band: The lowest and highest frequency, Hz. By default all that are usable.
+        orbits: They give the delays a trend if pseudoranges do not, and tell the two directions of an arm apart.
+        blind: Take neither a start nor a trend from the pseudoranges.
+        order: Of the polynomial correction to the delays' trend. By default the lowest that the trend's origin calls
+            for.
     """
     return fit_delays(measurement, Layout(wide=band), band is None, orbits=orbits, blind=blind, order=order)
 

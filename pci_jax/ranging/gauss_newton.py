@@ -66,7 +66,12 @@ def _newton_step(fisher: np.ndarray, score: np.ndarray) -> np.ndarray:
 
 
 def profile_log_likelihood(band: Band, delays: Float[Array, "orders 6"]) -> Float[Array, ""]:
-    """Log-likelihood of the delays at the best noise covariance of each block, up to a constant."""
+    """Log-likelihood of the delays at the best noise covariance of each block, up to a constant.
+
+    Args:
+        band: The `band` of a `DelayEstimate`.
+        delays: Seconds, like that estimate's `coefficients`.
+    """
     return -jnp.sum(band.counts * logdet3(_covariances(band, band.streams(delays))))
 
 
@@ -74,6 +79,11 @@ def optimal_delays(band: Band, start: Float[Array, "orders 6"], steps: int = 6) 
     """The maximum of `profile_log_likelihood` near `start`. Pure, and differentiable in the band's data.
 
     The derivative is that of the optimum itself, by the implicit function theorem, not that of the iteration.
+
+    Args:
+        band: The `band` of a `DelayEstimate`.
+        start: Seconds, like that estimate's `coefficients`.
+        steps: Number of Gauss–Newton steps.
     """
 
     def solve(_: object, delays: Array) -> Array:

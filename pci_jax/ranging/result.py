@@ -47,6 +47,7 @@ class DelayEstimate:
     covariance: np.ndarray
     """Of the flattened `coefficients`, s²."""
     converged: bool
+    """Whether the fit of the delays and the edge terms settled."""
     record: Measurement
     """What the band was built from: on one clock, free of clock noise, and of a long record one piece."""
     terms: TermFit | None = None

@@ -30,7 +30,14 @@ def write_report(
 
     The plots are spectra.png, corner.png and traces.png, with sky.png for a binary and delays.png for flexing arms.
     Flight data add steps.png, clocks.png and couplings.png, glitches glitches.png, and a catalogue subtraction.png.
-    A merger adds waveform.png and masses.png. `truth` has links ("12") and source parameters as keys, in SI units.
+    A merger adds waveform.png and masses.png.
+
+    Args:
+        directory: Where to write.
+        fit: What `sample` returned.
+        provenance: JSON values to record, such as the input's name.
+        truth: True values to mark, in SI units, with links ("12") and source parameters as keys.
+        overwrite: Replace files that exist, which are otherwise refused.
     """
     known = {name: float(value) for name, value in fit.on_branch(truth or {}).items()}
     pictures = _pictures(fit, known)

@@ -52,14 +52,17 @@ class Sampler:
     """How to sample."""
 
     chains: int = 4
+    """At least 2."""
     draws: int = 1000
     """Per chain, after the warm-up."""
     warmup: int = 300
+    """Sweeps in which NUTS adapts. At least 20."""
     single_precision: bool = False
     """Sample the compressed likelihood in float32."""
     mesh: Mesh | None = None
     """Devices to use. Chains are spread along an axis named "chains", and any uncompressed bins along "bins"."""
     progress: bool = False
+    """Show the sampling's progress."""
 
     def __post_init__(self) -> None:
         if self.chains < 2 or self.draws < 10 or self.warmup < 20:

@@ -25,6 +25,9 @@ def pci_model(posterior: Posterior) -> dict[str, Array]:
     The site `position` is for NUTS. The others are the state of `Posterior.gibbs_step`, whose priors live in that
     step, so sample this model with `pci_kernel`. Each parameter is recorded too, with the prefix source_ if a site has
     its name.
+
+    Args:
+        posterior: The `posterior` of a `Problem`.
     """
     # Masked, so these distributions only give each site its shape and its first value.
     position = numpyro.sample("position", Normal(posterior.initial_position, 1).to_event(1).mask(False))
@@ -42,6 +45,11 @@ def pci_kernel(posterior: Posterior, model: Callable[..., Any] = pci_model, **nu
     """NUTS on the position and on any further sites of `model`, and the Gibbs step for the noise covariance.
 
     Run it with `numpyro.infer.MCMC(kernel, ...).run(key, posterior)`.
+
+    Args:
+        posterior: The `posterior` of a `Problem`.
+        model: A NumPyro model of the posterior that calls `pci_model`.
+        **nuts_options: Passed to `numpyro.infer.NUTS`.
     """
 
     def gibbs_step(rng_key: Array, gibbs_sites: dict[str, Array], hmc_sites: dict[str, Array]) -> dict[str, Array]:

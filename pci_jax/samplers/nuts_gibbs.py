@@ -16,6 +16,11 @@ def nuts_within_gibbs(
     """A pure kernel whose step is `psi_kernel`'s, then BlackJAX's NUTS on the position. Its info is that of NUTS.
 
     Nothing adapts. The position is whitened, so the default unit mass matrix suits any nearly Gaussian posterior.
+
+    Args:
+        posterior: The `posterior` of a `Problem`.
+        step_size: Of the leapfrog, in the position's units of one σ.
+        inverse_mass_matrix: (dimensions,) or (dimensions, dimensions).
     """
     import blackjax
 

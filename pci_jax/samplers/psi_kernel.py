@@ -13,7 +13,9 @@ class GibbsState(NamedTuple):
     """The two arguments of `Posterior.log_density`."""
 
     position: Float[Array, " dimensions"]
+    """0 at the mode, and whitened by the Fisher matrix."""
     latent: State
+    """What the Gibbs step draws, as from `Posterior.initial_state`."""
 
 
 class PsiInfo(NamedTuple):
@@ -34,6 +36,9 @@ def psi_kernel(posterior: Posterior) -> Kernel:
     """A pure kernel that draws Ψ from its conditional and leaves the position alone.
 
     Alternate it with any kernel that moves the position under `posterior.log_density(position, state.latent)`.
+
+    Args:
+        posterior: The `posterior` of a `Problem`.
     """
 
     def init(position: Float[Array, " dimensions"], rng_key: Array | None = None) -> GibbsState:

@@ -24,6 +24,13 @@ def shard_bins(
     """The last three arguments of `log_likelihood`, with each device holding an equal share of the bins.
 
     If the devices do not divide the bins, a few are appended that add nothing to the value or to the delays' gradient.
+
+    Args:
+        frequencies: (bins,) Hz.
+        residual: (bins, 6) Fourier data of the links less the signal, laser noise included.
+        link_psd: The secondary noise S in 1/Hz: (bins, 6) one-sided PSDs of independent links, or (bins, 6, 6) spectral
+            matrices.
+        mesh: Devices, with an axis named "bins".
     """
     require_float64(frequencies=frequencies, residual=residual, link_psd=link_psd)
     mesh = _bin_mesh(mesh)
@@ -53,8 +60,11 @@ def shard_bins(
 def shard_posterior(posterior: Posterior, mesh: Mesh) -> Posterior:
     """A posterior whose work on the bins is shared among the devices, when its methods run under jit.
 
-    It must be an exact one, or one of `prepare_signal`.
     Any number of bins will do. If the devices divide it, each holds only its share of the data; if not, each holds all.
+
+    Args:
+        posterior: An exact posterior, or one of `prepare_signal`.
+        mesh: Devices, with an axis named "bins".
     """
     if not posterior.residual.on_bins:
         raise InputError(

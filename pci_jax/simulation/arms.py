@@ -73,7 +73,13 @@ def delay_curve(arms: Arms, start: float, stop: float) -> PPoly:
 
 
 def true_delays(delays: Arms, measurement: Measurement, clocks: ClockErrors | None = None) -> np.ndarray:
-    """The six delays in seconds that a fit should report for a record simulated with `delays` and `clocks`."""
+    """The six delays in seconds that a fit should report for a simulated record.
+
+    Args:
+        delays: As given to `simulate`.
+        measurement: What `simulate` returned.
+        clocks: As given to `simulate`.
+    """
     start = measurement.t0 - measurement.time_lag
     stop = start + len(measurement.links) * measurement.dt
     curve, middle = delay_curve(delays, start, stop), (start + stop) / 2

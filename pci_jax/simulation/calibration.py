@@ -47,9 +47,14 @@ class Trial(NamedTuple):
 def calibrate(inject: Inject, fit: Fitter, seeds: Iterable[int] = range(200)) -> Calibration:
     """Fit an injection for each seed, and test whether the truths lie in the posteriors as often as they should.
 
-    `inject(seed)` draws parameters from the fit's prior, and returns data and a dictionary of those to check.
-    `fit(data)` returns a `Fit`, or a dictionary of draws with axes (chain, draw, ...). A fit fails if it raises
-    `InputError`, finds no source, leaves laser noise or does not converge. Failures count against the p-values.
+    A fit fails if it raises `InputError`, finds no source, leaves laser noise or does not converge. Failures count
+    against the p-values.
+
+    Args:
+        inject: `inject(seed)` draws parameters from the fit's prior, and returns data and a dictionary of those to
+            check.
+        fit: `fit(data)` returns a `Fit`, or a dictionary of draws with axes (chain, draw, ...).
+        seeds: One for each injection.
     """
     return assess([run_trial(inject, fit, seed) for seed in seeds])
 

@@ -28,6 +28,7 @@ class ClockErrors(NamedTuple):
     offsets: tuple[float, ...] = (-0.4, 0.1, 0.3)
     """Seconds."""
     rates: tuple[float, ...] = (5e-8, 6.25e-7, -3.75e-7)
+    """Seconds per second."""
     drifts: tuple[float, ...] = (1.6e-15, 2e-14, -1.2e-14)
     """1/s."""
     noise: float = 6.32e-14

@@ -49,15 +49,24 @@ def simulate(
     couplings: ArrayLike | None = None,
     ranging_biases: ArrayLike | None = None,
 ) -> Measurement:
-    """A three-laser record of `duration` seconds, sampled every `dt` seconds from the time stamp `t0`.
+    """A three-laser record. The same seed gives the same noise whatever the binaries and gaps.
 
-    `delays` is six constants in seconds, a `Drift`, or `Orbits` whose light times the arms then follow. The binaries'
-    parameters hold at `t0`. Their signal takes its geometry from `orbits`, or else from the orbits given as `delays`,
-    or else from `analytic_orbits`. The same seed gives the same noise whatever the binaries and gaps.
-
-    With `clocks`, each spacecraft stamps its samples by its own clock, and the record has sidebands and time
-    correlations. With (4, 6) `couplings` in m/rad, ordered as for `tilt_noise`, the benches jitter and the record has
-    their angular rates. Six `ranging_biases` in seconds replace the random ones.
+    Args:
+        duration: Seconds.
+        dt: Sampling interval, s.
+        seed: Seed of every random draw.
+        delays: Six constants in seconds, a `Drift`, or `Orbits` whose light times the arms then follow.
+        binaries: Sources to add, whose parameters hold at `t0`.
+        noise: The secondary noise.
+        orbits: The geometry of the binaries' signal. By default the orbits given as `delays`, or else
+            `analytic_orbits`.
+        t0: Time stamp of the first sample, s.
+        settings: Filters, gaps and the pseudoranges' errors.
+        clocks: With these, each spacecraft stamps its samples by its own clock, and the record has sidebands and time
+            correlations.
+        couplings: (4, 6) m/rad, ordered as for `tilt_noise`. With these the benches jitter, and the record has their
+            angular rates.
+        ranging_biases: (6,) seconds, in place of the random ones.
     """
     require_float64(delays=delays)
     if not isinstance(seed, Integral) or seed < 0:

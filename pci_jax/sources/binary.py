@@ -16,13 +16,21 @@ class Binary(NamedTuple):
     """
 
     f0: ArrayLike
+    """Gravitational-wave frequency, Hz."""
     fdot: ArrayLike
+    """Its derivative, Hz/s."""
     ecliptic_latitude: ArrayLike
+    """From −π/2 to π/2."""
     ecliptic_longitude: ArrayLike
+    """From 0 to 2π."""
     amplitude: ArrayLike
+    """The strain A, in h+ = A (1 + cos² inclination) and h× = 2 A cos inclination."""
     inclination: ArrayLike
+    """From 0, face on, to π."""
     polarisation: ArrayLike
+    """Angle by which the axes of h+ and h× are turned."""
     phase: ArrayLike
+    """Of the wave at the barycentre."""
 
 
 HM_CNC = Binary(6.22e-3, 7.49e-16, -0.0821, 2.102, 6.4e-23, 0.6632, 3.97, 5.78)
@@ -40,7 +48,11 @@ def modulation_width(frequency: float) -> float:
 
 
 def circular_amplitudes(binary: Binary) -> Complex[Array, "... 2"]:
-    """Strain amplitudes of the right- and left-handed polarisations: the four real linear amplitudes."""
+    """Strain amplitudes of the right- and left-handed polarisations: the four real linear amplitudes.
+
+    Args:
+        binary: The source.
+    """
     refuse_rounding(*binary)
     cos = jnp.cos(binary.inclination)
     twist, phase = 2 * jnp.asarray(binary.polarisation), binary.phase

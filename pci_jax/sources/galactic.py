@@ -112,7 +112,9 @@ class GalacticBinary(Source):
     """
 
     response: Response
+    """From `prepare_response`, for the band's bins."""
     amplitude_prior: Literal["isotropic", "flat"] = static(default="isotropic")
+    """As in `Model`."""
 
     units = BINARY_UNITS
 

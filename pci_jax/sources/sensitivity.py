@@ -31,11 +31,22 @@ def sensitivity(
     diagonal: bool = False,
     model_psd: ArrayLike | None = None,
 ) -> Float[Array, " bins"]:
-    """The paper's sensitivity: `generalised_snr` of `binary`, made monochromatic at each of the `frequencies` in turn.
+    """The paper's sensitivity: `generalised_snr` of a binary, made monochromatic at each frequency in turn.
 
-    The binary is observed over `span`, in seconds on the orbits' clock. Its amplitude over the result is the strain
-    of SNR 1. Noise and basis count as constant across the binary's side bands, which turns the sum over bins into a
-    mean along the orbit.
+    Its amplitude over the result is the strain of SNR 1. Noise and basis count as constant across the binary's side
+    bands, which turns the sum over bins into a mean along the orbit.
+
+    Args:
+        frequencies: (bins,) Hz.
+        delays: (6,) seconds, in link order.
+        binary: The source.
+        orbits: For the source's response.
+        link_psd: The secondary noise S in 1/Hz: (bins, 6) one-sided PSDs of independent links, or (bins, 6, 6) spectral
+            matrices.
+        span: Start and end of the observation, in seconds on the orbits' clock.
+        basis: A function like `null_basis` that returns the (bins, 6, 3) combinations W.
+        diagonal: Ignore the cross-spectra of the streams: the paper's "unoptimised" analysis.
+        model_psd: The secondary noise that the analysis assumes, shaped like `link_psd`. By default the true one.
     """
     _check_span(orbits, *span)
     matrix = basis_matrix(frequencies, delays, basis)

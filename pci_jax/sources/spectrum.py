@@ -59,11 +59,19 @@ def prepare_response(
     nodes: int | None = None,
     max_fdot: float | None = None,
 ) -> Response:
-    """Prepare the templates at `frequencies`, consecutive DFT bins of `size` samples stamped `dt` apart from `t0`.
+    """What `binary_links` and `binary_templates` need to know of a record. Call it once, outside jit.
 
-    A sample stamped t was taken at t − `time_lag`. The default number of `nodes` keeps the mismatch below about
-    1e-8 for f0 in the band and |fdot| up to `max_fdot`, in Hz/s. That in turn defaults to the chirp of a binary of
-    one solar chirp mass at the top of the band (or at 25 mHz, if lower), and to no less than 8 / duration².
+    Args:
+        orbits: They must cover the record.
+        frequencies: (bins,) Hz: consecutive DFT bins of the record.
+        t0: Time stamp of the first sample, s.
+        dt: Sampling interval, s.
+        size: Number of samples.
+        time_lag: Seconds: a sample stamped t was taken at t − `time_lag`.
+        nodes: Even number of times at which the envelope is computed. The default keeps the mismatch below about 1e-8
+            for f0 in the band and |fdot| up to `max_fdot`.
+        max_fdot: Hz/s. By default the chirp of a binary of one solar chirp mass at the top of the band (or at 25 mHz,
+            if lower), and no less than 8 / duration².
     """
     require_float64(frequencies=frequencies)
     duration = size * dt
@@ -87,9 +95,16 @@ def prepare_response(
 def binary_templates(
     response: Response, f0: ArrayLike, fdot: ArrayLike, latitude: ArrayLike, longitude: ArrayLike
 ) -> Complex[Array, "bins 6 2"]:
-    """Fourier data of the links for each of `circular_amplitudes`. Hz, Hz/s and ecliptic radians.
+    """Fourier data of the links for each of `circular_amplitudes`.
 
     The image at −f0 is left out: it is weaker than the tail at f by |f − f0| / (f + f0).
+
+    Args:
+        response: From `prepare_response`.
+        f0: Frequency at the first time stamp, Hz.
+        fdot: Its derivative, Hz/s.
+        latitude: Ecliptic latitude of the source, rad.
+        longitude: Ecliptic longitude of the source, rad.
     """
     carrier, envelopes = _heterodyned(response, f0, fdot, latitude, longitude)
     return _spectrum(response, carrier, envelopes.reshape(-1, 12)).reshape(-1, 6, 2)
@@ -97,7 +112,12 @@ def binary_templates(
 
 @jax.jit
 def binary_links(response: Response, binary: Binary) -> Complex[Array, "bins 6"]:
-    """Fourier data of a binary in the six links."""
+    """Fourier data of a binary in the six links.
+
+    Args:
+        response: From `prepare_response`.
+        binary: The source.
+    """
     carrier, envelopes = _heterodyned(response, *binary[:4])
     right, left = materialise(circular_amplitudes(binary))
     return _spectrum(response, carrier, envelopes[..., 0] * right + envelopes[..., 1] * left)

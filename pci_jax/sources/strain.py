@@ -24,11 +24,21 @@ def strain_links(
     longitude: ArrayLike,
     polarisation: ArrayLike = 0.0,
 ) -> Complex[Array, "bins 6"]:
-    """Fourier data of the links, from those of h+ and h× at `frequencies` (Hz), in any one scale and NumPy's sign.
+    """Fourier data of the links, from those of h+ and h×.
 
-    `times` is t(f): when each frequency passes the barycentre, in seconds on the orbits' clock. One time will do for a
-    short burst. The constellation must move little while the signal stays at one frequency, so this serves chirps and
-    bursts, and one harmonic at a time. Angles are ecliptic radians, with the polarisation as in `Binary`.
+    The constellation must move little while the signal stays at one frequency, so this serves chirps and bursts, and
+    one harmonic at a time.
+
+    Args:
+        orbits: They must cover `times`.
+        frequencies: (bins,) Hz.
+        times: t(f), (bins,): when each frequency passes the barycentre, in seconds on the orbits' clock. One time will
+            do for a short burst.
+        plus: (bins,) Fourier data of h+, in NumPy's sign and in any scale, which the result keeps.
+        cross: The same of h×.
+        latitude: Ecliptic latitude of the source, rad.
+        longitude: Ecliptic longitude of the source, rad.
+        polarisation: Angle by which the axes of h+ and h× are turned, rad, as in `Binary`.
     """
     require_float64(frequencies=frequencies, times=times, plus=plus, cross=cross)
     frequencies, shapes = jnp.asarray(frequencies, float), [jnp.shape(part) for part in (times, plus, cross)]
@@ -62,10 +72,15 @@ def strain_series(
     longitude: ArrayLike,
     polarisation: ArrayLike = 0.0,
 ) -> Float[Array, "times 6"]:
-    """The links' fractional frequency shifts at `times`, in seconds on the orbits' clock, for a wave of any shape.
+    """The links' fractional frequency shifts in time, for a wave of any shape.
 
-    `strain(t)` is a JAX function that returns h+ and h× at the barycentre, for an array of times of any shape. Angles
-    are as for `strain_links`.
+    Args:
+        orbits: They must cover `times`.
+        times: (times,) seconds on the orbits' clock.
+        strain: A JAX function that returns h+ and h× at the barycentre, for an array of times of any shape.
+        latitude: Ecliptic latitude of the source, rad.
+        longitude: Ecliptic longitude of the source, rad.
+        polarisation: Angle by which the axes of h+ and h× are turned, rad, as in `Binary`.
     """
     require_float64(times=times)
     times = jnp.asarray(times, float)

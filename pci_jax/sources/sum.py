@@ -106,7 +106,11 @@ class SourceSum(Source):
 
 
 def sum_sources(sources: Sequence[Source | Function]) -> Source:
-    """Sources or functions as one `Source`. Each name of source k, from 0 on, gains the suffix _k, as in `f0_1`."""
+    """Several sources as one. Each name of source k, from 0 on, gains the suffix _k, as in `f0_1`.
+
+    Args:
+        sources: Each a `Source`, or a function as for `prepare_signal`.
+    """
     if not len(sources):
         raise InputError("there are no sources to sum, but at least one is needed")
     return SourceSum(tuple(map(as_source, sources)))

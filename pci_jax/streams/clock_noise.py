@@ -31,8 +31,10 @@ _STEADY = 1e-3
 def clock_noise(delays: ArrayLike, sidebands: ArrayLike, dt: ArrayLike) -> Float[Array, "samples 3"]:
     """The three clocks' fractional frequency noise. Pure, and differentiable.
 
-    `sidebands` is that field of a synchronised `Measurement`, with zeros in its gaps. `delays` are in seconds: (6,),
-    or (samples, 6) if they vary by up to about 0.1 s.
+    Args:
+        delays: Seconds: (6,), or (samples, 6) if they vary by up to about 0.1 s.
+        sidebands: (samples, 12): that field of a synchronised `Measurement`, with zeros in its gaps.
+        dt: Sampling interval, s.
     """
     require_float64(delays=delays, sidebands=sidebands)
     delays, sidebands = jnp.asarray(delays, float), jnp.asarray(sidebands, float)
@@ -63,7 +65,11 @@ def _clock_noise(delays: Array, sidebands: Array, dt: Array) -> Array:
 
 
 def remove_clock_noise(measurement: Measurement) -> Measurement:
-    """A synchronised record without its clocks' noise and its sidebands. One that has none comes back as it is."""
+    """A synchronised record without its clocks' noise and its sidebands. One that has none comes back as it is.
+
+    Args:
+        measurement: What `synchronise` returned.
+    """
     if measurement.clocks is not None:
         raise InputError("the record is still on its spacecraft's own clocks; call synchronise first")
     return without_clock_noise(measurement, None if measurement.sidebands is None else pseudorange_course(measurement))

@@ -57,7 +57,12 @@ Edges = PolynomialEdges | TaperedEdges
 
 
 def polynomial_edges(bins: int, terms: int) -> PolynomialEdges:
-    """Edge terms of `terms` coefficients per stream, on `bins` evenly spaced bins."""
+    """Edge terms as a polynomial in frequency, which the result's `remove(streams)` takes from each stream.
+
+    Args:
+        bins: Number of evenly spaced bins.
+        terms: Number of coefficients per stream.
+    """
     require_float64()
     return PolynomialEdges(
         jax.device_put(np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, bins), terms - 1))[0])
@@ -80,7 +85,13 @@ def edge_terms_needed(low: float, high: float, dt: float, support: float) -> int
 
 
 def tapered_edges(bins: int, window: str = "hann2", p0: int = 2) -> TaperedEdges:
-    """Ω for "hann", "hann2", "hann3" (powers of Hann) or any SciPy window, cut off `p0` bins from the diagonal."""
+    """The paper's tapered delay operator Ω, which the result's `remove(streams)` applies.
+
+    Args:
+        bins: Number of evenly spaced bins.
+        window: "hann", "hann2", "hann3" (powers of Hann) or any SciPy window without parameters.
+        p0: Bins from the diagonal at which Ω is cut off.
+    """
     require_float64()
     if not 1 <= p0 < bins // 4:
         raise InputError(f"p0 is {p0}, but must be at least 1 and under a quarter of the band's {bins} bins")

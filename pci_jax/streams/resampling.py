@@ -20,10 +20,15 @@ _CHUNK, _SPAN = 512, 0.75
 
 
 def resample(series: ArrayLike, shifts: ArrayLike, first: ArrayLike = 0) -> Float[Array, "times columns"]:
-    """Row n is the (samples, columns) `series` at sample `first` + n + `shifts[n]`. Pure, and differentiable.
+    """Row n of the result is the series at sample `first` + n + `shifts[n]`. Pure, and differentiable.
 
     The kernel is a Kaiser-windowed sinc. A row is NaN if a NaN or an end of the series lies within 32 samples, or if
     the shifts change by over 1e-3 a sample.
+
+    Args:
+        series: (samples, columns).
+        shifts: (times,), in samples.
+        first: The sample from which the rows count.
     """
     require_float64(series=series, shifts=shifts)
     series, shifts = jnp.asarray(series, float), jnp.asarray(shifts, float)

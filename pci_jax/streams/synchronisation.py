@@ -97,8 +97,12 @@ class CommonClock(NamedTuple):
 def synchronise(measurement: Measurement, *, orbits: Orbits | None = None) -> Measurement:
     """The record resampled from its spacecraft's own clocks to TCB. One without such clocks comes back as it is.
 
-    Its pseudoranges become light travel times, biases and noise still in. Time stamps and length stay, and each gap
-    and each end grows by 32 samples. `orbits` tell the two directions of an arm apart, which differ by up to 1.6 ms.
+    Its pseudoranges become light travel times, biases and noise still in. Time stamps and length stay, and each gap and
+    each end grows by 32 samples.
+
+    Args:
+        measurement: The record.
+        orbits: They tell the two directions of an arm apart, which differ by up to 1.6 ms.
     """
     orbits = measurement.orbits if orbits is None else orbits
     if orbits is not None:

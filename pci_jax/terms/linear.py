@@ -33,6 +33,7 @@ class Coefficients(NamedTuple):
     prior_sd: float | Sequence[float]
     """Of their independent Gaussian priors of mean 0."""
     unit: str = ""
+    """For the result's file."""
 
 
 @runtime_checkable

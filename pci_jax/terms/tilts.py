@@ -32,8 +32,11 @@ def tilt_noise(
 ) -> Float[Array, "samples 6"]:
     """What the tilts add to the links. Pure, and differentiable. The first and last 32 samples, and a delay, are NaN.
 
-    `couplings` is (4, 6) m/rad, by kind (local φ, distant φ, local η, distant η) and by the bench that turns. `delays`
-    is (6,) or (samples, 6) seconds, and `angular_rates` is that field of a synchronised `Measurement`.
+    Args:
+        couplings: (4, 6) m/rad, by kind (local φ, distant φ, local η, distant η) and by the bench that turns.
+        delays: (6,) or (samples, 6) seconds.
+        angular_rates: (samples, 12) rad/s: that field of a synchronised `Measurement`.
+        dt: Sampling interval, s.
     """
     require_float64(delays=delays, angular_rates=angular_rates)
     couplings, delays, rates = (jnp.asarray(array, float) for array in (couplings, delays, angular_rates))

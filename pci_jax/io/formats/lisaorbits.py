@@ -24,7 +24,11 @@ def is_orbit_file(file: h5py.File) -> bool:
 
 
 def read_orbits(path: str | os.PathLike[str]) -> Orbits:
-    """The orbits in a file of lisaorbits 2 (ecliptic axes) or 3 (equatorial axes), in ecliptic axes."""
+    """The orbits in a file of lisaorbits 2 (ecliptic axes) or 3 (equatorial axes), in ecliptic axes.
+
+    Args:
+        path: The file.
+    """
     path = Path(path)
     check_file(path)
     if not h5py.is_hdf5(path):

@@ -36,10 +36,15 @@ def measurement_from_columns(
     unit: str | None = None,
     max_frequency: float | None = None,
 ) -> Measurement:
-    """A measurement from a dict, DataFrame or structured array, whose names are matched as in a CSV file.
+    """A measurement from named series, whose names are matched as in a CSV file.
 
-    It needs the six links ("12", "y_12", "ETA12", …) and either "time" or `dt`, in seconds. Pseudoranges ("mpr_12", …)
-    and a "gap" or "valid" column are optional. `unit` and `max_frequency` are as in `read_measurement`.
+    Args:
+        columns: A dict, DataFrame or structured array with the six links ("12", "y_12", "ETA12", …). Times ("time"),
+            pseudoranges ("mpr_12", …) and a "gap" or "valid" column are optional.
+        dt: Sampling interval in seconds, needed if there are no times.
+        t0: Time stamp of the first sample, s.
+        unit: "hz" or "fractional", for plain series that do not state it.
+        max_frequency: Hz. A long record is decimated while it is read, and stays exact up to here.
     """
     names = columns.keys() if hasattr(columns, "keys") else getattr(getattr(columns, "dtype", None), "names", None)
     if names is None:

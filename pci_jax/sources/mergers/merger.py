@@ -33,8 +33,11 @@ class Merger(Source):
     """
 
     orbits: Orbits
+    """They must cover the record."""
     start: float
+    """Seconds."""
     duration: float
+    """Seconds."""
     waveform: Waveform = static(default=imr_phenom_d)
 
     periodic = {"ecliptic_longitude": (0.0, 2 * np.pi), "polarisation": (0.0, np.pi)}  # noqa: RUF012

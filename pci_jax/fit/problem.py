@@ -13,6 +13,7 @@ from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.fit.delays import model_delays
 from pci_jax.fit.model import Model
+from pci_jax.fit.rivals import CROSSED, can_cross, run_across
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits, analytic_orbits
 from pci_jax.noise.blocks import block_covariance
@@ -81,6 +82,31 @@ class Problem:
     def findings(self, chains: Draws, source: Draws, seed: int) -> Findings:
         """What the fit says beyond the posterior's own parameters. `source` has the physical draws of its source."""
         return Findings()
+
+
+class BinaryProblem(Problem):
+    """A `Problem` whose chains pass between any modes that the search has found."""
+
+    def chains(self, seed: int, sampler: Sampler, checkpoint: Checkpoint | None) -> Draws:
+        if not (self._rivals and can_cross(sampler, checkpoint)):
+            return super().chains(seed, sampler, checkpoint)
+        return run_across(self.posterior, [mode for mode, _ in self._rivals], seed, sampler, checkpoint)
+
+    def findings(self, chains: Draws, source: Draws, seed: int) -> Findings:
+        outcome = (
+            "The draws cover both, so a mean may lie between them." if CROSSED in chains else "The draws may miss it."
+        )
+        return Findings(
+            warnings=[
+                f"A second mode, {shortfall:.1f} nats below the first, lies at latitude {mode['ecliptic_latitude']:.3f} rad, "
+                f"longitude {mode['ecliptic_longitude']:.3f} rad and f0 {mode['f0']:.9g} Hz. {outcome}"
+                for mode, shortfall in self._rivals
+            ]
+        )
+
+    @property
+    def _rivals(self) -> tuple[tuple[dict[str, float], float], ...]:
+        return () if self.detection is None else self.detection.rivals
 
 
 def prepare_ranging(
@@ -153,7 +179,7 @@ def prepare_binary(
         has_bin_noise(model),
     )
     detection = detection._replace(snr=peak.snr)
-    return finished(Problem(peak.posterior, estimate, measurement, exact, detection, tuple(warnings)), model)
+    return finished(BinaryProblem(peak.posterior, estimate, measurement, exact, detection, tuple(warnings)), model)
 
 
 def source_orbits(measurement: Measurement, orbits: Orbits | None) -> tuple[Orbits, tuple[str, ...]]:

@@ -83,11 +83,6 @@ def judge(problem: Problem, summary: dict[str, Any], findings: Findings) -> dict
                 f"NO SOURCE FOUND: the loudest candidate has SNR {detection.snr:.1f}, and noise alone reaches "
                 f"{detection.threshold:.1f}. The result holds the delays and the noise only.{rest}"
             )
-        messages += [
-            f"A second mode, {shortfall:.1f} nats below the first, lies at latitude {mode['ecliptic_latitude']:.3f} rad, "
-            f"longitude {mode['ecliptic_longitude']:.3f} rad and f0 {mode['f0']:.9g} Hz. The draws may miss it."
-            for mode, shortfall in detection.rivals
-        ]
     return {
         "verdict": verdict | dict(findings.verdict),
         "warnings": [

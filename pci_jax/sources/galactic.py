@@ -1,6 +1,6 @@
 """The galactic binary as a `Source`."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -66,6 +66,16 @@ class BinaryCoordinates:
         # 1 + k, in a form that keeps its digits on both sides of the sky.
         nearness = ((1 + k) ** 2 + u**2 + v**2) / 2
         return jnp.stack([f0 - self.f0, fdot - self.fdot, 2 * u / nearness, 2 * v / nearness], -1)
+
+    def suited_to(self, modes: Iterable[Mapping[str, Any]]) -> "BinaryCoordinates":
+        """Coordinates whose map of the sky tears far from all the modes. A mode often lies opposite the reference."""
+        travels = np.array(
+            [_coordinates_around(*(mode[name] for name in NONLINEAR)).reference_axes[0] for mode in modes]
+        )
+        frames = [
+            np.roll(self.reference_axes, turn, 0) * [[sign], [sign], [1]] for turn in range(3) for sign in (1, -1)
+        ]
+        return replace(self, reference_axes=jnp.asarray(max(frames, key=lambda axes: min(travels @ axes[0]))))
 
     def log_jacobian(self, offsets: Float[Array, " 4"], measured: Collection[str]) -> Float[Array, ""]:
         """The default sky is isotropic."""

@@ -30,8 +30,12 @@ def test_the_command_lists_two_binaries(tmp_path, capsys):
     assert "catalogue.csv" in capsys.readouterr().out
     with (tmp_path / "catalogue.csv").open() as file:
         for row, binary in zip(csv.DictReader(file), binaries, strict=True):
-            assert abs(float(row["f0"]) - binary.f0) < 4 * float(row["f0_sd"]) < 1 / 2e6
+            assert abs(float(row["f0"]) - binary.f0) < 4 * float(row["f0_sd"]) < 6 / 2e6
             assert float(row["probability"]) > 0.99
+    # In 23 days the weaker one looks the same from the opposite side of the sky, and each chain must find that.
+    with xarray.open_dataset(tmp_path / "posterior.nc", group="posterior", engine="h5netcdf") as draws:
+        opposite = (np.cos(draws["ecliptic_longitude"][..., 1] - binaries[1].ecliptic_longitude) < 0).mean("draw")
+    assert np.all((opposite > 0.2) & (opposite < 0.8))
 
 
 @pytest.mark.slow

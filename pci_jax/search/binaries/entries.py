@@ -19,7 +19,7 @@ from pci_jax.search.binaries.window import DEPARTURE, Window
 from pci_jax.search.mixture import Mixture
 from pci_jax.sources.amplitudes import log_evidence
 from pci_jax.sources.coordinates import AmplitudePrior
-from pci_jax.sources.galactic import NONLINEAR, BinaryCoordinates, binary_coordinates
+from pci_jax.sources.galactic import NONLINEAR, BinaryCoordinates
 
 _STARTS, _COMPONENTS, _ROUNDS, _DRAWS = 16, 12, 5, 1024
 _RIVAL = 12.0
@@ -88,7 +88,7 @@ def _widened(mixture: Mixture, own: np.ndarray, marginal: np.ndarray) -> tuple[M
     return Mixture.of(weights, np.tile(mixture.means, (2, 1)), shapes), float(ratios.max())
 
 
-def _modes(survey: Survey, member: Member, streams: np.ndarray) -> list[np.ndarray]:
+def _modes(survey: Survey, member: Member, streams: np.ndarray) -> list[dict[str, float]]:
     """The parameters of its best fit, and of the other maxima that matter and that its window can reach."""
     finder, windows, best = survey.finder, survey.windows, member.parameters
     peaks = finder.climbed(
@@ -96,35 +96,23 @@ def _modes(survey: Survey, member: Member, streams: np.ndarray) -> list[np.ndarr
     )
     others = [peak.starts[0] for peak in peaks if peak.gain > peaks[0].gain - _RIVAL]
     others = [place for place in others if windows.departure(place, best) < DEPARTURE and not finder.alike(place, best)]
-    return [best, *others][:_COMPONENTS]
+    return [dict(zip(NONLINEAR, place, strict=True)) for place in [best, *others][:_COMPONENTS]]
 
 
-def _charted(member: Member, modes: list[np.ndarray], amplitude_prior: AmplitudePrior) -> Member:
-    """The member in coordinates that suit all its modes.
-
-    Their map of the sky tears opposite its centre, which is just where a short record leaves a mode.
-    """
+def _charted(member: Member, modes: list[dict[str, float]], amplitude_prior: AmplitudePrior) -> Member:
+    """The member in coordinates that suit all its modes."""
     old = member.window.signal.coordinates
-    frame, travels = (
-        np.asarray(old.reference_axes),
-        np.array([binary_coordinates(*mode).reference_axes[0] for mode in modes]),
-    )
-    frames = [np.roll(frame, turn, 0) * [[sign], [sign], [1]] for turn in range(3) for sign in (1, -1)]
-    new = replace(
-        old,
-        reference_axes=jnp.asarray(max(frames, key=lambda axes: min(travels @ axes[0]))),
-        amplitude_prior=amplitude_prior,
-    )
+    new = replace(old.suited_to(modes), amplitude_prior=amplitude_prior)
     offsets, amplitudes = jax.device_get(_moved(old, new, member.offsets, member.amplitudes))
     window = replace(member.window, signal=replace(member.window.signal, coordinates=new))
     return member._replace(window=window, offsets=offsets, amplitudes=amplitudes)
 
 
 def _around_modes(
-    fit: ClusterFitter, window: Window, modes: list[np.ndarray], streams: np.ndarray, limits: np.ndarray
+    fit: ClusterFitter, window: Window, modes: list[dict[str, float]], streams: np.ndarray, limits: np.ndarray
 ) -> Mixture:
     """Laplace's approximation at each mode, and further components scattered over those."""
-    means = np.array([_locate(window.signal.coordinates, dict(zip(NONLINEAR, mode, strict=True))) for mode in modes])
+    means = np.array([_locate(window.signal.coordinates, mode) for mode in modes])
     shapes = np.array([fit.covariance(fit.at(streams, [window], mean)[0]) for mean in means])
     owners = np.arange(_COMPONENTS) % len(modes)
     mixture = Mixture.of(np.ones(_COMPONENTS), means[owners], shapes[owners])

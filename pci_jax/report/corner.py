@@ -16,17 +16,19 @@ from pci_jax.report.quantities import Quantity
 
 _PANEL = 0.94
 """Side of a panel, where panels are 1 apart."""
-_MARGIN = 1.1
-"""Inches for the labels."""
+_WIDTH = 11.0
+"""Inches that the page shows without shrinking the lettering."""
+_BEFORE, _AFTER = 1.45, 0.8
+"""Inches for the labels: left of and below the panels, and right of and above them."""
 
 
 def corner_figure(quantities: Sequence[Quantity]) -> Figure:
     """Marginal posteriors of each quantity and of each pair, with lines at the truths."""
     count = len(quantities)
-    side = max(1.2 * count, 7.5)
-    size = side + _MARGIN + 0.1
+    side = max(_WIDTH - _BEFORE - _AFTER, 0.48 * count)
+    size = _BEFORE + side + _AFTER
     figure = new_figure(size, size, automatic=False)
-    axes = figure.add_axes((_MARGIN / size, _MARGIN / size, side / size, side / size), frameon=False)
+    axes = figure.add_axes((_BEFORE / size, _BEFORE / size, side / size, side / size), frameon=False)
     scaled = [_in_panel(quantity, quantity.values) for quantity in quantities]
     truths = [np.nan if each.truth is None else float(_in_panel(each, np.asarray(each.truth))) for each in quantities]
     frames, lines = [], []
@@ -66,19 +68,24 @@ def _draw_pair(axes: Axes, x: np.ndarray, y: np.ndarray, corner: tuple[int, int]
 
 
 def _label(axes: Axes, quantities: Sequence[Quantity]) -> None:
+    """Names along the edges. Offsets and units are wider than a panel, so they go above the diagonal, where there is room."""
     count = len(quantities)
-    style: dict[str, Any] = {"fontsize": 8, "color": INK, "parse_math": False, "textcoords": "offset points"}
+    style: dict[str, Any] = {"fontsize": 9.5, "color": INK, "parse_math": False, "textcoords": "offset points"}
     bottom: dict[float, str] = {}
     left: dict[float, str] = {}
     for k, quantity in enumerate(quantities):
         low, high = quantity.limits()
+        # Ticks at a panel's very edge would run into its neighbour's.
+        low, high = 0.93 * low + 0.07 * high, 0.07 * low + 0.93 * high
         ticks = np.array([tick for tick in MaxNLocator(3).tick_values(low, high) if low < tick < high])
         places = dict(zip(_in_panel(quantity, ticks), (f"{tick:g}".replace("-", "−") for tick in ticks), strict=True))
+        row, name = count - 1 - k, quantity.label.split("\n")[0]
+        name = name.replace(" ", "\n", 1) if len(name) > 12 else name
+        axes.annotate(quantity.label, (k, row + _PANEL), (1, 2), ha="left", va="bottom", linespacing=1.05, **style)
         bottom |= {k + place: text for place, text in places.items()}
-        axes.annotate(quantity.label, (k + _PANEL / 2, 0), (0, -34), ha="center", va="top", **style)
+        axes.annotate(name, (k + _PANEL / 2, 0), (0, -40), ha="center", va="top", ma="right", rotation=90, **style)
         if k:
-            left |= {count - 1 - k + place: text for place, text in places.items()}
-            middle = (0, count - 1 - k + _PANEL / 2)
-            axes.annotate(quantity.label, middle, (-36, 0), ha="right", va="center", ma="center", rotation=90, **style)
-    axes.set_xticks(list(bottom), list(bottom.values()), rotation=45, fontsize=8)
-    axes.set_yticks(list(left), list(left.values()), fontsize=8)
+            left |= {row + place: text for place, text in places.items()}
+            axes.annotate(name, (0, row + _PANEL / 2), (-40, 0), ha="right", va="center", **style)
+    axes.set_xticks(list(bottom), list(bottom.values()), rotation=90, fontsize=9)
+    axes.set_yticks(list(left), list(left.values()), fontsize=9)

@@ -56,6 +56,17 @@ def test_the_corner_plots_ticks_truth_lines_and_contours_agree():
     assert [read(axes.yaxis, y) for y in box.intervaly] == pytest.approx([-6, -4], abs=0.2)
 
 
+def test_the_corner_plot_of_a_binary_is_legible_on_the_page():
+    values = np.random.default_rng(0).normal(2.1, 1e-3, (14, 2, 20))
+    figure = corner_figure([Quantity.of("ecliptic longitude", "rad", each) for each in values])
+    figure.draw_without_rendering()
+    texts = [*figure.axes[0].texts, *figure.axes[0].get_xticklabels()]
+    page_width = 70 * 16
+    assert min(text.get_fontsize() for text in texts) / 72 * min(figure.dpi, page_width / figure.get_figwidth()) >= 12
+    boxes = [text.get_window_extent() for text in figure.axes[0].texts]
+    assert all(box.count_overlaps(boxes) == 1 and figure.bbox.count_contains(box.corners()) == 4 for box in boxes)
+
+
 def test_a_million_bins_keep_their_level_and_their_line():
     psi = 4 * FLOOR * np.random.default_rng(0).normal(1, 0.05, (2, 2000, 8, 1, 1)) * np.eye(3)
     overview, *streams, ratios = spectra_figure(spectra(1_000_000, 8, line=9.0), psi, True).axes

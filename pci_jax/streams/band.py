@@ -77,6 +77,11 @@ class Band:
         delays = self.light_times(delays)
         return self._project(delays, self.links.recorded(delays, signal))
 
+    def added(self, change: Complex[ArrayLike, "bins 6"]) -> "Band":
+        """The band with a small change added to the links' Fourier data at `frequencies`. Pure, and differentiable."""
+        direct = jnp.asarray(self.links.direct).at[self.bins].add(change)
+        return replace(self, links=replace(self.links, direct=direct))
+
     def advance(self, delays: Float[ArrayLike, "orders 6"]) -> tuple["Band", Complex[Array, "bins 3"]]:
         """One iteration of the fit of gaps and flexing arms, and the streams as far as that has converged."""
         if not isinstance(self.links, InpaintedLinks):

@@ -44,7 +44,7 @@ def test_vmap_over_optima():
 def test_derivative_of_the_optimum_matches_finite_differences():
     estimate = fits.ranging_problem().estimate
     band, rng = estimate.band, np.random.default_rng(0)
-    frequencies = np.maximum(band.links.frequencies, 1e-3)
+    frequencies = np.asarray(band.frequencies)
     psd = jax.jit(pci_jax.link_psd)(frequencies, estimate.delays, pci_jax.NoiseLevels())
     change = np.sqrt(np.diagonal(psd, 0, 1, 2).real) * (rng.normal(size=(len(frequencies), 6, 2)) @ [1, 1j])
     weights = rng.normal(size=6) / estimate.errors
@@ -52,7 +52,7 @@ def test_derivative_of_the_optimum_matches_finite_differences():
     @jax.jit
     @jax.value_and_grad
     def optimum(amount, band):
-        moved = replace(band, links=replace(band.links, direct=band.links.direct + amount * change))
+        moved = band.added(amount * change)
         return weights @ (pci_jax.optimal_delays(moved, estimate.coefficients, 4)[0] - estimate.delays)
 
     (low, _), (_, derivative), (high, _) = (map(float, optimum(amount, band)) for amount in (-0.02, 0.0, 0.02))

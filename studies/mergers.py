@@ -51,7 +51,7 @@ def merger_record(
     truth |= {"time": START + duration * rng.uniform(0.3, 0.95)} | changes
     truth["chirp_mass"] = (truth["mass_1"] * truth["mass_2"]) ** 0.6 / (truth["mass_1"] + truth["mass_2"]) ** 0.2
     record = pci_jax.simulate(duration, dt, seed=seed, delays=orbits, t0=START)
-    times, delays = START + dt * np.arange(len(record.links)), pci_jax.true_delays(orbits, START + duration / 2)
+    times, delays = START + dt * np.arange(len(record.links)), pci_jax.true_delays(orbits, record)
     links = record.links + peer_links(orbits, truth, times)
     for link, delay in ((1, 0), (REVERSE[1], delays[REVERSE[1]])) if "kick" in truth else ():
         since = np.maximum(times - delay - (truth["time"] - 600), 0) / 20

@@ -25,11 +25,13 @@ def explore(
     posterior: Posterior,
     base: Density,
     points: Points,
+    hottest: float,
     improve: Callable[[Points], Residuals],
 ) -> tuple[Posterior, Mixture]:
     """The posterior, whitened over all its modes, and a mixture for the source's part of its position.
 
-    `points` are draws of `base`, a density of the source's offsets that covers every mode. The posterior's position must
+    `points` are draws of `base`, a density of the source's offsets that covers every mode at the inverse temperature `hottest`.
+    The posterior's position must
     end in those offsets. `improve` makes a better residual, given draws under the posterior's own.
     """
     count = posterior.delays.size
@@ -39,7 +41,7 @@ def explore(
         return lambda points: log_densities(posterior, state, np.pad(points, ((0, 0), (count, 0))))
 
     _log.info("finding the modes")
-    cloud = moved(rng, temper(rng, density(posterior), base, points), density(posterior))
+    cloud = temper(rng, density(posterior), base, points, hottest)
     _log.info("measuring the exact likelihood around them")
     posterior = replace(posterior, residual=improve(cloud.points))
     target, gathered = density(posterior), []

@@ -39,6 +39,8 @@ from pci_jax.streams.layout import Layout, usable_band
 
 WIDEST_BAND = (1e-4, 0.09)
 """Hz. The streams' basis turns quickly above it, and test-mass noise hides a merger below it."""
+_HOTTEST, _HOT_SNR = 0.005, 20.0
+"""The least inverse temperature, and the least SNR that it must leave for the heterodyning to hold."""
 _NO_ORBITS = (
     "No orbits were given, so the merger's response assumes analytic ones that start at ecliptic longitude 0. Unless those "
     "are the true ones, its sky position and orientation are wrong, and its time by up to 1,000 s: pass --orbits."
@@ -154,6 +156,7 @@ def _problem(
     )
     rng = np.random.default_rng(0)
     posterior, mixture = explore(rng, posterior, *_all_sky(rng, peak), lambda points: _corrected(band, peak, points))
+    caveats += _noise_caveats(peak, np.asarray(point.band.counts), np.asarray(point.band.blocks))
     frequencies = band.signal_frequencies
     padding = (0, len(point.band.links.frequencies) - len(frequencies))
     exact = exact_residual(
@@ -162,18 +165,34 @@ def _problem(
     return MergerProblem(posterior, estimate, measurement, exact, caveats=caveats, search=search, mixture=mixture)
 
 
-def _all_sky(rng: np.random.Generator, peak: Peak) -> tuple[Density, Points]:
-    """A density of the offsets that is flat on the sky and twice as wide as the peak in all else, and draws of it."""
-    rest = np.setdiff1d(np.arange(len(NAMES)), [LATITUDE, LONGITUDE])
-    scale = np.diag(peak.fisher) ** -0.5
-    covariance = (np.linalg.inv(peak.fisher * np.outer(scale, scale)) * np.outer(scale, scale))[np.ix_(rest, rest)]
-    root, points = 2 * np.linalg.cholesky(covariance), np.zeros((PARTICLES, len(NAMES)))
+def _noise_caveats(peak: Peak, counts: np.ndarray, blocks: np.ndarray) -> tuple[str, ...]:
+    """The band has one Ψ, from bins that lie mostly above the merger's. That must not understate the noise under it."""
+    signal, rest = (streams[blocks == 0] for streams in (peak.reference.streams, peak.reference.quiet.streams))
+    weights, psi = np.sum(np.abs(signal) ** 2, 1), rest.T @ rest.conj() / counts[0]
+    ratio = np.sum(np.abs(np.sum(signal.conj() * rest, 1)) ** 2) / np.vdot(signal, signal @ psi.T).real
+    if ratio < 1.2 + 4 * np.linalg.norm(weights) / weights.sum():
+        return ()
+    return (
+        f"Where the merger is loud, the residual has {ratio:.2g} times its mean power over the band, so the merger's errors "
+        f"may be {ratio**0.5:.2g} times those given. Narrow --band to the merger's frequencies.",
+    )
+
+
+def _all_sky(rng: np.random.Generator, peak: Peak) -> tuple[Density, Points, float]:
+    """A density of the offsets that is flat on the sky and like the heated peak in all else, draws of it, and that heat."""
+    hottest, widths = (
+        float(np.clip((_HOT_SNR / peak.snr) ** 2, _HOTTEST, 1)),
+        np.array(peak.reference.coordinates.widths),
+    )
+    covariance = np.linalg.inv(hottest * peak.fisher * np.outer(widths, widths) + np.eye(len(NAMES)))
+    rest, points = np.setdiff1d(np.arange(len(NAMES)), [LATITUDE, LONGITUDE]), np.zeros((PARTICLES, len(NAMES)))
+    root = 1.3 * widths[rest, None] * np.linalg.cholesky(covariance[np.ix_(rest, rest)])
     points[:, rest] = rng.normal(size=(PARTICLES, len(rest))) @ root.T
     points[:, LATITUDE] = rng.uniform(-np.pi / 2, np.pi / 2, PARTICLES) - float(
         peak.reference.coordinates.origin[LATITUDE]
     )
     points[:, LONGITUDE] = rng.uniform(-3 * np.pi / 4, 5 * np.pi / 4, PARTICLES)
-    return lambda points: -np.sum(np.linalg.solve(root, points[:, rest].T) ** 2, 0) / 2, points
+    return lambda points: -np.sum(np.linalg.solve(root, points[:, rest].T) ** 2, 0) / 2, points, hottest
 
 
 def _corrected(band: MergerBand, peak: Peak, points: Points) -> Residuals:

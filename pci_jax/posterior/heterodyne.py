@@ -16,7 +16,7 @@ import numpy as np
 import scipy.interpolate
 import scipy.linalg
 import scipy.sparse
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from pci_jax.linalg.pytree import pytree
 from pci_jax.posterior.compressed import CompressedResidual
@@ -103,6 +103,10 @@ class HeterodynedSignal:
 
     on_bins = False
 
+    def around(self, rows: Complex[ArrayLike, "nodes 3"]) -> "HeterodynedSignal":
+        """The departure from the signal that has these rows."""
+        return replace(self, reference=self.reference + jnp.asarray(rows))
+
     def rows(self, offsets: Array, amplitudes: Array | None) -> SignalRows:
         return SignalRows(self.rows_of(self.links(offsets)), None)
 
@@ -147,8 +151,9 @@ def corrected_residual(
     missed = np.concatenate([exact(draw) - spline.streams(departures[draw]) for draw in chosen], 1)
     within = spline.coordinates(missed)
     missed -= spline.streams(within)
-    powers, axes = (part[..., -_FURTHER_ROWS:] for part in np.linalg.eigh(missed.conj().T @ missed))
-    further = missed @ (axes / np.sqrt(np.maximum(powers, 1e-12 * powers[-1] + 1e-300)))
+    further = np.linalg.qr(missed @ np.linalg.eigh(missed.conj().T @ missed)[1][:, : -_FURTHER_ROWS - 1 : -1])[0]
+    # Where little is missed, the last columns are rounding errors, which may point along the spline.
+    further = np.linalg.qr(further - spline.streams(spline.coordinates(further)))[0]
     rows = np.concatenate([within, further.conj().T @ missed]).reshape(-1, len(chosen), 3)
     examples = parts[chosen]
     analysis = np.linalg.solve(examples @ examples.T + _RIDGE**2 * np.eye(len(chosen)), examples)

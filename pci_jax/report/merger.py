@@ -92,6 +92,7 @@ def masses_figure(draws: Mapping[str, np.ndarray], units: Mapping[str, str], tru
         x, y = (Quantity.of(name.replace("_", " "), units.get(name, ""), draws[name], truth.get(name)) for name in pair)
         draw_regions(axes, x.values, y.values, BLUE, label="1σ and 2σ")
         frame_pair(axes, x, y)
+        axes.locator_params(nbins=4)
     return figure
 
 

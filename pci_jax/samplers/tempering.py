@@ -7,6 +7,7 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Float
 
+from pci_jax.errors import InputError
 from pci_jax.samplers.mixture import Mixture, Points
 
 Density = Callable[[Points], Float[np.ndarray, " points"]]
@@ -14,6 +15,8 @@ Density = Callable[[Points], Float[np.ndarray, " points"]]
 _KEPT = 0.6
 """The share of the particles that each temperature keeps, as an effective sample size."""
 _MOVES = 6
+_SPREADING, _MOST_SPREADING = 1.02, 12
+"""Particles stay at a temperature while their spread grows by this factor, for up to so many rounds of moves."""
 _PARTICLES_PER_COMPONENT = 160
 
 
@@ -27,15 +30,30 @@ class Cloud(NamedTuple):
     """The last one that moved them."""
 
 
-def temper(rng: np.random.Generator, target: Density, base: Density, points: Points) -> Cloud:
-    """Take draws of the density `base` to the `target`, along base^(1 − β) target^β."""
+def temper(rng: np.random.Generator, target: Density, base: Density, points: Points, hottest: float = 1.0) -> Cloud:
+    """Take draws of the density `base` to target^`hottest`, let them spread there, and cool them to the `target`.
+
+    At a high temperature a thin, curved ridge is thick, and modes run into each other.
+    """
     cloud, beta = Cloud(points, target(points)), 0.0
-    while beta < 1:
-        gains = cloud.values - base(cloud.points)
-        step = _step(gains, 1 - beta)
-        beta = min(beta + step, 1.0) if step < 1 - beta else 1.0
-        cloud = resampled(rng, cloud, step * gains)
-        cloud = moved(rng, cloud, target, lambda points, values, beta=beta: beta * values + (1 - beta) * base(points))  # type: ignore[misc]
+    if (possible := np.isfinite(cloud.values).sum()) < 5 * points.shape[1]:
+        raise InputError(
+            f"only {possible} of {len(points)} points around the best fit lie inside the priors; widen any prior of your own"
+        )
+
+    def tempered(points: Points, values: np.ndarray) -> np.ndarray:
+        return beta * values + max(1 - beta / hottest, 0) * base(points)
+
+    for goal, fading in ((hottest, 1 / hottest), (1.0, 0.0)):
+        while beta < goal:
+            gains = cloud.values - fading * base(cloud.points)
+            step = _step(gains, goal - beta)
+            beta = beta + step if step < goal - beta else goal
+            cloud = moved(rng, resampled(rng, cloud, step * gains), target, tempered)
+        for _ in range(_MOST_SPREADING):
+            last, cloud = cloud, moved(rng, cloud, target, tempered)
+            if np.all(cloud.points.std(0) < _SPREADING * last.points.std(0)):
+                break
     return cloud
 
 

@@ -58,7 +58,7 @@ def lopsided_mixture():
 
 def test_tempering_finds_the_modes_and_their_weights():
     rng = np.random.default_rng(0)
-    cloud = temper(rng, log_target, lambda points: -np.sum(points**2, 1) / 8, 2 * rng.normal(size=(3000, 4)))
+    cloud = temper(rng, log_target, lambda points: -np.sum(points**2, 1) / 8, 2 * rng.normal(size=(3000, 4)), 0.2)
     np.testing.assert_allclose(np.bincount(modes_of(cloud.points)) / 3000, WEIGHTS, atol=0.035)
     assert np.std(cloud.points[:, 0]) == pytest.approx(1, abs=0.06)
 

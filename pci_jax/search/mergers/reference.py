@@ -1,6 +1,6 @@
 """One merger in a band's streams, and the coordinates and the heterodyned signal around it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -133,7 +133,7 @@ class MergerBand:
         )
         spline, streams = Spline.through(nodes, carrier), self.streams(values)
         signal = heterodyned_signal(spline, links, self._projection(nodes, times))
-        signal = replace(signal, reference=jnp.asarray(_evaluated(signal, np.zeros((1, 11)))[0][0]))
+        signal = signal.around(_evaluated(signal, np.zeros((1, 11)))[0][0])
         quiet = self.point._replace(streams=self.point.streams - streams)
         return Reference(values, coordinates, spline, signal, streams, quiet)
 

@@ -1,0 +1,54 @@
+"""Whole fits of a merger from LALSuite, and what `prepare_merger` refuses."""
+
+import json
+
+import numpy as np
+import pytest
+import xarray
+
+import pci_jax
+from pci_jax.cli.main import main
+from studies.mergers import CHECKED, judged, merger_record
+
+DURATION = 172_800.0
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (pci_jax.Model(exact=True), "drop --exact"),
+        (pci_jax.Model(covariance="regression"), "one Ψ"),
+        (pci_jax.Model(priors={"fdot": None}), "prior for fdot"),
+    ],
+)
+def test_a_model_that_does_not_suit_a_merger_is_refused(model, message):
+    with pytest.raises(pci_jax.InputError, match=message):
+        pci_jax.prepare_merger(pci_jax.Measurement(np.ones((100, 6)), 1.0), model=model)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_a_merger_is_fitted_past_a_gap_and_a_glitch():
+    record, truth = merger_record(0, DURATION, gap=3600.0, kick=1e-10)
+    fit = pci_jax.sample(pci_jax.prepare_merger(record), sampler=pci_jax.Sampler(draws=400, warmup=20))
+    row = judged(fit, truth)
+    assert row["converged"] and row["source_found"] and row["glitches"] == 1 and row["sky"] < 0.5
+    assert set(CHECKED) <= row["errors"].keys() and max(map(abs, row["errors"].values())) < 4
+    assert 0.9 < row["residual_to_floor"] < 1.1 and sum(row["weights"]) == pytest.approx(1)
+    assert np.all(fit.draws["mass_1"] >= fit.draws["mass_2"])
+
+
+@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.parametrize("found", [True, False])
+def test_the_command_writes_a_merger_or_says_that_there_is_none(found, tmp_path, capsys):
+    record, truth = merger_record(1, DURATION, **({} if found else {"distance_mpc": 1e12, "kick": 1e-11}))
+    pci_jax.write_measurement(tmp_path / "record.h5", record)
+    command = ["infer", str(tmp_path / "record.h5"), "--source", "merger", "--draws", "400", "--out", str(tmp_path)]
+    assert main(command) == 0
+    summary, page = json.loads((tmp_path / "summary.json").read_text()), (tmp_path / "report.html").read_text("utf-8")
+    assert summary["verdict"]["source_found"] == ("merger" in summary) == ("Modes on the sky" in page) == found
+    assert ("NO SOURCE FOUND" in capsys.readouterr().err) != found
+    with xarray.open_dataset(tmp_path / "posterior.nc", group="posterior") as draws:
+        for name in CHECKED if found else ():
+            assert abs(draws[name].mean() - truth[name]) < 4 * summary["merger"][name]["sd"]

@@ -5,11 +5,16 @@ a linear regression, so Ψ and B have conjugate conditionals. The paper's model 
 vary along one direction only; three let it vary along all.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from pci_jax.linalg.fused import columns, inverse_root, materialise, pack, stored
+from pci_jax.linalg.planar import Planar, split, total
 from pci_jax.linalg.precision import require_float64
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.linalg.small import cholesky3, dagger, inverse3, matmul, matvec, whitener3
@@ -18,6 +23,8 @@ from pci_jax.noise.model import NoiseModel, State
 
 _PRIOR_VARIANCE = 10.0
 """Each column of B has the prior CN(0, this × Ψ)."""
+_STEPS = 16
+"""In each draw, since the γ tie B to its last value."""
 
 
 def _split(values: Array) -> Array:
@@ -38,9 +45,6 @@ class CovarianceRegression(NoiseModel):
     """x(f)."""
     edge_basis: Float[Array, "bins terms"]
     rank: int = static()
-
-    repeats = 20
-    """Steps per sweep: the γ tie B to its last value, and a step costs less than a trajectory."""
 
     def initial(self) -> State:
         """The prior's mean of Ψ, and a B that is small but not at the saddle B = 0."""
@@ -66,28 +70,56 @@ class CovarianceRegression(NoiseModel):
         return whitener3(self.spectrum(state, blocks)), self.edge_basis @ _join(state["edge_terms"])
 
     def draw(self, key: Array, state: State, rows: Complex[Array, "bins 3"], blocks: Array, remainder: Array) -> State:
-        """Draw the edge terms, then the γ, then Ψ and B together."""
-        keys = jax.random.split(key, 5)
-        precision = inverse3(self._covariance(state, self.design))
-        terms = self.edge_basis.shape[1]
-        curvature = jnp.einsum("fk,fl,fst->kslt", self.edge_basis, self.edge_basis, precision).reshape(3 * terms, -1)
-        pull = -(self.edge_basis.T @ matvec(precision, rows)).reshape(-1, 1)
-        edge_terms = _draw_gaussian(keys[0], curvature, pull, jnp.eye(1)).reshape(terms, 3)
-        streams = rows + self.edge_basis @ edge_terms
+        """Draw the edge terms, and then several times the γ, and Ψ and B together."""
+        edge_key, key = jax.random.split(key)
+        edge_terms = self._draw_edge_terms(edge_key, state, rows)
+        streams = columns(materialise(rows + self.edge_basis @ edge_terms))
 
-        # A prior draw of γ and ε, moved by its miss of the data, is a draw from the conditional.
-        loadings = self._loadings(state, self.design)
-        effects = jax.random.normal(keys[1], (len(rows), self.rank), complex)
-        noise = jax.random.normal(keys[2], rows.shape, complex) @ cholesky3(real_to_hermitian(state["psi"])).T
-        effects += matvec(dagger(loadings), matvec(precision, streams - matvec(loadings, effects) - noise))
+        def step(last: tuple[Array, Array], keys: Array) -> tuple[tuple[Array, Array], None]:
+            gram, moments, scatter = self._normal_equations(self._draw_effects(keys[0], *last, streams), streams)
+            misfit = scatter - dagger(moments) @ jax.scipy.linalg.solve(gram, moments, assume_a="pos")
+            psi = draw_inverse_wishart(keys[1], self.scale + misfit.conj(), PRIOR_DEGREES + len(rows))
+            return (psi, _draw_gaussian(keys[2], gram, moments, cholesky3(psi)).T.reshape(3, self.rank, -1)), None
 
-        regressors = (effects[:, :, None] * self.design[:, None, :]).reshape(len(rows), -1)
-        gram = dagger(regressors) @ regressors + jnp.eye(regressors.shape[1]) / _PRIOR_VARIANCE
-        moments = dagger(regressors) @ streams
-        misfit = dagger(streams) @ streams - dagger(moments) @ jnp.linalg.solve(gram, moments)
-        psi = draw_inverse_wishart(keys[3], self.scale + misfit.conj(), PRIOR_DEGREES + len(rows))
-        regression = _draw_gaussian(keys[4], gram, moments, cholesky3(psi)).T.reshape(3, self.rank, -1)
+        start = real_to_hermitian(state["psi"]), _join(state["regression"])
+        psi, regression = jax.lax.scan(step, start, jax.random.split(key, (_STEPS, 3)))[0]
         return {"psi": hermitian_to_real(psi), "regression": _split(regression), "edge_terms": _split(edge_terms)}
+
+    def _draw_edge_terms(self, key: Array, state: State, rows: Array) -> Complex[Array, "terms 3"]:
+        precision = materialise(inverse3(self._covariance(state, self.design)))
+        bins, terms = self.edge_basis.shape
+        products = (self.edge_basis[:, :, None] * self.edge_basis[:, None, :]).reshape(bins, -1)
+        curvature = (products.T @ precision.reshape(bins, 9)).reshape(terms, terms, 3, 3).swapaxes(1, 2)
+        pull = -(self.edge_basis.T @ matvec(precision, rows)).reshape(-1, 1)
+        return _draw_gaussian(key, curvature.reshape(3 * terms, -1), pull, jnp.eye(1)).reshape(terms, 3)
+
+    def _draw_effects(self, key: Array, psi: Array, regression: Array, streams: list[Planar]) -> list[Planar]:
+        """The γ. For loadings A = Σ_q B_q x_q, their precision is 1 + A† Ψ⁻¹ A, and their pull A† Ψ⁻¹ e."""
+        x, ranks = list(self.design.T), range(self.rank)
+        weighted = materialise(jnp.einsum("srq,st->rqt", regression.conj(), inverse3(psi)))
+        curvatures = materialise(jnp.einsum("rqt,tup->ruqp", weighted, regression))
+
+        def dot(coefficients: Array, series: Sequence[Any]) -> Planar:
+            return total(split(each) * entry for each, entry in zip(coefficients.ravel(), series, strict=True))
+
+        pull = [dot(weighted[r], [stream * power for power in x for stream in streams]) for r in ranks]
+        precision = [
+            [dot(curvatures[r, u], [p * q for p in x for q in x]) + split(jnp.array(float(r == u))) for u in ranks]
+            for r in ranks
+        ]
+        # These numbers take much of a step's time, and single precision halves it.
+        noise = materialise(jax.random.normal(key, (self.rank, 2, len(self.design)), jnp.float32)).astype(float)
+        return columns(stored(_draw_entrywise(precision, pull, [Planar(*parts) * 0.5**0.5 for parts in noise])))
+
+    def _normal_equations(self, effects: list[Planar], streams: list[Planar]) -> tuple[Array, Array, Array]:
+        """X† X with the prior's part, X† e and e† e, for the regressors X = γ x."""
+        regressors = [effect * power for effect in effects for power in self.design.T]
+        parts, count = materialise(pack(jax.tree.leaves(regressors + streams))), len(regressors)
+        # A real product is several times faster than a complex one.
+        real = parts.T @ parts
+        products = jax.lax.complex(real[::2, ::2] + real[1::2, 1::2], real[::2, 1::2] - real[1::2, ::2])
+        gram = products[:count, :count] + jnp.eye(count) / _PRIOR_VARIANCE
+        return gram, products[:count, count:], products[count:, count:]
 
     def _loadings(self, state: State, design: Array) -> Array:
         return jnp.einsum("srq,fq->fsr", _join(state["regression"]), design)
@@ -104,6 +136,21 @@ def _draw_gaussian(key: Array, curvature: Array, pull: Array, column_root: Array
     return jax.scipy.linalg.cho_solve((root, True), pull + root @ noise)
 
 
+def _draw_entrywise(curvature: list[list[Planar]], pull: list[Planar], noise: list[Planar]) -> list[Planar]:
+    """A vector of mean curvature⁻¹ pull in every bin, by eliminating one entry after another."""
+    if not pull:
+        return []
+    scale = inverse_root(curvature[0][0].re)
+    slopes = [entry * scale**2 for entry in curvature[0][1:]]
+    rest = _draw_entrywise(
+        [[entry - row[0] * slope for entry, slope in zip(row[1:], slopes, strict=True)] for row in curvature[1:]],
+        [entry - slope.conj() * pull[0] for entry, slope in zip(pull[1:], slopes, strict=True)],
+        noise[1:],
+    )
+    shifts = (-slope * entry for slope, entry in zip(slopes, rest, strict=True))
+    return [total([(pull[0] * scale + noise[0]) * scale, *shifts]), *rest]
+
+
 def covariance_regression(
     covariance: Complex[Array, "3 3"], edge_basis: Float[Array, "bins terms"], powers: int = 2, rank: int = 3
 ) -> CovarianceRegression:
@@ -116,5 +163,5 @@ def covariance_regression(
         rank: Number of terms in the sum. The paper has one.
     """
     require_float64()
-    design = jnp.vander(jnp.linspace(-1, 1, len(edge_basis)), powers, increasing=True)
+    design = jax.device_put(np.vander(np.linspace(-1, 1, len(edge_basis)), powers, increasing=True))
     return CovarianceRegression(covariance, design, edge_basis, rank)

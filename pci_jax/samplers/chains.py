@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from pci_jax.errors import InputError
 from pci_jax.noise.blocks import BlockCovariance
+from pci_jax.noise.regression import CovarianceRegression
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.samplers.batching import STRETCH as STRETCH
 from pci_jax.samplers.batching import advance_chains, start_chains
@@ -101,7 +102,8 @@ def run_chains(posterior: Posterior, seed: int, sampler: Sampler, checkpoint: Ch
         if checkpoint is not None and progress.stretches:
             checkpoint.save(stored(progress._replace(chains=_gather(progress.chains)), frame, shapes))
 
-    small = not posterior.residual.on_bins and type(posterior.noise) is BlockCovariance
+    # A noise model of the user's may batch LAPACK calls, and two of those at once can deadlock jaxlib 0.10.
+    small = not posterior.residual.on_bins and type(posterior.noise) in (BlockCovariance, CovarianceRegression)
     total, last_save = STRETCH * math.ceil((sampler.warmup + sampler.draws) / STRETCH), -math.inf
     with tqdm(total=total, initial=progress.sweeps, desc="sampling", unit="step", disable=not sampler.progress) as bar:
         try:

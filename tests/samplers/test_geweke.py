@@ -86,6 +86,7 @@ def faulty(extra, real):
     with (
         mock.patch.object(covariance, "draw_inverse_wishart", draw),
         mock.patch.object(regression, "draw_inverse_wishart", draw),
+        mock.patch.object(regression, "_STEPS", 1),
     ):
         yield
 

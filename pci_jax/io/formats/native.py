@@ -4,7 +4,7 @@ import json
 from typing import Any
 
 import h5py
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from pci_jax.errors import InputError
@@ -55,7 +55,7 @@ def open_native(file: h5py.File) -> Record:
         fields |= {name: file[name][()] for name in ("pseudoranges", "pseudorange_times") if name in file}
     if (orbits := file.get("orbits")) is not None:
         require_float64()
-        positions, light_times = (jnp.asarray(orbits[name][()]) for name in ("positions", "light_times"))
+        positions, light_times = (jax.device_put(orbits[name][()]) for name in ("positions", "light_times"))
         fields["orbits"] = Orbits(float(orbits.attrs["t0"]), float(orbits.attrs["dt"]), positions, light_times)
     if (clocks := file.get("clocks")) is not None:
         scalars = {name: clocks.attrs[name].item() for name in CLOCK_SCALARS}

@@ -16,6 +16,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Complex, Float, Int
 
+from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.posterior.compressed import CompressedResidual
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.samplers.binary_kernel import BinaryState, binary_step
@@ -84,7 +85,7 @@ def run_catalogue(
         if mesh is not None and not isinstance(states.key, jax.Array):
             binaries = _spread(states.binaries, mesh, "chains", "bins")
             states = _spread(states, mesh, "chains")._replace(binaries=binaries)
-        return advance_catalogue(*shared, slots, states)
+        return quick_jit(advance_catalogue)(*shared, slots, states)
 
     frame = {
         "frame/mode": np.asarray(posterior.mode + posterior.delays.ravel()),
@@ -98,7 +99,6 @@ def run_catalogue(
     }
 
 
-@jax.jit
 def advance_catalogue(
     posterior: Posterior,
     basis: Complex[Array, "bins vectors"],

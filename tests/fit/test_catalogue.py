@@ -9,6 +9,7 @@ from numpyro.distributions import Uniform
 
 import pci_jax
 from pci_jax.cli.main import main
+from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.samplers.catalogue import advance_catalogue, run_catalogue
 from tests import fits
 from tests.fit import crowd
@@ -104,7 +105,10 @@ def test_the_pair_has_the_posterior_that_nuts_gives_for_their_sum():
 def test_a_resumed_run_gives_the_same_draws_and_one_binary_fewer_compiles_nothing(tmp_path):
     problem, sampler = crowd.problem(), pci_jax.Sampler(warmup=50, draws=100)
     whole = run_catalogue(problem.posterior, problem.entries, 3, sampler)
-    programs, checkpoint = advance_catalogue._cache_size(), pci_jax.CheckpointFile(tmp_path / "checkpoint.npz", {})
+    programs, checkpoint = (
+        quick_jit(advance_catalogue)._cache_size(),
+        pci_jax.CheckpointFile(tmp_path / "checkpoint.npz", {}),
+    )
     run_catalogue(problem.posterior, problem.entries, 3, pci_jax.Sampler(warmup=50, draws=50), checkpoint)
     with pytest.raises(pci_jax.InputError, match="other data"):
         run_catalogue(problem.posterior, problem.entries[:-1], 3, sampler, checkpoint)
@@ -112,7 +116,7 @@ def test_a_resumed_run_gives_the_same_draws_and_one_binary_fewer_compiles_nothin
     for name, draws in run_catalogue(problem.posterior, problem.entries, 4, sampler, checkpoint).items():
         np.testing.assert_array_equal(draws, whole[name])
     run_catalogue(problem.posterior, problem.entries[:-1], 3, sampler)
-    assert advance_catalogue._cache_size() == programs
+    assert quick_jit(advance_catalogue)._cache_size() == programs
 
 
 @pytest.mark.slow

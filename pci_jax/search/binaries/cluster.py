@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.search.binaries.window import Window, Windows
 from pci_jax.search.nodes import NodeSignal
 from pci_jax.sources.galactic import NONLINEAR
@@ -103,7 +104,8 @@ class ClusterFitter(NamedTuple):
         count, width, offsets = len(windows), self.windows.width, offsets.reshape(-1, 4)
         low, high = min(int(window.first) for window in windows), max(int(window.first) for window in windows) + width
         rows, parameters = zip(
-            *(jax.device_get(_with_slopes(w.signal, x)) for w, x in zip(windows, offsets, strict=True)), strict=True
+            *(jax.device_get(quick_jit(_with_slopes)(w.signal, x)) for w, x in zip(windows, offsets, strict=True)),
+            strict=True,
         )
 
         def placed(parts: Sequence[np.ndarray]) -> np.ndarray:
@@ -141,7 +143,6 @@ def with_members(streams: np.ndarray, members: Sequence[Member], sign: int = 1) 
     return streams
 
 
-@jax.jit
 def _with_slopes(signal: NodeSignal, offsets: Array) -> tuple[Array, Array]:
     """(rows, 3, 2, 5): the templates, then their derivatives in the offsets. And the parameters."""
     rows, slope = jax.linearize(signal.templates, offsets)

@@ -11,6 +11,7 @@ import scipy.linalg
 import scipy.special
 from jaxtyping import Array
 
+from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.search.binaries.cluster import ClusterFitter, Member, with_members
 from pci_jax.search.binaries.conditional import Conditional
@@ -59,7 +60,7 @@ def catalogue_entry(survey: Survey, member: Member, fdots: tuple[float, float], 
 
     mixture = _around_modes(fit, window, modes, streams, limits)
     for step in range(_ROUNDS):
-        draws, parts, density, ratios = jax.device_get(_trial(key, step, mixture, target, member.offsets))
+        draws, parts, density, ratios = jax.device_get(quick_jit(_trial)(key, step, mixture, target, member.offsets))
         mixture = mixture.adapted(draws, parts, density)
     log_factor = scipy.special.logsumexp(ratios - scipy.special.logsumexp(parts, 1)) - math.log(_DRAWS)
 
@@ -132,7 +133,6 @@ def _moved(old: BinaryCoordinates, new: BinaryCoordinates, offsets: Array, ampli
     return there, amplitudes * old.amplitude_units(offsets) / new.amplitude_units(there)
 
 
-@jax.jit
 def _trial(key: Array, step: int, mixture: Mixture, target: Conditional, best: Array) -> tuple[Array, ...]:
     """Draws of the mixture, its parts and the target there, and the prior times the likelihood over that of no binary."""
     draws, (a, b), (_, d) = mixture.draw(jax.random.fold_in(key, step), _DRAWS), *target.fit(best).covariance

@@ -23,10 +23,11 @@ from pci_jax.sources.coordinates import AmplitudePrior
 from pci_jax.sources.galactic import NONLINEAR, BinaryCoordinates
 
 _STARTS, _COMPONENTS, _ROUNDS, _DRAWS = 16, 12, 5, 1024
-_RIVAL = 12.0
-"""Nats by which a mode may fall short of the best."""
+_RIVAL = 20.0
+"""Nats by which a mode may fall short of the best. It gains some once the neighbours move too."""
 _WIDE = 0.3
-"""The share of the proposals that allow for the neighbours' moves."""
+"""The share of the proposals that allow for the neighbours' moves, which also change the modes' weights."""
+_PATIENCE = 3
 _SNRS = np.geomspace(3, 300, 5)
 """The prior of the probability mixes Gaussian amplitudes of these rms SNRs."""
 
@@ -39,7 +40,7 @@ class Entry(NamedTuple):
     """Of the prior on the offset of fdot."""
     proposal: Mixture
     coupling: float
-    """By how much the neighbours' freedom raises the variance of its worst direction."""
+    """About how many of its steps give one independent draw, because its neighbours hold it back."""
     snr: float
     probability: float
 
@@ -72,6 +73,9 @@ def catalogue_entry(survey: Survey, member: Member, fdots: tuple[float, float], 
     )
     proposal, coupling = _widened(mixture, fit.covariance(alone), fit.covariance(together)[:4, :4])
 
+    # A jump to another mode may have to wait for a neighbour to make room.
+    coupling *= _PATIENCE if len(modes) > 1 and coupling > 1.1 else 1
+
     # The prior expects as many binaries as were found. Were this one absent, its neighbours would take up some of it.
     volume = survey.windows.bins / survey.windows.duration * np.ptp(fit.fdots) * 4 * np.pi
     taken_up = max(alone.gain + fit(around, together.starts[1:]).gain - together.gain, 0)
@@ -85,7 +89,7 @@ def _widened(mixture: Mixture, own: np.ndarray, marginal: np.ndarray) -> tuple[M
     ratios, axes = scipy.linalg.eigh(marginal * np.outer(scale, scale), own * np.outer(scale, scale))
     axes = np.linalg.inv(axes.T * scale)
     shapes = np.vstack([mixture.shapes, 1.5 * mixture.shapes + (axes * np.maximum(ratios - 1, 0)) @ axes.T])
-    weights = np.outer([1 - _WIDE, _WIDE], np.exp(mixture.log_weights)).ravel()
+    weights = np.append((1 - _WIDE) * np.exp(mixture.log_weights), np.full(_COMPONENTS, _WIDE / _COMPONENTS))
     return Mixture.of(weights, np.tile(mixture.means, (2, 1)), shapes), float(ratios.max())
 
 

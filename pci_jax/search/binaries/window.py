@@ -17,7 +17,7 @@ from pci_jax.sources.envelope import sky_axes
 from pci_jax.sources.galactic import AMPLITUDE_UNIT, BinaryCoordinates
 from pci_jax.streams.linearised import Linearised, counted_share, projection_in_time
 
-DEPARTURE = 6.0
+DEPARTURE = 8.0
 """By how many bins a binary's frequency may ever differ from that of its window's reference."""
 _SAME_FREQUENCY = 3e-4
 """The relative change of frequency over which one projection serves."""
@@ -43,7 +43,7 @@ class Windows:
         self._first = round(float(point.band.frequencies[0]) * self.duration)
         # The antenna pattern has harmonics up to 4 a year, and more once the arms are no longer short.
         top = (self._first + self.bins) / self.duration
-        count = 8 * math.ceil((4 * DEPARTURE + 15 * self.duration / YEAR * (1 + int(top / 0.01) / 4)) / 8)
+        count = 8 * math.ceil((3 * DEPARTURE + 15 * self.duration / YEAR * (1 + int(top / 0.01) / 4)) / 8)
         nodes, start = np.polynomial.chebyshev.chebpts1(count), -measurement.dt / 2 - measurement.time_lag
         self._elapsed = start + (nodes + 1) / 2 * self.duration
         self._geometry = setup_jit(link_geometry)(orbits, measurement.t0 + self._elapsed)

@@ -14,22 +14,22 @@ import numpy as np
 import pci_jax
 from benchmarks.measure import Row, Skipped, best_seconds, compile_for
 from pci_jax.instrument.links import YEAR
-from pci_jax.search.binaries.conditional import Conditional
+from pci_jax.search.binaries.conditional import BinaryConditional
 from pci_jax.search.binaries.window import Windows
 from pci_jax.search.templates import default_max_fdot, search_grid
 from pci_jax.simulation.paper import PAPER_BAND, paper_case
 
 
-def _ours() -> Conditional:
+def _ours() -> BinaryConditional:
     record, limit = paper_case(1), default_max_fdot(PAPER_BAND[1], YEAR)
     point = pci_jax.prepare_binary(record, PAPER_BAND).estimate.point
     reach = search_grid(record, record.orbits, PAPER_BAND[1], (-limit, limit)).reach
     window = Windows(point, record, record.orbits, reach).around(np.array(pci_jax.HM_CNC[:4]))
     rows = window.span.conj().T @ point.streams[int(window.first) :][: len(window.span)]
-    return Conditional(window.signal, np.array([-limit, limit]), rows, np.eye(3, dtype=complex))
+    return BinaryConditional(window.signal, np.array([-limit, limit]), rows, np.eye(3, dtype=complex))
 
 
-def _log_density(offsets: jax.Array, target: Conditional) -> jax.Array:
+def _log_density(offsets: jax.Array, target: BinaryConditional) -> jax.Array:
     return target.log_density(offsets, target.fit(offsets), np.zeros(2))
 
 

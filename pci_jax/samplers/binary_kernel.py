@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from pci_jax.linalg.small import matvec
-from pci_jax.search.binaries.conditional import Conditional
-from pci_jax.search.mixture import Mixture
+from pci_jax.search.binaries.conditional import BinaryConditional
+from pci_jax.search.binaries.proposal import Proposal
 from pci_jax.sources.amplitudes import draw_amplitudes, draw_log_variances, typical_log_variances
 
 _FAR, _NEAR = 8, 4
@@ -20,13 +20,13 @@ class BinaryState(NamedTuple):
 
     offsets: Float[Array, " 4"]
     latent: Float[Array, " 2"]
-    """As for `Conditional.log_density`."""
+    """As for `BinaryConditional.log_density`."""
     amplitudes: Complex[Array, " 2"]
     rows: Complex[Array, "rows 3"]
     """Its signal along its window's span."""
 
 
-def binary_step(key: Array, state: BinaryState, target: Conditional, proposal: Mixture) -> BinaryState:
+def binary_step(key: Array, state: BinaryState, target: BinaryConditional, proposal: Proposal) -> BinaryState:
     """Resample its place among itself and new proposals, twice, then draw its amplitudes.
 
     The first proposals are independent of the place, and weighted by the target over their density. The second lie

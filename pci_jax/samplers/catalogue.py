@@ -26,10 +26,10 @@ from pci_jax.samplers.psi_kernel import GibbsState
 from pci_jax.samplers.schedule import plan_sweep
 from pci_jax.samplers.sharding import automatic, place
 from pci_jax.samplers.stretches import run_stretches
-from pci_jax.search.binaries.conditional import Conditional
+from pci_jax.search.binaries.conditional import BinaryConditional
 from pci_jax.search.binaries.entries import Entry
+from pci_jax.search.binaries.proposal import Proposal
 from pci_jax.search.binaries.window import Window
-from pci_jax.search.mixture import Mixture
 
 _WINDOWS_PER_PIECE = 4
 """At least. With fewer, neighbouring pieces would often wait for each other."""
@@ -40,7 +40,7 @@ class Slot(NamedTuple):
 
     window: Window
     limits: Float[Array | np.ndarray, " 2"]
-    proposal: Mixture
+    proposal: Proposal
 
 
 class CatalogueState(NamedTuple):
@@ -160,7 +160,7 @@ def _update(
     (window, limits, proposal), old = jax.tree.map(lambda leaf: leaf[chosen], (slots, states))
     bins = window.first + jnp.arange(len(window.span))
     rows = window.span.conj().T @ residual[bins] + old.rows
-    new = binary_step(key, old, Conditional(window.signal, limits, rows, whitener), proposal)
+    new = binary_step(key, old, BinaryConditional(window.signal, limits, rows, whitener), proposal)
     new = jax.tree.map(partial(jnp.where, chosen >= 0), new, old)
     states = jax.tree.map(lambda leaf, own: leaf.at[chosen].set(own), states, new)
     return states, bins, window.span @ (new.rows - old.rows)

@@ -10,7 +10,7 @@ from pci_jax.sources.amplitudes import AmplitudeFit, fit_amplitudes, log_evidenc
 
 
 @pytree
-class Conditional:
+class BinaryConditional:
     """A function of the offsets of the binary's coordinates. Its amplitudes are integrated out."""
 
     signal: NodeSignal

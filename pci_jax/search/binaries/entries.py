@@ -14,10 +14,10 @@ from jaxtyping import Array
 from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.search.binaries.cluster import ClusterFitter, Member, with_members
-from pci_jax.search.binaries.conditional import Conditional
+from pci_jax.search.binaries.conditional import BinaryConditional
+from pci_jax.search.binaries.proposal import Proposal
 from pci_jax.search.binaries.survey import Survey
 from pci_jax.search.binaries.window import DEPARTURE, Window
-from pci_jax.search.mixture import Mixture
 from pci_jax.sources.amplitudes import log_evidence
 from pci_jax.sources.coordinates import AmplitudePrior
 from pci_jax.sources.galactic import NONLINEAR, BinaryCoordinates
@@ -38,7 +38,7 @@ class Entry(NamedTuple):
     member: Member
     limits: np.ndarray
     """Of the prior on the offset of fdot."""
-    proposal: Mixture
+    proposal: Proposal
     coupling: float
     """About how many of its steps give one independent draw, because its neighbours hold it back."""
     snr: float
@@ -57,7 +57,7 @@ def catalogue_entry(survey: Survey, member: Member, fdots: tuple[float, float], 
     member = _charted(member, modes, survey.source.amplitude_prior)
     window, coordinates = member.window, member.window.signal.coordinates
     rows, limits = np.asarray(window.span).conj().T @ streams[member.bins], np.array(fdots) - float(coordinates.fdot)
-    target = Conditional(window.signal, *jax.device_put((limits, rows, fit.whitener)))
+    target = BinaryConditional(window.signal, *jax.device_put((limits, rows, fit.whitener)))
 
     mixture = _around_modes(fit, window, modes, streams, limits)
     for step in range(_ROUNDS):
@@ -83,14 +83,14 @@ def catalogue_entry(survey: Survey, member: Member, fdots: tuple[float, float], 
     return Entry(member, limits, proposal, coupling, survey.snr(member), float(probability))
 
 
-def _widened(mixture: Mixture, own: np.ndarray, marginal: np.ndarray) -> tuple[Mixture, float]:
+def _widened(mixture: Proposal, own: np.ndarray, marginal: np.ndarray) -> tuple[Proposal, float]:
     """The mixture with wider copies of its components, and the coupling, from the covariances with fixed and free neighbours."""
     scale = np.diag(own) ** -0.5
     ratios, axes = scipy.linalg.eigh(marginal * np.outer(scale, scale), own * np.outer(scale, scale))
     axes = np.linalg.inv(axes.T * scale)
     shapes = np.vstack([mixture.shapes, 1.5 * mixture.shapes + (axes * np.maximum(ratios - 1, 0)) @ axes.T])
     weights = np.append((1 - _WIDE) * np.exp(mixture.log_weights), np.full(_COMPONENTS, _WIDE / _COMPONENTS))
-    return Mixture.of(weights, np.tile(mixture.means, (2, 1)), shapes), float(ratios.max())
+    return Proposal.of(weights, np.tile(mixture.means, (2, 1)), shapes), float(ratios.max())
 
 
 def _modes(survey: Survey, member: Member, streams: np.ndarray) -> list[dict[str, float]]:
@@ -115,12 +115,12 @@ def _charted(member: Member, modes: list[dict[str, float]], amplitude_prior: Amp
 
 def _around_modes(
     fit: ClusterFitter, window: Window, modes: list[dict[str, float]], streams: np.ndarray, limits: np.ndarray
-) -> Mixture:
+) -> Proposal:
     """Laplace's approximation at each mode, and further components scattered over those."""
     means = np.array([_locate(window.signal.coordinates, mode) for mode in modes])
     shapes = np.array([fit.covariance(fit.at(streams, [window], mean)[0]) for mean in means])
     owners = np.arange(_COMPONENTS) % len(modes)
-    mixture = Mixture.of(np.ones(_COMPONENTS), means[owners], shapes[owners])
+    mixture = Proposal.of(np.ones(_COMPONENTS), means[owners], shapes[owners])
     steps = np.random.default_rng(0).normal(size=(_COMPONENTS, 4, 1))
     steps[: len(modes)] = 0
     centres = means[owners] + (np.asarray(mixture.roots) @ steps)[..., 0]
@@ -137,7 +137,7 @@ def _moved(old: BinaryCoordinates, new: BinaryCoordinates, offsets: Array, ampli
     return there, amplitudes * old.amplitude_units(offsets) / new.amplitude_units(there)
 
 
-def _trial(key: Array, step: int, mixture: Mixture, target: Conditional, best: Array) -> tuple[Array, ...]:
+def _trial(key: Array, step: int, mixture: Proposal, target: BinaryConditional, best: Array) -> tuple[Array, ...]:
     """Draws of the mixture, its parts and the target there, and the prior times the likelihood over that of no binary."""
     draws, (a, b), (_, d) = mixture.draw(jax.random.fold_in(key, step), _DRAWS), *target.fit(best).covariance
     variances = jnp.log(_SNRS**2 * (a * d - b * b.conj()).real / (2 * (a + d).real))[:, None] * np.ones((1, 2))

@@ -15,7 +15,7 @@ _INERTIA = 8.0
 
 
 @pytree
-class Mixture:
+class Proposal:
     """A normalised density with heavy tails."""
 
     log_weights: Float[Array, " components"]
@@ -25,7 +25,7 @@ class Mixture:
     inverse_roots: Float[Array, "components dimensions dimensions"]
 
     @classmethod
-    def of(cls, weights: np.ndarray, means: np.ndarray, shapes: np.ndarray) -> "Mixture":
+    def of(cls, weights: np.ndarray, means: np.ndarray, shapes: np.ndarray) -> "Proposal":
         """The shapes are covariances, whose diagonals may span many decades."""
         widths = np.sqrt(np.einsum("cdd->cd", shapes))
         roots = np.linalg.cholesky(shapes / widths[:, :, None] / widths[:, None])
@@ -67,7 +67,7 @@ class Mixture:
         """At one point."""
         return jax.nn.logsumexp(self.log_parts(point))
 
-    def adapted(self, draws: np.ndarray, log_parts: np.ndarray, log_target: np.ndarray) -> "Mixture":
+    def adapted(self, draws: np.ndarray, log_parts: np.ndarray, log_target: np.ndarray) -> "Proposal":
         """One step of expectation and maximisation, on its own draws with their importance weights."""
         weights = scipy.special.softmax(log_target - scipy.special.logsumexp(log_parts, 1))
         shares = weights[:, None] * scipy.special.softmax(log_parts, 1)
@@ -78,4 +78,4 @@ class Mixture:
         spread = draws[:, None] - means
         found = np.einsum("nc,ncd,nce->cde", shares / totals, spread, spread)
         shapes = self.shapes + trust[:, None, None] * (found - self.shapes)
-        return Mixture.of(totals + 0.05 / len(totals), means, shapes)
+        return Proposal.of(totals + 0.05 / len(totals), means, shapes)

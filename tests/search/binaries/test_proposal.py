@@ -4,7 +4,7 @@ import pytest
 import scipy.special
 import scipy.stats
 
-from pci_jax.search.mixture import Mixture
+from pci_jax.search.binaries.proposal import Proposal
 
 UNITS = np.array([1e-16, 1.0])
 MEANS = np.array([[-3.0, 0.0], [3.0, 1.0]])
@@ -18,7 +18,7 @@ def trial(key, mixture):
 
 
 def test_draws_and_density_are_those_of_students_t_in_any_units():
-    mixture = Mixture.of(np.array([1.0, 3.0]), MEANS * UNITS, SHAPES * np.outer(UNITS, UNITS))
+    mixture = Proposal.of(np.array([1.0, 3.0]), MEANS * UNITS, SHAPES * np.outer(UNITS, UNITS))
     draws, parts = jax.device_get(trial(jax.random.key(0), mixture))
     peers = [scipy.stats.multivariate_t(mean, shape, 6) for mean, shape in zip(MEANS, SHAPES, strict=True)]
     expected = np.stack([peer.logpdf(draws / UNITS) for peer in peers], 1) + np.log([0.25, 0.75]) - np.log(UNITS.prod())
@@ -32,7 +32,7 @@ def test_draws_and_density_are_those_of_students_t_in_any_units():
 
 def test_it_learns_the_weights_and_places_of_two_modes():
     peers = [scipy.stats.multivariate_normal(mean, shape) for mean, shape in zip(MEANS, SHAPES, strict=True)]
-    mixture = Mixture.of(np.ones(2), np.array([[-2.0, 1.0], [2.0, 0.0]]), np.stack([np.eye(2)] * 2))
+    mixture = Proposal.of(np.ones(2), np.array([[-2.0, 1.0], [2.0, 0.0]]), np.stack([np.eye(2)] * 2))
     for step in range(5):
         draws, parts = jax.device_get(trial(jax.random.key(step), mixture))
         target = scipy.special.logsumexp([peer.logpdf(draws) for peer in peers], 0, np.array([[0.2], [0.8]]))

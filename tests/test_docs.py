@@ -2,8 +2,10 @@
 
 import ast
 import inspect
+import os
 import re
 import shlex
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -66,6 +68,24 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
         elif language == "sh" and page in WITH_THEIR_OWN_FILES:
             for words in commands(code):
                 output = subprocess.check_output([sys.executable, "-m", "pci_jax", *words], encoding="utf-8")
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_the_script_for_several_machines_runs(tmp_path):
+    """With its blanks filled in for one process of two devices. test_devices.py compares several processes."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    [script] = [code for _, code in fences(read(DOCS / "devices.md"), "text") if "jax.distributed" in code]
+    script = script.replace('"FIRST_MACHINE:PORT"', f"{address!r}, coordinator_bind_address={address!r}")
+    script = script.replace("num_processes=2", "num_processes=1").replace("RANK", "0")
+    pci_jax.write_measurement(
+        tmp_path / "year.h5", pci_jax.simulate(2e6, 50.0, seed=1, orbits=pci_jax.analytic_orbits(0, 2e6))
+    )
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "no_proxy": "127.0.0.1", "no_grpc_proxy": "127.0.0.1"}
+    script = f"import jax, pci_jax\n{script}\nassert fit.draws['delays'].shape == (2, 1000, 6)"
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, check=True)
 
 
 def wording(output):

@@ -117,6 +117,18 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def test_the_reference_has_every_name_with_an_example():
+    names = []
+    for page in (DOCS / "reference").glob("*.md"):
+        for entry in read(page).split("\n::: pci_jax.")[1:]:
+            names.append(entry.split()[0])
+            elsewhere = [
+                read(page.parent / target) for target in re.findall(r"^Example: .*\(([^)#]+)", entry, re.MULTILINE)
+            ]
+            assert re.search(rf"\b{names[-1]}\b", python("\n".join([entry, *elsewhere]))), names[-1]
+    assert sorted(names) == sorted(pci_jax.__all__)
+
+
 def test_every_function_describes_its_arguments():
     functions = {name: getattr(pci_jax, name) for name in pci_jax.__all__ if name.islower()}
     for name, function in functions.items():

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from pci_jax.errors import InputError
-from pci_jax.linalg.fused import inverse_root, materialise, pack, reciprocal
+from pci_jax.linalg.fused import inverse_root, materialise, pack, reciprocal, stored
 from pci_jax.linalg.planar import Planar, split
 from pci_jax.linalg.precision import refuse_rounding
 from pci_jax.linalg.small import dagger, matmul
@@ -90,13 +90,16 @@ def _complement(vector: Vector) -> tuple[Vector, Vector]:
     first = _choose(x.power() > y.power(), [-z, zero, x], [zero, z, -y])
     inverse = inverse_root(z.power() + jnp.maximum(x.power(), y.power()))
     first = [entry * inverse for entry in first]
-    return first, [(vector[j] * first[k] - vector[k] * first[j]).conj() for j, k in ((1, 2), (2, 0), (0, 1))]
+    return first, _third(vector, first)
 
 
-def _diagonalise_plane(
-    diagonal: list[Array], off: Vector, value: Array, u: Vector, w: Vector
-) -> tuple[Array, Vector, Vector]:
-    """Half the gap, and the lower and upper eigenvectors, in the plane of u and w: one Jacobi rotation."""
+def _third(u: Vector, w: Vector) -> Vector:
+    """The unit vector orthogonal to two orthonormal ones."""
+    return [(u[j] * w[k] - u[k] * w[j]).conj() for j, k in ((1, 2), (2, 0), (0, 1))]
+
+
+def _diagonalise_plane(diagonal: list[Array], off: Vector, value: Array, u: Vector, w: Vector) -> tuple[Array, Vector]:
+    """Half the gap, and the lower eigenvector, in the plane of u and w: one Jacobi rotation."""
     image = [w[i] * diagonal[i] + off[k] * w[j] + off[j].conj() * w[k] for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1))]
     coupling = u[0].conj() * image[0] + u[1].conj() * image[1] + u[2].conj() * image[2]
     half = w[0].dot(image[0]) + w[1].dot(image[1]) + w[2].dot(image[2]) + value / 2
@@ -108,15 +111,20 @@ def _diagonalise_plane(
     cosine, sine = pivot * inverse, coupling * jnp.where(half < 0, -inverse, inverse)
     near_u = [p * cosine - q * sine.conj() for p, q in zip(u, w, strict=True)]
     near_w = [q * cosine + p * sine for p, q in zip(u, w, strict=True)]
-    lower, upper = _choose(half < 0, [near_w, near_u], [near_u, near_w])
-    return radius, lower, upper
+    return radius, _choose(half < 0, near_w, near_u)
 
 
 def _decompose(matrices: Array) -> Pair:
     mean, scale, diagonal, off = _normalise(matrices)
     value = _isolated_value(diagonal, off)
     vector = _eigenvector(diagonal, off, value)
-    radius, lower, upper = _diagonalise_plane(diagonal, off, value, *_complement(vector))
+    radius, lower = _diagonalise_plane(diagonal, off, value, *_complement(vector))
+    if jnp.iscomplexobj(matrices):
+        # XLA vectorises a loop with eight complex results, but not one with nine.
+        kept = stored([*vector, *lower, Planar(mean, scale), Planar(value, radius)])
+        *both, (mean, scale), (value, radius) = (split(kept[..., k]) for k in range(8))
+        vector, lower = both[:3], both[3:]
+    upper = _third(vector, lower)
     low, high = -value / 2 - radius, -value / 2 + radius
     values, columns = _choose(
         value < 0, [[value, low, high], [vector, lower, upper]], [[low, high, value], [lower, upper, vector]]

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array
 
 import pci_jax
@@ -11,18 +10,18 @@ from benchmarks.cases import paper_likelihood
 from benchmarks.measure import Row, best_seconds, compile_for, timed_row
 from pci_jax.simulation.paper import PAPER_BAND, paper_case
 
-CHAINS, STEPS = 4, 100
+STEPS = 100
 _both = jax.value_and_grad(pci_jax.Posterior.log_likelihood, argnums=1)
 
 
-def _trajectories(posterior: pci_jax.Posterior, positions: Array, state: dict[str, Array]) -> tuple[Array, Array]:
+def _trajectories(posterior: pci_jax.Posterior, position: Array, state: dict[str, Array]) -> tuple[Array, Array]:
     """Evaluations as the sampler makes them: each at a position that depends on the last gradient."""
 
-    def step(positions: Array, _: None) -> tuple[Array, Array]:
-        values, gradients = jax.vmap(_both, (None, 0, None))(posterior, positions, state)
-        return positions + 0.01 * gradients, values
+    def step(position: Array, _: None) -> tuple[Array, Array]:
+        value, gradient = _both(posterior, position, state)
+        return position + 0.01 * gradient, value
 
-    return jax.lax.scan(step, positions, length=STEPS)
+    return jax.lax.scan(step, position, length=STEPS)
 
 
 def run() -> Iterator[Row]:
@@ -37,14 +36,14 @@ def run() -> Iterator[Row]:
         size = f"{len(problem.estimate.band.bins):,} bins"
         row = timed_row(
             f"compressed joint likelihood, value and gradient, {size}",
-            compile_for(_trajectories, problem.posterior, jnp.tile(position, (CHAINS, 1)), state),
+            compile_for(_trajectories, problem.posterior, position, state),
             target=100,
-            note=f"per evaluation, in a compiled loop over {CHAINS} chains",
+            note="per evaluation, in a compiled loop",
             **baseline,
         )
-        yield row._replace(seconds=row.seconds / (CHAINS * STEPS))
+        yield row._replace(seconds=row.seconds / STEPS)
         yield timed_row(
             "the same, one call from Python", compile_for(_both, problem.posterior, position, state), **baseline
         )
         exact = compile_for(_both, problem.exact_posterior, position, state)
-        yield timed_row(f"exact joint likelihood, value and gradient, {size}", exact, **baseline)
+        yield timed_row(f"exact joint likelihood, value and gradient, {size}", exact, target=5, **baseline)

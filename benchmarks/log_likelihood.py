@@ -25,7 +25,21 @@ def problem(bins: int, *, correlated: bool = False) -> tuple[np.ndarray, ...]:
     return delays, np.linspace(1e-3, 9e-3, bins), residual, link_psd
 
 
+def _plain_calls() -> Iterator[Row]:
+    """With NumPy arguments, and JAX's dispatch included."""
+    arguments = problem(1_262)
+    baseline = best_seconds(partial(eigh_log_likelihood, *arguments))
+    for work, function in (
+        ("value", log_likelihood),
+        ("jit of value and gradient", jax.jit(jax.value_and_grad(log_likelihood))),
+    ):
+        function(*arguments)
+        seconds = best_seconds(lambda function=function: jax.block_until_ready(function(*arguments)))
+        yield Row(f"log_likelihood, 1,262 bins, plain call, {work}", seconds, "NumPy eigh, value", baseline, 25)
+
+
 def run() -> Iterator[Row]:
+    yield from _plain_calls()
     for correlated in (False, True):
         works: list[tuple[str, Any, int]] = [
             ("value", log_likelihood, 25),
@@ -33,7 +47,7 @@ def run() -> Iterator[Row]:
         ]
         if not correlated:
             works.append(("value, delay and residual gradients", jax.value_and_grad(log_likelihood, (0, 2)), 10))
-        for bins in (1_262, 250_000):
+        for bins in (1_262, 1_261, 250_000) if correlated else (1_262, 250_000):
             arguments = problem(bins, correlated=correlated)
             baseline = best_seconds(partial(eigh_log_likelihood, *arguments))
             for work, function, target in works:

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
@@ -38,6 +39,16 @@ def log_likelihood(
         link_psd: The secondary noise S in 1/Hz: (bins, 6) one-sided PSDs of independent links, or (bins, 6, 6) spectral
             matrices.
     """
+    arrays = (
+        x if isinstance(x, np.ndarray | jax.Array) else jnp.asarray(x)
+        for x in (delays, frequencies, residual, link_psd)
+    )
+    return _checked(*arrays)
+
+
+@jax.jit
+def _checked(delays: Array, frequencies: Array, residual: Array, link_psd: Array) -> Array:
+    """The checks run as this is traced. In every call, they would take longer than a thousand bins."""
     require_float64(residual=residual, link_psd=link_psd)
     frequencies, delays = checked_grid(frequencies, delays)
     residual, link_psd = jnp.asarray(residual, complex), jnp.asarray(link_psd)
@@ -55,7 +66,6 @@ def log_likelihood(
     return _log_likelihood(delays, frequencies, residual, link_psd.astype(jnp.result_type(link_psd, float)))
 
 
-@jax.jit
 def _log_likelihood(delays: Array, frequencies: Array, residual: Array, link_psd: Array) -> Array:
     bins, per_bin = len(frequencies), (frequencies, residual, link_psd.real if link_psd.ndim == 2 else link_psd)
     # XLA does not vectorise a loop that it splits into two unequal halves, so an odd bin gets a loop of its own.

@@ -2,10 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import xarray
 from numpy.polynomial import legendre
 
 from pci_jax._version import __version__
@@ -18,6 +17,9 @@ from pci_jax.samplers.chains import Draws
 from pci_jax.sources.galactic import BINARY_UNITS
 from pci_jax.streams.band import Band
 
+if TYPE_CHECKING:
+    import xarray
+
 FORMAT_VERSION = 1
 _INSTRUMENT_UNITS = {"delays": "s", "delay_corrections": "s", "psi_real": "1/Hz", "psi_imag": "1/Hz"}
 UNITS = _INSTRUMENT_UNITS | BINARY_UNITS
@@ -28,6 +30,15 @@ _DIMENSIONS = {
     "psi_imag": ("psi_frequency", "stream", "other_stream"),
 }
 _COURSE_POINTS = 201
+
+
+class Group(NamedTuple):
+    """The arguments of an `xarray.Dataset`."""
+
+    variables: Mapping[str, tuple[tuple[str, ...], np.ndarray, dict[str, str]]]
+    """Each with the names of its axes, its values and its attributes."""
+    coordinates: Mapping[str, Any]
+    attributes: dict[str, Any]
 
 
 class Spectra(NamedTuple):
@@ -125,13 +136,13 @@ class Fit:
         times = measurement.t0 + fractions * len(measurement.links) * measurement.dt
         return times, estimate.course(fractions) + shapes @ mean, deviation
 
-    def to_datatree(self) -> xarray.DataTree:
-        """ArviZ's groups `posterior` and `sample_stats`, and `delay_course`."""
+    def groups(self) -> dict[str, Group]:
+        """What `to_datatree` holds, as plain arrays."""
         chains, draws = self.draws["delays"].shape[:2]
         axes = {"chain": np.arange(chains), "draw": np.arange(draws)}
         dimensions, units = _dimensions(self.draws, self.derived) | dict(self.findings.dimensions), self.units
         labels = {"link": list(LINKS)} | {dimensions[vector.name][0]: list(vector.labels) for vector in self.derived}
-        posterior = xarray.Dataset(
+        posterior = Group(
             {
                 name: (
                     ("chain", "draw", *dimensions[name]),
@@ -147,17 +158,22 @@ class Fit:
                 "inference_library_version": __version__,
             },
         )
-        statistics = xarray.Dataset({name: (("chain", "draw"), value) for name, value in self.statistics.items()}, axes)
+        statistics = Group({name: (("chain", "draw"), value, {}) for name, value in self.statistics.items()}, axes, {})
         times, mean, deviation = self.delay_course()
         course = {
             name: (("time", "link"), value, {"units": "s"}) for name, value in (("mean", mean), ("sd", deviation))
         }
-        groups = {
+        return {
             "posterior": posterior,
             "sample_stats": statistics,
-            "delay_course": xarray.Dataset(course, {"time": times, "link": list(LINKS)}),
+            "delay_course": Group(course, {"time": times, "link": list(LINKS)}, {}),
         }
-        return xarray.DataTree.from_dict(groups)
+
+    def to_datatree(self) -> "xarray.DataTree":
+        """ArviZ's groups `posterior` and `sample_stats`, and `delay_course`."""
+        import xarray  # With pandas it takes most of a second, which no command needs to spend.
+
+        return xarray.DataTree.from_dict({name: xarray.Dataset(*group) for name, group in self.groups().items()})
 
     def to_arviz(self) -> Any:
         """The draws as the installed ArviZ wants them: a DataTree for version 1, InferenceData before."""

@@ -10,6 +10,7 @@ from typing import Any
 from pci_jax._version import __version__
 from pci_jax.fit.result import FORMAT_VERSION, Fit
 from pci_jax.io.atomic import write_files
+from pci_jax.io.netcdf import netcdf_bytes
 from pci_jax.sources.binary import Binary
 
 
@@ -27,11 +28,10 @@ def write_results(
         overwrite: Replace files that exist, which are otherwise refused.
     """
     record = {"version": __version__} | (provenance or {})
-    tree = fit.to_datatree()
-    tree["posterior"].attrs["provenance"] = json.dumps(record)
+    groups = fit.groups()
+    groups["posterior"].attributes["provenance"] = json.dumps(record)
     summary = json.dumps(_finite(fit.summary | {"provenance": record}), indent=2) + "\n"
-    # HDF5 does not survive a full disk, so the file is built in memory and written as plain bytes.
-    files = {"posterior.nc": bytes(tree.to_netcdf(engine="h5netcdf")), "summary.json": summary.encode()}
+    files = {"posterior.nc": netcdf_bytes(groups), "summary.json": summary.encode()}
     if "sources" in fit.summary:
         files = {"catalogue.csv": _catalogue(fit.summary["sources"]).encode()} | files
     write_files(Path(directory), files, overwrite)

@@ -1,0 +1,24 @@
+import numpy as np
+import xarray
+
+from pci_jax.fit.result import Group
+from pci_jax.io.netcdf import netcdf_bytes
+
+
+def test_xarray_reads_back_what_it_would_have_written(tmp_path):
+    variables = {
+        "x": (("draw", "link", "bare"), np.array([[[1.5], [np.nan]]]), {"units": "µm"}),
+        "single": (("draw",), np.ones(1, np.float32), {}),
+        "flag": (("draw", "link"), np.array([[True, False]]), {}),
+        "none": (("draw", "source"), np.zeros((1, 0)), {}),
+    }
+    groups = {
+        "posterior": Group(variables, {"draw": np.arange(1), "link": ["12", "φ"]}, {"version": 1, "note": "σ"}),
+        "other": Group({"count": (("draw",), np.arange(3), {})}, {"time": np.array([0.5, 1.5])}, {}),
+    }
+    (tmp_path / "ours.nc").write_bytes(netcdf_bytes(groups))
+    tree = xarray.DataTree.from_dict({name: xarray.Dataset(*group) for name, group in groups.items()})
+    tree.to_netcdf(tmp_path / "theirs.nc", engine="h5netcdf")
+    with xarray.open_datatree(tmp_path / "ours.nc") as ours, xarray.open_datatree(tmp_path / "theirs.nc") as theirs:
+        xarray.testing.assert_identical(ours, theirs)
+        assert ours["posterior"].dataset.dtypes == theirs["posterior"].dataset.dtypes

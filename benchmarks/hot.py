@@ -55,7 +55,7 @@ def records(size: int) -> Iterator[Batch]:
     record = pci_jax.simulate(3000.0, 1.0, seed=0, delays=drift, settings=pci_jax.Settings(gaps=((1500, 1520),)))
     estimate = pci_jax.estimate_delays(record)
     band, rng = estimate.band, np.random.default_rng(0)
-    noise = 1e-21 * rng.normal(size=(size, *band.links.direct.shape, 2)) @ [1, 1j]
+    noise = 1e-19 * rng.normal(size=(size, *band.links.direct.shape, 2)) @ [1, 1j]
 
     def best_delays(shared: Any, noise: jax.Array) -> jax.Array:
         band, start = shared

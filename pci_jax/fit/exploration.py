@@ -42,7 +42,6 @@ def explore(
 
     _log.info("finding the modes")
     cloud = temper(rng, density(posterior), base, points, hottest)
-    _log.info("measuring the exact likelihood around them")
     posterior = replace(posterior, residual=improve(cloud.points))
     target, gathered = density(posterior), []
     values = target(cloud.points)

@@ -6,6 +6,7 @@ record's ends act on those too, but a posterior holds few kinds of departure. So
 some of them with the exact map, and carried over to the others by linear regression.
 """
 
+import logging
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, Protocol
@@ -25,12 +26,14 @@ from pci_jax.posterior.residual import SignalRows
 from pci_jax.streams.linearised import Linearised
 
 NODES = 48
-_EXAMPLES = 28
-"""Departures that go through the exact map."""
+_MOST_EXAMPLES, _UNEXPLAINED = 64, 0.015
+"""Departures go through the exact map until they span all others up to this SNR, or until there are so many."""
 _FURTHER_ROWS = 24
 """For what the spline cannot hold of them."""
 _RIDGE = 1e-3
 """SNR of a departure's part below which the regression ignores it."""
+
+_log = logging.getLogger(__name__)
 
 
 class NodeLinks(Protocol):
@@ -72,13 +75,13 @@ class Spline(NamedTuple):
 
 
 def spread_nodes(power: Float[np.ndarray, " bins"], first: int, last: int, lowest: int) -> np.ndarray:
-    """`NODES` bins from `first` to `last`, evenly in log frequency and closer where a signal has its `power`.
+    """`NODES` bins from `first` to `last`, between even in frequency and in its log, and closer where a signal has its `power`.
 
     `lowest` is the narrow band's first frequency, in bins.
     """
     bins = np.arange(first, last + 1)
     octaves, weights = 1 / (bins + lowest), (power[bins] * (bins + lowest)) ** 0.25 / (bins + lowest)
-    measure = np.cumsum(octaves / octaves.sum() + weights / weights.sum())
+    measure = np.cumsum(octaves / octaves.sum() + weights / weights.sum() + 0.7 / len(bins))
     # Each node keeps a bin of its own.
     spare = np.interp(
         np.linspace(measure[0], measure[-1], NODES), measure, np.linspace(0, len(bins) - NODES, len(bins))
@@ -147,7 +150,11 @@ def corrected_residual(
     `departures` are the signal's rows for draws of the posterior, and `exact` gives one draw's on the narrow band's bins.
     """
     parts = _parts(departures)
-    chosen = scipy.linalg.qr(parts.T, mode="r", pivoting=True)[1][:_EXAMPLES]
+    triangle, order = scipy.linalg.qr(parts.T, mode="r", pivoting=True)
+    chosen = order[
+        : np.clip(np.sum(2**0.5 * np.abs(np.diag(triangle)) > _UNEXPLAINED), _FURTHER_ROWS // 3, _MOST_EXAMPLES)
+    ]
+    _log.info("measuring the exact likelihood at %d points", len(chosen))
     missed = np.concatenate([exact(draw) - spline.streams(departures[draw]) for draw in chosen], 1)
     within = spline.coordinates(missed)
     missed -= spline.streams(within)
@@ -157,7 +164,10 @@ def corrected_residual(
     rows = np.concatenate([within, further.conj().T @ missed]).reshape(-1, len(chosen), 3)
     examples = parts[chosen]
     analysis = np.linalg.solve(examples @ examples.T + _RIDGE**2 * np.eye(len(chosen)), examples)
-    signal = replace(signal, analysis=jnp.asarray(analysis), synthesis=jnp.asarray(_parts(np.moveaxis(rows, 1, 0))))
+    # Shapes that do not depend on the data let a later fit use the compiled code again.
+    unused = ((0, _MOST_EXAMPLES - len(chosen)), (0, 0))
+    analysis, synthesis = (jnp.asarray(np.pad(part, unused)) for part in (analysis, _parts(np.moveaxis(rows, 1, 0))))
+    signal = replace(signal, analysis=analysis, synthesis=synthesis)
     span = np.concatenate([spline.streams(np.eye(len(spline.nodes))), further], 1)
     return replace(compress(quiet, span), signal=signal)
 

@@ -20,6 +20,8 @@ from pci_jax.sources.mergers.merger import Merger
 _MOST_CANDIDATES, _MOST_ROUNDS = 3, 4
 _NEAR = 1800.0
 """Seconds within which a transient and a candidate are one event."""
+_ECHO = 0.6
+"""The share of a glitch's SNR that a candidate at another time must exceed."""
 _SETTLED = 3.0
 """SNR of the change of the merger's fit below which the glitches need no new search."""
 _UNSETTLED: tuple[str, ...] = (
@@ -42,7 +44,7 @@ class MergerSearch(NamedTuple):
 
 def find_merger(estimate: DelayEstimate, merger: Merger) -> MergerSearch:
     """The loudest candidate that a merger explains better than a glitch does."""
-    band, transients = MergerBand(estimate.point, merger), estimate.findings.get("other_transients", ())
+    band = MergerBand(estimate.point, merger)
     _log.info("searching for a merger")
     narrow = estimate.point.streams[: len(band.frequencies)]
     data = np.einsum("hfs,fs->hf", band.overhead.conj(), narrow) / band.gain[None]
@@ -52,11 +54,14 @@ def find_merger(estimate: DelayEstimate, merger: Merger) -> MergerSearch:
         if candidate.snr < 0.85 * threshold:
             return MergerSearch(band, max(loudest, candidate.snr), threshold)
         _log.info("fitting a candidate of SNR %.0f, %.0f s into the record", candidate.snr, candidate.elapsed)
-        peak, time = from_template(band, candidate), merger.start + candidate.elapsed
+        peak = from_template(band, candidate)
         snr = peak.snr / candidate.level**0.5
-        if all(other["snr"] < snr for other in transients if abs(other["time"] - time) < _NEAR):
-            if snr > threshold:
-                return MergerSearch(band, snr, threshold, peak)
+        if snr < _loudest_near(estimate, merger.start + candidate.elapsed):
+            # Long templates that merge hours later pick up a part of that glitch too.
+            threshold = max(threshold, _ECHO * candidate.snr)
+        elif snr > threshold:
+            return MergerSearch(band, snr, threshold, peak)
+        else:
             loudest = max(loudest, snr)
     return MergerSearch(band, loudest, threshold)
 
@@ -85,8 +90,19 @@ def separated(
         if 2**0.5 * np.linalg.norm(peak.reference.streams - band.streams(values)) < _SETTLED:
             caveats = ()
             break
+    if left := _loudest_near(cleaned, peak.reference.values["time"]):
+        caveats += (
+            f"The merger leaves a transient of SNR {left:.0f} near it, so its fit may be biased. That is a glitch of "
+            "unusual shape, or a part of the wave that the waveform lacks.",
+        )
     snr = scale * peak.snr
     return MergerSearch(band, snr, search.threshold, peak if snr > search.threshold else None, caveats), cleaned
+
+
+def _loudest_near(estimate: DelayEstimate, time: float) -> float:
+    """The SNR of the glitch search's best template for what it has left in at about that time, or 0."""
+    transients = estimate.findings.get("other_transients", ())
+    return max((other["snr"] for other in transients if abs(other["time"] - time) < _NEAR), default=0.0)
 
 
 def _without(estimate: DelayEstimate, band: MergerBand, values: Values) -> DelayEstimate:

@@ -57,6 +57,7 @@ nav:
       - flight-data.md
       - glitches.md
       - binaries.md
+      - mergers.md
       - likelihood.md
       - extending.md
       - embedding.md

@@ -67,7 +67,7 @@ def judge(problem: Problem, summary: dict[str, Any], findings: Findings) -> dict
         messages.append(
             f"The compressed likelihood is off by up to {found['compression_error']:.2g} nat on posterior draws (limit "
             f"{COMPRESSION_TOLERANCE}), which misweights them by as large a fraction. The exact one is slow with gaps "
-            "or flexing arms, but can be selected."
+            "or flexing arms, but can be selected for all but a merger."
         )
 
     verdict = {"converged": bool(converged), "laser_noise_removed": bool(laser_free)}

@@ -59,7 +59,7 @@ class Survey:
                 self._refit(self.near(member.parameters, self._reach))
             for place in [member.parameters for member in self.members]:
                 if not any(self.finder.alike(place, old) for old in checked):
-                    checked.append(place)
+                    checked += [member.parameters for member in self.near(place, ENTANGLED, _MOST_ENTANGLED)]
                     changed |= self._untangle(place)
             _log.info("search, round %d: %d binaries", number + 1, len(self.members))
             if number and not changed:
@@ -106,6 +106,8 @@ class Survey:
             if len(self.near(place, ENTANGLED)) > 1:
                 self._untangle(place)
             grown = True
+            if not len(self.members) % 10:
+                _log.info("%d binaries so far, the last of SNR %.0f", len(self.members), table[0, 0])
             for centre in centres[np.abs(centres - self.windows.middle(place)) < half + 2 * self._reach]:
                 tables[centre] = self.finder.templates(self.streams, centre)
         return grown

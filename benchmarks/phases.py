@@ -1,11 +1,11 @@
 """Run one pci-jax command, and write down where its time went: `python -m benchmarks.phases JSON_FILE COMMAND ...`.
 
-A thread looks at the main thread's stack a hundred times a second, so the command itself runs unchanged.
+A timer's signal looks at the stack fifty times a second, so the command itself runs unchanged.
 """
 
 import json
+import signal
 import sys
-import threading
 import time
 import traceback
 from collections import Counter
@@ -25,27 +25,27 @@ PHASES = {
 """The functions that mark each phase. The first phase that is on the stack counts, and "compute" if none is."""
 
 
-def phase_of(frame: FrameType) -> str:
-    """What a thread is doing whose innermost frame this is."""
+def phase_of(frame: FrameType | None) -> str:
+    """What the stack below a frame is doing."""
     names = {each.f_code.co_name for each, _ in traceback.walk_stack(frame)}
     return next((phase for phase, marks in PHASES.items() if names & marks), "compute")
 
 
 def main() -> None:
-    seconds, done, watched = Counter[str](), threading.Event(), threading.get_ident()
+    seconds, last = Counter[str](), time.perf_counter()
 
-    def watch() -> None:
-        last = time.perf_counter()
-        while not done.wait(0.01):
-            now = time.perf_counter()
-            seconds[phase_of(sys._current_frames()[watched])] += now - last
-            last = now
+    def watch(_: int, frame: FrameType | None) -> None:
+        nonlocal last
+        before, last = last, time.perf_counter()
+        seconds[phase_of(frame)] += last - before
 
-    watcher = threading.Thread(target=watch, daemon=True)
-    watcher.start()
-    status = command(sys.argv[2:])
-    done.set()
-    watcher.join()
+    signal.signal(signal.SIGALRM, watch)
+    signal.siginterrupt(signal.SIGALRM, False)
+    signal.setitimer(signal.ITIMER_REAL, 0.02, 0.02)
+    try:
+        status = command(sys.argv[2:])
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
     Path(sys.argv[1]).write_text(json.dumps(seconds))
     sys.exit(status)
 

@@ -28,7 +28,8 @@ def matvec(matrices: Inexact[Array, "... m k"], vectors: Inexact[Array, "... k"]
     return matmul(matrices, vectors[..., None])[..., 0]
 
 
-def _lower(*entries: Array) -> Array:
+def lower3(*entries: Array) -> Array:
+    """Lower triangular matrices from their six entries, row by row."""
     a00, a10, a11, a20, a21, a22 = entries
     zero = jnp.zeros_like(a10)
     rows = [[a00 + zero, zero, zero], [a10, a11 + zero, zero], [a20, a21, a22 + zero]]
@@ -43,7 +44,7 @@ def cholesky3(matrices: Inexact[Array, "*batch 3 3"]) -> Inexact[Array, "*batch 
     l11 = jnp.sqrt((matrices[..., 1, 1] - l10 * l10.conj()).real)
     l21 = (matrices[..., 2, 1] - l20 * l10.conj()) / l11
     l22 = jnp.sqrt((matrices[..., 2, 2] - l20 * l20.conj() - l21 * l21.conj()).real)
-    return _lower(l00, l10, l11, l20, l21, l22)
+    return lower3(l00, l10, l11, l20, l21, l22)
 
 
 @traced_once
@@ -53,7 +54,7 @@ def invert_lower3(factors: Inexact[Array, "*batch 3 3"]) -> Inexact[Array, "*bat
     i10 = -factors[..., 1, 0] * i00 * i11
     i21 = -factors[..., 2, 1] * i11 * i22
     i20 = -(factors[..., 2, 0] * i00 + factors[..., 2, 1] * i10) * i22
-    return _lower(i00, i10, i11, i20, i21, i22)
+    return lower3(i00, i10, i11, i20, i21, i22)
 
 
 def whitener3(matrices: Inexact[Array, "*batch 3 3"]) -> Inexact[Array, "*batch 3 3"]:

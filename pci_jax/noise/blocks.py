@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.linalg.precision import refuse_rounding
 from pci_jax.linalg.pytree import pytree, static
-from pci_jax.linalg.small import cholesky3, dagger, inverse3, invert_lower3, logdet3, matmul, whitener3
+from pci_jax.linalg.small import cholesky3, dagger, inverse3, invert_lower3, logdet3, lower3, matmul, whitener3
 from pci_jax.noise.gamma import draw_gamma
 from pci_jax.noise.model import NoiseModel, State
 from pci_jax.streams.band import block_scatter
@@ -44,9 +44,9 @@ def draw_inverse_wishart(
     shapes = jnp.stack([jnp.broadcast_to(jnp.asarray(degrees, real) - k, scale.shape[:-2]) for k in range(3)], -1)
     diagonal = jnp.sqrt(draw_gamma(diagonal_key, shapes))
     # Bartlett's factor A, for which A A† is complex Wishart with unit scale.
-    bartlett = jnp.tril(jax.random.normal(lower_key, scale.shape, scale.dtype), -1) + _diagonal(
-        diagonal[..., None] + 0 * scale
-    )
+    below = jax.random.normal(lower_key, diagonal.shape, scale.dtype)
+    (a00, a11, a22), (a10, a20, a21) = jnp.unstack(diagonal, axis=-1), jnp.unstack(below, axis=-1)
+    bartlett = lower3(a00, a10, a11, a20, a21, a22)
     root = matmul(cholesky3(scale), dagger(invert_lower3(bartlett)))
     return matmul(root, dagger(root))
 

@@ -140,6 +140,6 @@ def _delay_target(posterior: Posterior, residual: CompressedResidual, noise: Blo
     return DelayTarget(
         jax.device_put(moments.real + moments.imag),
         filled(residual.remainder, 0),
-        replace(noise, scale=filled(noise.scale, np.eye(3)), counts=filled(noise.counts, 0)),
+        replace(noise, scale=filled(noise.scale, np.eye(3)), counts=filled(noise.counts, noise.counts.max())),
         replace(posterior, residual=None, noise=None),  # type: ignore[arg-type]
     )

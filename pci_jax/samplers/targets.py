@@ -9,7 +9,7 @@ from typing import Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from pci_jax.linalg.pytree import pytree
 from pci_jax.linalg.small import inverse3
@@ -132,7 +132,7 @@ def _delay_target(posterior: Posterior, residual: CompressedResidual, noise: Blo
     blocks = (columns[residual.blocks == block] for block in range(size))
     moments = np.stack([np.einsum("rsp,rtq->stpq", rows, rows.conj()) for rows in blocks])
 
-    def filled(values: Array, filler: np.ndarray | int) -> Array:
+    def filled(values: Array, filler: ArrayLike) -> Array:
         return jax.device_put(
             np.concatenate([values, np.full((size - count, *values.shape[1:]), filler, values.dtype)])
         )

@@ -129,6 +129,7 @@ def test_a_missing_extra_is_named(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_neither_import_switches_on_64_bit_mode():
     code = (
         "import sys, jax, pci_jax; pci_jax.Merger; assert 'ripplegw' not in sys.modules; "

@@ -50,7 +50,9 @@ def run_across(
     widths = np.append(30 * np.linalg.norm(posterior.scale[count : count + 2], axis=1), [0.7, 0.7])
     peaks = [find_mode(centred(coordinates.locate(mode), widths)).posterior for mode in modes]
     rng = np.random.default_rng(0)
-    explored, mixture = explore(rng, centred(np.zeros(4), np.ones(4)), *_around(rng, peaks), lambda points: residual)
+    explored, mixture = explore(
+        rng, centred(np.zeros(4), np.ones(4)), *_around(rng, peaks), 1.0, lambda points: residual
+    )
     explored = replace(explored, coordinates=coordinates)
     chains = run_tries(explored, mixture, seed, sampler, checkpoint)
     return chains | {"position": np.asarray(_positions(posterior, explored, chains["position"])), CROSSED: np.ones(())}

@@ -17,15 +17,17 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Complex, Float, Int
 
 from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.errors import InputError
 from pci_jax.posterior.compressed import CompressedResidual
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.samplers.binary_kernel import BinaryState, binary_step
 from pci_jax.samplers.chains import STRETCH, Checkpoint, Draws, Sampler
 from pci_jax.samplers.nuts_gibbs import nuts_within_gibbs
+from pci_jax.samplers.progress import Progress
 from pci_jax.samplers.psi_kernel import GibbsState
 from pci_jax.samplers.schedule import plan_sweep
 from pci_jax.samplers.sharding import automatic, place
-from pci_jax.samplers.stretches import run_stretches
+from pci_jax.samplers.stretches import gather, run_stretches
 from pci_jax.search.binaries.conditional import BinaryConditional
 from pci_jax.search.binaries.entries import Entry
 from pci_jax.search.binaries.proposal import Proposal
@@ -81,18 +83,22 @@ def run_catalogue(
     order = np.argsort(np.where(table < 0, len(entries), table).ravel())[: len(entries)]
     shared = _spread((posterior, np.linalg.qr(slopes.reshape(len(slopes), -1))[0], schedule), mesh)
 
-    def advance(states: CatalogueState) -> tuple[CatalogueState, dict[str, Array]]:
+    def advance(states: CatalogueState) -> tuple[CatalogueState, Draws]:
         if mesh is not None and not isinstance(states.key, jax.Array):
             binaries = _spread(states.binaries, mesh, "chains", "bins")
             states = _spread(states, mesh, "chains")._replace(binaries=binaries)
-        return quick_jit(advance_catalogue)(*shared, slots, states)
+        states, draws = quick_jit(advance_catalogue)(*shared, slots, states)
+        return states, gather(draws)
 
     frame = {
         "frame/mode": np.asarray(posterior.mode + posterior.delays.ravel()),
         "frame/scale": np.asarray(posterior.scale),
         "frame/binaries": np.array([[float(e.window.signal.coordinates.f0), *e.member.parameters] for e in entries]),
     }
-    draws = run_stretches(advance, states, sampler, checkpoint, frame, _same_frame)
+    saved = None if checkpoint is None else checkpoint.load()
+    progress = Progress(states, ()) if saved is None else _resumed(saved, states, frame)
+    save = None if checkpoint is None else lambda progress: checkpoint.save(frame | _stored(progress))
+    draws = run_stretches(advance, progress, save, sampler.warmup, sampler.draws, sampler.progress)
     return {
         name: value.reshape(*value.shape[:2], table.size, -1)[:, :, order] if name.startswith("binaries/") else value
         for name, value in draws.items()
@@ -188,6 +194,25 @@ def _spread(tree: Any, mesh: Mesh | None, *axes: str) -> Any:
         return jax.device_put(tree)
     spec = PartitionSpec(*(axis if axis in mesh.shape else None for axis in axes))
     return jax.tree.map(lambda leaf: place(leaf, mesh, spec), tree)
+
+
+def _stored(progress: Progress) -> Draws:
+    return _named(progress.chains) | {f"draws/{name}": value for name, value in progress.draws.items()}
+
+
+def _named(states: CatalogueState) -> Draws:
+    return {f"state/{jax.tree_util.keystr(path)}": leaf for path, leaf in jax.tree.flatten_with_path(states)[0]}
+
+
+def _resumed(saved: Draws, fresh: CatalogueState, frame: Draws) -> Progress:
+    complete = all(name in saved and saved[name].shape == like.shape for name, like in (_named(fresh) | frame).items())
+    if not (complete and _same_frame(saved, frame)):
+        raise InputError(
+            "the checkpoint comes from other data, or from a machine or a version of pci-jax whose search ends elsewhere; "
+            "resume it there, or start afresh with --overwrite"
+        )
+    draws = {name.removeprefix("draws/"): value for name, value in saved.items() if name.startswith("draws/")}
+    return Progress(jax.tree.unflatten(jax.tree.structure(fresh), [saved[name] for name in _named(fresh)]), (draws,))
 
 
 def _same_frame(saved: Draws, frame: Draws) -> bool:

@@ -1,16 +1,12 @@
-"""Run the chains in short compiled stretches, on any number of devices, so that it can stop and resume."""
+"""Run the chains of NUTS within Gibbs, on any number of devices."""
 
-import math
-import time
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
-from tqdm import tqdm
 
 from pci_jax.errors import InputError
 from pci_jax.noise.blocks import BlockCovariance
@@ -21,10 +17,10 @@ from pci_jax.samplers.batching import advance_chains, start_chains
 from pci_jax.samplers.progress import Draws as Draws
 from pci_jax.samplers.progress import Progress, resumed, stored, unpadded
 from pci_jax.samplers.sharding import automatic, place, shard_posterior
+from pci_jax.samplers.stretches import gather, run_stretches
 from pci_jax.samplers.sweep import STATISTICS as STATISTICS
+from pci_jax.samplers.sweep import Chain
 from pci_jax.samplers.targets import Target, target_of
-
-_SAVE_INTERVAL = 5.0
 
 
 class Checkpoint(Protocol):
@@ -98,29 +94,16 @@ def run_chains(posterior: Posterior, seed: int, sampler: Sampler, checkpoint: Ch
     if checkpoint is not None and (saved := checkpoint.load()) is not None:
         progress = resumed(saved, progress.chains, frame, shapes)
 
-    def save(progress: Progress) -> None:
-        if checkpoint is not None and progress.stretches:
-            checkpoint.save(stored(progress._replace(chains=_gather(progress.chains)), frame, shapes))
-
     # A noise model of the user's may batch LAPACK calls, and two of those at once can deadlock jaxlib 0.10.
     small = not posterior.residual.on_bins and type(posterior.noise) in (BlockCovariance, CovarianceRegression)
-    total, last_save = STRETCH * math.ceil((sampler.warmup + sampler.draws) / STRETCH), -math.inf
-    with tqdm(total=total, initial=progress.sweeps, desc="sampling", unit="step", disable=not sampler.progress) as bar:
-        try:
-            while progress.sweeps < total:
-                with _precision_of(posterior):
-                    chains, draws = advance_chains(target, progress.chains, sampler.warmup, mesh, small)
-                # Replaced at once, so that an interrupt never finds the state and the draws out of step.
-                progress = Progress(chains, (*progress.stretches, unpadded(_gather(draws), shapes)))
-                bar.update(STRETCH)
-                if jax.process_count() == 1 and time.monotonic() - last_save > _SAVE_INTERVAL:
-                    save(progress)
-                    last_save = time.monotonic()
-        except KeyboardInterrupt:
-            save(progress)
-            raise
-    save(progress)
-    return {name: value[:, sampler.warmup :][:, : sampler.draws] for name, value in progress.draws.items()}
+
+    def advance(chains: Chain) -> tuple[Chain, Draws]:
+        with _precision_of(posterior):
+            chains, draws = advance_chains(target, chains, sampler.warmup, mesh, small)
+        return chains, unpadded(gather(draws), shapes)
+
+    save = None if checkpoint is None else lambda progress: checkpoint.save(stored(progress, frame, shapes))
+    return run_stretches(advance, progress, save, sampler.warmup, sampler.draws, sampler.progress)
 
 
 def _placed_target(posterior: Posterior, mesh: Mesh | None) -> Target:
@@ -134,11 +117,3 @@ def _placed_target(posterior: Posterior, mesh: Mesh | None) -> Target:
 def _precision_of(posterior: Posterior) -> AbstractContextManager[Any]:
     """NumPyro keeps its step size and energies in JAX's widest float, which would promote a float32 position."""
     return jax.enable_x64(False) if posterior.single else nullcontext()
-
-
-def _gather(tree: Any) -> Any:
-    def fetch(leaf: Any) -> np.ndarray:
-        local = getattr(leaf, "is_fully_addressable", True)
-        return np.asarray(leaf if local else multihost_utils.process_allgather(leaf, tiled=True))
-
-    return jax.tree.map(fetch, tree)

@@ -22,7 +22,7 @@ _LATENT, _NUTS = "state/.block_states[0].z", "state/.block_states[1]"
 class Progress(NamedTuple):
     """The chains' state, and the draws of each stretch that led to it."""
 
-    chains: Chain
+    chains: Any
     stretches: tuple[Draws, ...]
 
     @property

@@ -54,47 +54,60 @@ class NodeSignal:
         return jnp.matmul(self.kernel, envelopes.reshape(-1, 6), precision="highest").reshape(-1, 3, 2)
 
 
+class NodeGrid:
+    """A record's Chebyshev nodes, and the finer cells on which an envelope through them goes to Fourier bins."""
+
+    def __init__(self, counted: np.ndarray, measurement: Measurement, orbits: Orbits, count: int, cells: int) -> None:
+        self.size, self.duration = len(measurement.links), len(measurement.links) * measurement.dt
+        nodes, start = np.polynomial.chebyshev.chebpts1(count), -measurement.dt / 2 - measurement.time_lag
+        self.fractions = (nodes + 1) / 2
+        self.elapsed = start + self.fractions * self.duration
+        self.geometry = setup_jit(link_geometry)(orbits, measurement.t0 + self.elapsed)
+        self.centres = np.asarray(self.geometry.midpoints).mean(axis=1)
+        self._cells = (np.arange(cells) + 0.5) / cells
+        self._times, self._share = start + self._cells * self.duration, counted_share(counted, cells)
+        vander = np.polynomial.chebyshev.chebvander
+        self._cardinal = (vander(2 * self._cells - 1, count - 1) @ np.linalg.inv(vander(nodes, count - 1))).T
+
+    def spectra(
+        self, coordinates: BinaryCoordinates, bins: np.ndarray, carrier: int
+    ) -> Complex[np.ndarray, "bins nodes"]:
+        """For each node, the reference's phase under an envelope of 1 there. `carrier` is a bin near that signal."""
+        f0, fdot, cells, offsets = float(coordinates.f0), float(coordinates.fdot), len(self._cells), bins - carrier
+        turns = (f0 + fdot * self._times / 2) * self._times - carrier * self._cells
+        reference = self._share * np.exp(2j * np.pi * (turns - self._doppler(coordinates) @ self._cardinal))
+        # Half a cell and half a sample of shift, and the cells' own width.
+        factors = np.exp(1j * np.pi * (bins / self.size - offsets / cells))
+        factors *= np.sinc(offsets / cells) * math.sqrt(self.duration / 2) / cells
+        return np.asarray(scipy.fft.fft(reference * self._cardinal).take(offsets, 1, mode="wrap") * factors).T
+
+    def signal(
+        self, coordinates: BinaryCoordinates, spectra: np.ndarray, projection: np.ndarray
+    ) -> tuple[NodeSignal, np.ndarray]:
+        """The binary's rows, and the orthonormal vectors along which they lie in the bins of the `spectra`."""
+        span, kernel = np.linalg.qr(spectra)
+        arrays = self.elapsed, self._doppler(coordinates), projection * AMPLITUDE_UNIT, kernel
+        return NodeSignal(coordinates, self.geometry, *jax.device_put(arrays)), span
+
+    def _doppler(self, coordinates: BinaryCoordinates) -> np.ndarray:
+        frequency = float(coordinates.f0) + float(coordinates.fdot) * self.elapsed
+        return np.asarray(frequency * (self.centres @ np.asarray(coordinates.reference_axes)[0]))
+
+
 def node_signal(
     point: Linearised, measurement: Measurement, orbits: Orbits, coordinates: BinaryCoordinates
 ) -> tuple[NodeSignal, Complex[np.ndarray, "narrow rows"]]:
     """A binary's signal near the coordinates' reference, and the orthonormal vectors in the narrow band that it spans."""
-    band, size, dt = point.band, len(measurement.links), measurement.dt
-    duration, f0, fdot = size * dt, float(coordinates.f0), float(coordinates.fdot)
+    band, duration = point.band, len(measurement.links) * measurement.dt
+    f0, fdot = float(coordinates.f0), float(coordinates.fdot)
     # The antenna pattern has harmonics up to 4 a year, and more once the arms are no longer short.
     count = 8 * math.ceil((12 + 16 * duration / YEAR * (1 + int(f0 / 0.01) / 4)) / 8)
-    nodes = np.polynomial.chebyshev.chebpts1(count)
-    start = -dt / 2 - measurement.time_lag
-    elapsed = start + (nodes + 1) / 2 * duration
-    geometry = setup_jit(link_geometry)(orbits, measurement.t0 + elapsed)
-    doppler = (f0 + fdot * elapsed) * (
-        np.asarray(geometry.midpoints).mean(axis=1) @ np.asarray(coordinates.reference_axes)[0]
-    )
-
+    grid = NodeGrid(point.counted, measurement, orbits, count, scipy.fft.next_fast_len(max(6 * band.narrow, 4096)))
     bins = np.rint(np.asarray(band.frequencies)[: band.narrow] * duration).astype(int)
-    carrier = round(f0 * duration)
-    cells = scipy.fft.next_fast_len(max(6 * band.narrow, 4096))
-    fractions = (np.arange(cells) + 0.5) / cells
-    vander = np.polynomial.chebyshev.chebvander
-    cardinal = vander(2 * fractions - 1, count - 1) @ np.linalg.inv(vander(nodes, count - 1))
-    turns = (
-        np.asarray(setup_jit(source_turns)(f0, fdot, start + fractions * duration))
-        - carrier * fractions
-        - cardinal @ doppler
-    )
-    reference = counted_share(point.counted, cells) * np.exp(2j * np.pi * turns)
-    offsets = bins - carrier
-    spectra = scipy.fft.fft(reference * cardinal.T)[:, offsets].T
-    # Half a cell and half a sample of shift, and the cells' own width.
-    factors = (
-        np.exp(1j * np.pi * (bins / size - offsets / cells))
-        * np.sinc(offsets / cells)
-        * math.sqrt(duration / 2)
-        / cells
-    )
     assert band.edges is not None
-    span, kernel = np.linalg.qr(np.asarray(setup_jit(type(band.edges).remove)(band.edges, spectra * factors[:, None])))
-    projection = np.asarray(projection_in_time(point, f0 + fdot * duration / 2, (nodes + 1) / 2)) * AMPLITUDE_UNIT
-    return NodeSignal(coordinates, geometry, *jax.device_put((elapsed, doppler, projection, kernel))), span
+    spectra = setup_jit(type(band.edges).remove)(band.edges, grid.spectra(coordinates, bins, round(f0 * duration)))
+    projection = projection_in_time(point, f0 + fdot * duration / 2, grid.fractions)
+    return grid.signal(coordinates, np.asarray(spectra), np.asarray(projection))
 
 
 def node_residual(point: Linearised, signal: NodeSignal, span: np.ndarray, per_bin: bool = False) -> CompressedResidual:

@@ -166,8 +166,8 @@ def corrected_residual(
     analysis = np.linalg.solve(examples @ examples.T + _RIDGE**2 * np.eye(len(chosen)), examples)
     # Shapes that do not depend on the data let a later fit use the compiled code again.
     unused = ((0, _MOST_EXAMPLES - len(chosen)), (0, 0))
-    analysis, synthesis = (jnp.asarray(np.pad(part, unused)) for part in (analysis, _parts(np.moveaxis(rows, 1, 0))))
-    signal = replace(signal, analysis=analysis, synthesis=synthesis)
+    padded = [jnp.asarray(np.pad(part, unused)) for part in (analysis, _parts(np.moveaxis(rows, 1, 0)))]
+    signal = replace(signal, analysis=padded[0], synthesis=padded[1])
     span = np.concatenate([spline.streams(np.eye(len(spline.nodes))), further], 1)
     return replace(compress(quiet, span), signal=signal)
 

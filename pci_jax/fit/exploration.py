@@ -31,8 +31,8 @@ def explore(
     """The posterior, whitened over all its modes, and a mixture for the source's part of its position.
 
     `points` are draws of `base`, a density of the source's offsets that covers every mode at the inverse temperature `hottest`.
-    The posterior's position must
-    end in those offsets. `improve` makes a better residual, given draws under the posterior's own.
+    The posterior's position must end in those offsets. `improve` makes a better residual, given draws under the
+    posterior's own.
     """
     count = posterior.delays.size
 

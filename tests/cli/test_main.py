@@ -37,8 +37,8 @@ def test_importing_changes_no_global_state_and_float32_is_refused():
 
 
 def test_every_public_name_is_documented():
-    text = (Path(__file__).parents[2] / "docs" / "api.md").read_text("utf-8")
-    assert [name for name in pci_jax.__all__ if f"`{name}" not in text] == []
+    text = "".join(page.read_text("utf-8") for page in (Path(__file__).parents[2] / "docs" / "reference").glob("*.md"))
+    assert [name for name in pci_jax.__all__ if f"pci_jax.{name}" not in text] == []
 
 
 def test_a_refusal_is_one_message_and_status_2(tmp_path, capsys):

@@ -110,7 +110,8 @@ def test_compiled_code_is_kept_apart_for_each_kind_of_processor(tmp_path, monkey
         with monkeypatch.context() as patch:
             patch.setattr(Path, "read_text", lambda path, text=text: text)
             patch.setattr(jax, "config", SimpleNamespace(values=dict.fromkeys(settings), update=settings.__setitem__))
-            entry._configure_jax()
+            patch.setattr(entry, "gc", SimpleNamespace(set_threshold=lambda count: None, freeze=lambda: None))
+            entry._configure_process()
         folders.append(Path(settings["jax_compilation_cache_dir"]))
     assert folders[0] == folders[1] != folders[2]
     assert folders[0].parent == tmp_path / "pci-jax"

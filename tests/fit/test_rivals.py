@@ -20,7 +20,7 @@ def test_every_chain_visits_both_poles_as_often_as_a_sum_over_the_prior_says():
 
     # Sequential Monte Carlo on the bins themselves, with a Gaussian prior on the amplitudes that is as good as flat.
     priors = {name: Uniform(*np.quantile(fit.draws[name], [0, 1])) for name in ("f0", "fdot")}
-    peer = pci_jax.binary_evidence(record, PAPER_BAND, priors, 30 * fit.draws["amplitude"].mean())
+    peer = pci_jax.binary_evidence(record, PAPER_BAND, priors, 30 * fit.draws["amplitude"].mean(), particles=300)
     share = np.mean(peer.draws["ecliptic_latitude"] > 0)
     print(share, north.mean(axis=1))
     assert 0.05 < share < 0.95

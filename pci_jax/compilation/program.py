@@ -117,10 +117,18 @@ def _translate(equation: JaxprEqn) -> tuple[Callable[..., Any], int]:
             return partial(_while, test, body, params["cond_nconsts"], params["body_nconsts"]), body.calls
         if name == "scan" and params["length"] and not params["reverse"]:
             body, length = program_of(params["jaxpr"]), params["length"]
-            return partial(_scan, body, params["num_consts"], params["num_carry"], length), length * body.calls
-    except KeyError as error:
+            return partial(_scan, body, *_scan_counts(params), length), length * body.calls
+    except (KeyError, AttributeError) as error:
         raise Unsuited(f"{name} without {error}, in this version of JAX") from error
     raise Unsuited(name)
+
+
+def _scan_counts(params: dict[str, Any]) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many are carried. JAX 0.12 keeps them as trees."""
+    if "ft_in" not in params:
+        return params["num_consts"], params["num_carry"]
+    held, carried, _ = params["ft_in"].unpack()
+    return len(held), len(carried)
 
 
 def _while(test: Program, body: Program, tested: int, held: int, *operands: np.ndarray) -> list[np.ndarray]:

@@ -14,7 +14,8 @@ from pci_jax.fit.convergence import convergence
 def test_they_equal_those_of_arviz(shape, memory, ties):
     draws = lfilter([1], [1, -memory], np.random.default_rng(0).standard_t(5, shape))
     draws = draws.round() if ties else draws
-    assert convergence(draws) == pytest.approx({"rhat": arviz.rhat(draws), "ess_bulk": arviz.ess(draws)}, rel=1e-9)
+    expected = {"rhat": float(arviz.rhat(draws)), "ess_bulk": float(arviz.ess(draws))}
+    assert convergence(draws) == pytest.approx(expected, rel=1e-9)
 
 
 def test_stuck_or_broken_chains_do_not_count_as_converged():

@@ -2,7 +2,7 @@
 
 Ours is the log-likelihood on the binary's window and its gradient in f0, fdot and the sky, with the amplitudes integrated
 out. gbgpu's is the value alone, on A and E of TDI with its default number of samples. Both are timed in a call for one
-binary, and for each binary of a call for 64.
+binary, and for each binary of a call for 64. gbgpu needs lisaanalysistools, whose 1.2.8 wheel dies on a CPU with AVX2 alone.
 """
 
 import importlib.util

@@ -51,7 +51,7 @@ def test_the_search_finds_each_binary_and_no_other():
         assert abs(entry.snr - inner(likelihood, signal, signal) ** 0.5) < 4 + 0.03 * entry.snr
         assert problem.survey.windows.departure(entry.member.parameters, np.array(binary[:4])) < 2
         assert entry.probability > 0.99
-    assert [entry.coupling > 1.2 for entry in problem.entries] == [False, True, True, False, False]
+    assert [entry.coupling > 1 + 1e-6 for entry in problem.entries] == [False, True, True, False, False]
 
 
 @pytest.mark.slow

@@ -57,7 +57,7 @@ def test_the_links_are_lisagwresponses_though_the_inspiral_starts_before_the_rec
 @pytest.mark.long
 def test_equal_masses_have_the_gradient_of_finite_differences():
     def value(parameters):
-        return imr_phenom_d(parameters, FREQUENCIES[100::200])[0].real.sum()
+        return imr_phenom_d(parameters, jax.device_put(FREQUENCIES[100::200]))[0].real.sum()
 
     values = USUAL | {"mass_1": 1e6, "mass_2": 1e6}
     gradient = quick_jit(jax.grad(value))(values)

@@ -63,7 +63,7 @@ def test_equal_masses_have_the_gradient_of_finite_differences():
     gradient = quick_jit(jax.grad(value))(values)
     for name, step in (("mass_1", 30.0), ("mass_2", 30.0), ("spin_1", 1e-4), ("spin_2", 1e-4), ("phase", 1e-4)):
         above, below = (quick_jit(value)(values | {name: values[name] + sign * step}) for sign in (1, -1))
-        assert gradient[name] == pytest.approx((above - below) / (2 * step), rel=2e-3, abs=0)
+        assert float(gradient[name]) == pytest.approx(float(above - below) / (2 * step), rel=2e-3, abs=0)
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ from pci_jax.errors import InputError
 from pci_jax.fit.catalogue_findings import catalogue_findings
 from pci_jax.fit.delays import model_delays
 from pci_jax.fit.model import Model
-from pci_jax.fit.problem import Findings, Problem, bulk, finished, has_bin_noise, source_orbits
+from pci_jax.fit.problem import Findings, Problem, bulk, delay_priors, finished, has_bin_noise, source_orbits
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.linalg.pytree import pytree
@@ -130,7 +130,7 @@ def prepare_binaries(
                     "and it may be a side band of one beyond. Widen the band.",
                 )
     posterior, exact = _instrument(survey, point, binary(point.band.links.frequencies))
-    posterior = replace(posterior, priors={name: prior for name, prior in model.priors.items() if name == "delays"})
+    posterior = replace(posterior, priors=delay_priors(model))
     own = {"entries": tuple(entries), "survey": survey, "false_alarm": false_alarm}
     return finished(CatalogueProblem(posterior, estimate, measurement, exact, None, caveats, **own), model)  # type: ignore[arg-type]
 

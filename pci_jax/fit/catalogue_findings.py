@@ -78,10 +78,9 @@ def catalogue_findings(
 def _missed(survey: Survey, entry: Entry, offsets: np.ndarray, amplitudes: np.ndarray) -> float:
     """The window's error against the likelihood for the moves to some draws, as a share of their power."""
     best, error, power = entry.member, 0.0, 0.0
+    at_best = summed_links(survey.source, [best])
     for x, a in zip(offsets, amplitudes, strict=True):
-        links = summed_links(survey.source, [best._replace(offsets=x, amplitudes=a)]) - summed_links(
-            survey.source, [best]
-        )
+        links = summed_links(survey.source, [best._replace(offsets=x, amplitudes=a)]) - at_best
         moved = np.array(_streams(survey.likelihood, links))
         power += np.sum(np.abs(moved) ** 2)
         moved[best.bins] -= np.asarray(best.window.span) @ np.asarray(_rows(best.window.signal, x, a)) - best.streams

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-import scipy.stats
 
 from pci_jax.errors import InputError
 from pci_jax.fit.convergence import describe

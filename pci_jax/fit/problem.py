@@ -203,7 +203,7 @@ def delay_problem(measurement: Measurement, estimate: DelayEstimate, model: Mode
     residual = every_bin(point) if has_bin_noise(model) else compress(point)
     posterior = find_mode(starting_posterior(residual, noise, point.delays)).posterior
     return Problem(
-        replace(posterior, priors={name: prior for name, prior in model.priors.items() if name == "delays"}),
+        replace(posterior, priors=delay_priors(model)),
         estimate,
         measurement,
         exact_residual(point),
@@ -250,6 +250,11 @@ def _bin_noise(posterior: Posterior, band: Band, model: Model) -> NoiseModel:
         )
     shares = (band.counts / jnp.bincount(band.blocks))[band.blocks]
     return own_noise(model.covariance(band.frequencies, _best_rows(posterior), shares), band.blocks)
+
+
+def delay_priors(model: Model) -> dict[str, Any]:
+    """The priors without those of any source."""
+    return {name: prior for name, prior in model.priors.items() if name == "delays"}
 
 
 def check_priors(model: Model, names: tuple[str, ...]) -> None:

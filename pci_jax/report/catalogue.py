@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from pci_jax.fit.result import Spectra
 from pci_jax.report.canvas import BLUE, GREY, INK, RED, new_figure
+from pci_jax.report.posteriors import frame_sky
 from pci_jax.report.spectra import averaged, frequency_axis
 
 SKY_CAPTION = (
@@ -31,10 +32,7 @@ def catalogue_sky_figure(draws: Mapping[str, np.ndarray], summary: Mapping[str, 
     x, y = (longitude[cloud].T[order] + np.pi) % (2 * np.pi) - np.pi, latitude[cloud].T[order]
     scale = LogNorm(summary["search"]["threshold"], max(snrs.max(), 2 * summary["search"]["threshold"]))
     dots = sky.scatter(x, y, 5, np.repeat(snrs[order], _CLOUD), cmap="viridis_r", norm=scale, linewidths=0)
-    sky.set_xticks(np.radians([-120, -60, 0, 60, 120]), ["240°", "300°", "0°", "60°", "120°"])
-    sky.set_yticks(np.radians([-60, -30, 0, 30, 60]))
-    sky.set(xlabel="ecliptic longitude", ylabel="ecliptic latitude")
-    sky.grid(alpha=0.4)
+    frame_sky(sky)
     figure.colorbar(dots, label="SNR", shrink=0.7)
     return figure
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from pci_jax.fit.result import Fit, Spectra
 from pci_jax.report.canvas import BLUE, COLOURS, GREY, INK, RED, new_figure
 from pci_jax.report.densities import REGIONS
-from pci_jax.report.posteriors import draw_regions, frame_pair, time_unit
+from pci_jax.report.posteriors import draw_regions, frame_pair, frame_sky, time_unit
 from pci_jax.report.quantities import Quantity
 
 _MODE_COLOURS = (*COLOURS, GREY, INK)
@@ -111,9 +111,6 @@ def modes_figure(draws: Mapping[str, np.ndarray], modes: list[dict[str, float]],
         sky.plot(*points, ".", markersize=2, color=_MODE_COLOURS[k], label=f"mode {k}: {mode['weight']:.1%}")
     if {"ecliptic_longitude", "ecliptic_latitude"} <= truth.keys():
         sky.plot(*place(truth), "+", color=RED, markersize=14)
-    sky.set_xticks(np.radians([-120, -60, 0, 60, 120]), ["240°", "300°", "0°", "60°", "120°"])
-    sky.set_yticks(np.radians([-60, -30, 0, 30, 60]))
-    sky.set(xlabel="ecliptic longitude", ylabel="ecliptic latitude")
-    sky.grid(alpha=0.4)
+    frame_sky(sky)
     figure.legend(loc="outside right upper", markerscale=5, frameon=False)
     return figure

@@ -61,16 +61,21 @@ def frame_pair(axes: Axes, x: Quantity, y: Quantity) -> None:
     axes.legend(loc="upper right")
 
 
+def frame_sky(sky: Axes) -> None:
+    """Label a Mollweide map in ecliptic coordinates."""
+    sky.set_xticks(np.radians([-120, -60, 0, 60, 120]), ["240°", "300°", "0°", "60°", "120°"])
+    sky.set_yticks(np.radians([-60, -30, 0, 30, 60]))
+    sky.set(xlabel="ecliptic longitude", ylabel="ecliptic latitude")
+    sky.grid(alpha=0.4)
+
+
 def sky_figure(longitude: np.ndarray, latitude: np.ndarray, truth: Mapping[str, float]) -> Figure:
     """Where the source lies on the whole sky, and a close view. Radians."""
     figure = new_figure(11, 4.4)
     sky = figure.add_subplot(1, 2, 1, projection="mollweide")
     step = math.ceil(longitude.size / 200)
     sky.plot((longitude.ravel()[::step] + np.pi) % (2 * np.pi) - np.pi, latitude.ravel()[::step], ".", color=BLUE)
-    sky.set_xticks(np.radians([-120, -60, 0, 60, 120]), ["240°", "300°", "0°", "60°", "120°"])
-    sky.set_yticks(np.radians([-60, -30, 0, 30, 60]))
-    sky.set(xlabel="ecliptic longitude", ylabel="ecliptic latitude")
-    sky.grid(alpha=0.4)
+    frame_sky(sky)
     x = Quantity.of("ecliptic longitude", "rad", longitude, truth.get("ecliptic_longitude"))
     y = Quantity.of("ecliptic latitude", "rad", latitude, truth.get("ecliptic_latitude"))
     close = figure.add_subplot(1, 2, 2)

@@ -19,9 +19,9 @@ from pci_jax.noise.model import State
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.samplers.chains import STATISTICS, Checkpoint, Draws, Sampler
 from pci_jax.samplers.mixture import Mixture, Points
+from pci_jax.samplers.stretches import SAVE_INTERVAL
 
 TRIES = 64
-_SAVE_INTERVAL = 5.0
 
 
 def log_densities(posterior: Posterior, state: State, positions: Points) -> Float[np.ndarray, " points"]:
@@ -60,7 +60,7 @@ def run_tries(
                 positions, statistics = _sweep(rng, posterior, mixture, positions, states)
                 sweeps.append({"position": positions} | states | statistics)
                 bar.update()
-                if time.monotonic() - last_save > _SAVE_INTERVAL:
+                if time.monotonic() - last_save > SAVE_INTERVAL:
                     save()
                     last_save = time.monotonic()
         finally:

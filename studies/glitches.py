@@ -18,9 +18,11 @@ import scipy.special
 
 import pci_jax
 from pci_jax.fit.delays import model_delays
-from pci_jax.instrument.links import LINKS, REVERSE
+from pci_jax.instrument.links import LINKS
 from pci_jax.streams.layout import Layout
+from studies import transients
 from studies.runner import Row, collect, options, print_table
+from studies.transients import kick, phase_jump
 from tests.peers import START, write_orbits
 from tests.search.glitches.injections import burst_links
 
@@ -61,23 +63,8 @@ def scaled(links: np.ndarray, snr: float) -> np.ndarray:
     return links * snr / np.sqrt(2 * np.sum(np.abs(streams(estimate.band, estimate.coefficients, spectra)) ** 2))
 
 
-def glitch_links(kind: str, link: int, shape: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """A function of time in one readout, or in one test mass and so in both links of its arm."""
-    links = np.zeros((len(TIMES), 6))
-    links[:, link] = shape(TIMES)
-    if kind == "test mass":
-        links[:, REVERSE[link]] = shape(TIMES - geometry()[1][REVERSE[link]])
-    return links
-
-
-def kick(time: float, width: float, times: np.ndarray) -> np.ndarray:
-    """The velocity after an acceleration t exp(−t / width)."""
-    x = np.maximum(times - time, 0) / width
-    return 1 - (1 + x) * np.exp(-x)
-
-
-def phase_jump(time: float, width: float, times: np.ndarray) -> np.ndarray:
-    return np.exp(-(((times - time) / width) ** 2) / 2)
+def glitch_links(kind: str, link: int, shape: transients.Shape) -> np.ndarray:
+    return transients.glitch_links(kind, link, shape, TIMES, geometry()[1])
 
 
 def slots(rng: np.random.Generator) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The priors that the studies draw from, as functions from a seed to a record and its true parameters."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +11,8 @@ import pci_jax
 from pci_jax.instrument.links import NOMINAL_ARM, SPEED_OF_LIGHT, YEAR
 from pci_jax.search.templates import default_max_fdot, side_band
 from pci_jax.simulation.paper import PAPER_BAND, PAPER_NOISES
+from pci_jax.terms.tilts import KINDS, PRIOR_SD
+from studies.transients import glitch_links, kick, phase_jump
 
 Injection = tuple[pci_jax.Measurement, dict[str, Any]]
 
@@ -31,6 +35,12 @@ def draw_delays(rng: np.random.Generator) -> np.ndarray:
     """Arms within 0.6% of the nominal length, whose two directions differ by up to 400 km."""
     arms = NOMINAL_ARM * rng.uniform(0.994, 1.006, 3)
     return (np.append(arms, arms[::-1]) + rng.uniform(-2e5, 2e5, 6)) / SPEED_OF_LIGHT
+
+
+def draw_drift(rng: np.random.Generator) -> pci_jax.Drift:
+    """Such arms, each changing at up to 9 m/s."""
+    delays, rates = draw_delays(rng), rng.uniform(-3e-8, 3e-8, 3)
+    return pci_jax.Drift(delays, np.append(rates, rates[::-1]))
 
 
 def draw_binary(rng: np.random.Generator) -> pci_jax.Binary:
@@ -88,10 +98,8 @@ def constant(seed: int, dt: float = 2.0) -> Injection:
 
 
 def flexing(seed: int, dt: float = 2.0) -> Injection:
-    """The same hour, with each arm changing at up to 9 m/s."""
-    rng = generator(seed)
-    delays, rates = draw_delays(rng), rng.uniform(-3e-8, 3e-8, 3)
-    drift = pci_jax.Drift(delays, np.append(rates, rates[::-1]))
+    """The same hour, with flexing arms."""
+    drift = draw_drift(generator(seed))
     record = pci_jax.simulate(HOUR, dt, seed=seed, delays=drift, noise=NOISE)
     return record, {"delays": pci_jax.true_delays(drift, record)}
 
@@ -102,3 +110,30 @@ def gaps(seed: int, dt: float = 2.0) -> Injection:
     delays, starts = draw_delays(rng), HOUR / 3 * np.arange(3) + rng.integers(200, 900, 3)
     settings = pci_jax.Settings(gaps=tuple(zip(starts, starts + GAP_LENGTHS, strict=True)))
     return pci_jax.simulate(HOUR, dt, seed=seed, delays=delays, noise=NOISE, settings=settings), {"delays": delays}
+
+
+def flight(seed: int, dt: float = 1.0) -> Injection:
+    """The flexing hour on three drifting, noisy clocks, with ranging biases and tilts."""
+    rng = generator(seed)
+    drift, biases = draw_drift(rng), rng.uniform(-600, 600, 6) / SPEED_OF_LIGHT
+    clocks = pci_jax.ClockErrors(tuple(rng.uniform(-2, 2, 3)), tuple(rng.uniform(-6e-7, 6e-7, 3)))
+    couplings = rng.normal(0, PRIOR_SD, (4, 6))
+    record = pci_jax.simulate(
+        HOUR, dt, seed=seed, delays=drift, noise=NOISE, clocks=clocks, couplings=couplings, ranging_biases=biases
+    )
+    truth = {"delays": pci_jax.true_delays(drift, record, clocks), "ranging_biases": biases}
+    return record, truth | {f"ttl_{kind}": row for kind, row in zip(KINDS, couplings, strict=True)}
+
+
+def glitches(seed: int, dt: float = 0.5) -> Injection:
+    """The hour with constant arms, and a kick or a phase jump in each of its halves. Their sizes span five decades."""
+    record, truth = constant(seed, dt)
+    rng, links = np.random.default_rng([seed, 15]), record.links.copy()
+    for time in HOUR / 2 * (np.arange(2) + rng.uniform(0.15, 0.85, 2)):
+        kind = str(rng.choice(["test mass", "readout"]))
+        shape = (
+            partial(kick, time, 10 ** rng.uniform(0, 1.5)) if kind == "test mass" else partial(phase_jump, time, 1.0)
+        )
+        size = rng.choice([-1, 1]) * 10 ** rng.uniform(-20.5, -15.5) * (1 if kind == "test mass" else 30)
+        links += size * glitch_links(kind, rng.integers(6), shape, dt * np.arange(len(links)), truth["delays"])
+    return replace(record, links=links), truth

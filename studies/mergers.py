@@ -7,17 +7,18 @@ import tempfile
 import time
 import warnings
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import pci_jax
-from pci_jax.fit.sky_modes import direction
-from pci_jax.instrument.links import LINKS, REVERSE, SPEED_OF_LIGHT
+from pci_jax.fit.sky_modes import direction, sky_eighths
+from pci_jax.instrument.links import LINKS, SPEED_OF_LIGHT
 from pci_jax.sources.mergers.merger import SKY
 from studies.runner import Row, collect, options, print_table
+from studies.transients import glitch_links, kick
 from tests.peers import START, write_orbits
 from tests.sources.mergers.injections import USUAL, peer_links
 
@@ -36,14 +37,19 @@ CASES: dict[str, dict[str, float]] = {
 CHECKED = ("chirp_mass", "mass_1", "mass_2", "spin_1", "spin_2", "time")
 
 
+@cache
+def keplerian_orbits(duration: float) -> pci_jax.Orbits:
+    """From lisaorbits."""
+    with tempfile.TemporaryDirectory() as folder:
+        write_orbits(Path(folder, "orbits.h5"), duration)
+        return pci_jax.read_orbits(Path(folder, "orbits.h5"))
+
+
 def merger_record(
     seed: int, duration: float = DURATION, dt: float = DT, **changes: float
 ) -> tuple[pci_jax.Measurement, Row]:
     """A record with its orbits, and its true values."""
-    rng = np.random.default_rng(seed)
-    with tempfile.TemporaryDirectory() as folder:
-        write_orbits(Path(folder, "orbits.h5"), duration)
-        orbits = pci_jax.read_orbits(Path(folder, "orbits.h5"))
+    rng, orbits = np.random.default_rng(seed), keplerian_orbits(duration)
     truth = USUAL | dict(
         zip(("ecliptic_longitude", "polarisation", "phase"), rng.uniform(0, 2 * np.pi, 3), strict=True)
     )
@@ -53,12 +59,21 @@ def merger_record(
     record = pci_jax.simulate(duration, dt, seed=seed, delays=orbits, t0=START)
     times, delays = START + dt * np.arange(len(record.links)), pci_jax.true_delays(orbits, record)
     links = record.links + peer_links(orbits, truth, times)
-    for link, delay in ((1, 0), (REVERSE[1], delays[REVERSE[1]])) if "kick" in truth else ():
-        since = np.maximum(times - delay - (truth["time"] - 600), 0) / 20
-        links[:, link] += truth["kick"] / SPEED_OF_LIGHT * (1 - (1 + since) * np.exp(-since))
+    if "kick" in truth:
+        shape = partial(kick, truth["time"] - 600, 20.0)
+        links += truth["kick"] / SPEED_OF_LIGHT * glitch_links("test mass", 1, shape, times, delays)
     if "gap" in truth:
         links[np.abs(times - truth["time"] + truth["gap"]) < 150] = np.nan
     return replace(record, links=links), truth | dict(zip(LINKS, delays, strict=True))
+
+
+def true_sky_mode(fit: pci_jax.Fit, truth: Row) -> int | None:
+    """The index of the mode whose eighth of the sky holds the truth, if that has any draw."""
+    reference = fit.problem.search.peak.reference
+    best = direction(*(reference.values[name] for name in SKY))
+    eighth = partial(sky_eighths, np.asarray(reference.coordinates.frame), best)
+    inside = eighth(direction(*(fit.draws[name] for name in SKY))) == eighth(direction(*(truth[name] for name in SKY)))
+    return int(fit.draws["sky_mode"][inside][0]) if inside.any() else None
 
 
 def judged(fit: pci_jax.Fit, truth: Row) -> Row:

@@ -17,13 +17,13 @@ FORMAT_VERSION = 1
 Row = dict[str, Any]
 
 
-def options(description: str | None, count: int, parts: Iterable[str] = ()) -> argparse.Namespace:
+def options(description: str | None, count: int | None, parts: Iterable[str] = ()) -> argparse.Namespace:
     """Parse a study's command line, and switch on float64."""
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parts = list(parts)
     if parts:
         parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--count", type=int, default=count, help="seeds per case, from 0 (default: %(default)s)")
+    parser.add_argument("--count", type=int, default=count, help="seeds per case, from 0, in place of the study's own")
     parser.add_argument("--out", type=Path, default=Path("out/studies"), help="a rerun resumes from this folder")
     jax.config.update("jax_enable_x64", True)
     return parser.parse_args()

@@ -7,11 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from pci_jax.compilation.effort import is_thorough
 
-@cache
+
 def quick_jit(function: Callable[..., Any], static: tuple[int, ...] = ()) -> jax.stages.Wrapped:
     """`jax.jit` with less optimisation. Call it where it is used, since it starts JAX's backend."""
-    return jax.jit(function, static_argnums=static, compiler_options=_options())
+    return _jitted(function, static, is_thorough())
+
+
+@cache
+def _jitted(function: Callable[..., Any], static: tuple[int, ...], thorough: bool) -> jax.stages.Wrapped:
+    return jax.jit(function, static_argnums=static, compiler_options={} if thorough else _options())
 
 
 @cache

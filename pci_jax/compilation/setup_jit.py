@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
+from pci_jax.compilation.effort import is_thorough
 from pci_jax.compilation.program import Program, Unsuited
 
 _Result = TypeVar("_Result")
@@ -26,7 +27,7 @@ def setup_jit(function: Callable[..., _Result], static: tuple[int, ...] = ()) ->
     @wraps(function)
     def run(*arguments: Any) -> Any:
         leaves = jax.tree.leaves([argument for k, argument in enumerate(arguments) if k not in static])
-        if jax.default_backend() != "cpu" or not all(map(_on_host, leaves)):
+        if is_thorough() or jax.default_backend() != "cpu" or not all(map(_on_host, leaves)):
             return jitted(*arguments)
         traced = jitted.trace(*arguments)
         if (program := _program(traced.jaxpr)) is None or len(traced.jaxpr.in_avals) != len(leaves):

@@ -21,12 +21,17 @@ def sky_modes(frame: np.ndarray, best: np.ndarray, draws: Draws) -> tuple[np.nda
     `frame` has the constellation's axes as rows, and `best` is the best fit's direction.
     """
     directions = direction(draws["ecliptic_latitude"], draws["ecliptic_longitude"])
-    (x, y, z), (best_x, best_y, _) = np.moveaxis(directions @ frame.T, -1, 0), frame @ best
-    turns = np.rint(np.angle((x + 1j * y) * (best_x - 1j * best_y)) / (np.pi / 2)).astype(int) % 4
-    eighths = turns + 4 * (z < 0)
+    eighths = sky_eighths(frame, best, directions)
     order = np.argsort(-np.bincount(eighths.ravel(), minlength=8), kind="stable")
     labels = np.argsort(order)[eighths]
     return labels, [_mode(labels == k, directions, draws) for k in range(labels.max() + 1)]
+
+
+def sky_eighths(frame: np.ndarray, best: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """In which eighth of the sky each direction lies: its quarter turns from `best`, plus 4 below the constellation."""
+    (x, y, z), (best_x, best_y, _) = np.moveaxis(directions @ frame.T, -1, 0), frame @ best
+    turns = np.rint(np.angle((x + 1j * y) * (best_x - 1j * best_y)) / (np.pi / 2)).astype(int) % 4
+    return turns + 4 * (z < 0)
 
 
 def weight_estimates(labels: np.ndarray) -> list[dict[str, float]]:

@@ -15,11 +15,15 @@ def cramer_rao_bound(
     frequencies: np.ndarray, delays: np.ndarray, link_psd: np.ndarray, laser_psd: np.ndarray
 ) -> np.ndarray:
     """The least standard deviations of six unbiased delays, s. `link_psd` is (bins, 6), and `laser_psd` is (bins,)."""
-    mixing = plain_mixing(frequencies, delays)
-    root = np.sqrt(link_psd)[:, :, None]
-    span = np.linalg.qr(mixing / root)[0]
-    weights = (np.eye(6) - span @ span.conj().mT) / (root * root.mT)
+    weights = laser_free_weights(frequencies, delays, link_psd)
     return np.sqrt(np.diag(np.linalg.inv(_curvature(frequencies, delays, weights, laser_psd))))
+
+
+def laser_free_weights(frequencies: np.ndarray, delays: np.ndarray, link_psd: np.ndarray) -> np.ndarray:
+    """K, (bins, 6, 6): the inverse of the links' noise, in the limit of infinitely loud lasers."""
+    root = np.sqrt(link_psd)[:, :, None]
+    span = np.linalg.qr(plain_mixing(frequencies, delays) / root)[0]
+    return (np.eye(6) - span @ span.conj().mT) / (root * root.mT)
 
 
 def unoptimised_errors(

@@ -38,7 +38,7 @@ def with_readout(record, link, series):
 def jumpy_record():
     """A jump of 0.1 µm in the phase of link 23, 1,500 s into the record."""
     record = fits.ranging_record()
-    return with_readout(record, 1, 1e-16 * study.phase_jump(1500.0, 1.2, record.dt * np.arange(len(record.links))))
+    return with_readout(record, 1, 1e-16 * phase_jump(1500.0, 1.2, record.dt * np.arange(len(record.links))))
 
 
 @slow
@@ -101,9 +101,9 @@ def test_lisainstruments_glitches_through_the_command(size, dt, options, tmp_pat
     grid = peers.START + np.arange(-1000, size * dt + 1000, dt / 2)
     first, second, third = peers.START + size * dt * np.array([0.2, 0.5, 0.75])
     series = {
-        "tm_31": 5e-10 * study.kick(first, 8 * dt, grid),
-        "readout_isi_carrier_23": 1e-3 / dt * study.phase_jump(second, 3 * dt, grid),
-        "tm_21": -5e-11 * study.kick(third, 12 * dt, grid),
+        "tm_31": 5e-10 * kick(first, 8 * dt, grid),
+        "readout_isi_carrier_23": 1e-3 / dt * phase_jump(second, 3 * dt, grid),
+        "tm_21": -5e-11 * kick(third, 12 * dt, grid),
     }
     write_glitch_file(tmp_path / "glitches.h5", grid, series)
     simulation = peers.simulate(tmp_path, size=size, dt=dt, glitches=str(tmp_path / "glitches.h5"), **options)
@@ -134,7 +134,7 @@ def test_glitches_beside_each_other_a_gap_and_the_records_end():
     record = study.noise_record(0)
     links = record.links.copy()
     for time, kind, link, snr in injected:
-        shape = functools.partial(study.kick if kind == "test mass" else study.phase_jump, peers.START + time, 3.0)
+        shape = functools.partial(kick if kind == "test mass" else phase_jump, peers.START + time, 3.0)
         links += study.scaled(study.glitch_links(kind, link, shape), snr)
     links[round(7000 / study.DT) : round(7940 / study.DT)] = np.nan
     estimate = ranged(replace(record, links=links))

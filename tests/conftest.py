@@ -27,7 +27,8 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True)
 def _quick_compilation(request):
-    """Small tests spend their time in the compiler's optimiser. Whole fits, marked slow, run as users run them."""
-    jax.config.update("jax_disable_most_optimizations", request.node.get_closest_marker("slow") is None)
+    """Small tests spend their time in the compiler's optimiser. Whole fits and tuned kernels run as users run them."""
+    as_for_users = any(request.node.get_closest_marker(name) for name in ("slow", "optimised"))
+    jax.config.update("jax_disable_most_optimizations", not as_for_users)
     yield
     jax.config.update("jax_disable_most_optimizations", False)

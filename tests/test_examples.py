@@ -31,6 +31,7 @@ def quadrature():
     mean = weights @ points
     sd = np.sqrt(weights @ (points - mean) ** 2)
     assert np.abs((mean - TRUTH) / sd).max() < 4
+    assert (sd < reach / 3).all()
     return mean, sd
 
 

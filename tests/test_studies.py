@@ -12,13 +12,25 @@ from tests.fits import SAMPLER, binary_fit, binary_problem
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "count", "record"), [("joint", 3, {}), ("constant", 6, {"dt": 0.5})])
+@pytest.mark.parametrize(
+    ("name", "count", "record"),
+    [
+        ("joint", 3, {}),
+        ("constant", 24, {"dt": 0.5}),
+        ("flight", 5, {}),
+        pytest.param("glitches", 6, {}, marks=pytest.mark.long),
+    ],
+)
 def test_calibration(name, count, record, tmp_path):
     rows = runner.collect(tmp_path, lambda seed: calibration.run(name, seed, SAMPLER, **record), count)
     trials = [calibration.trial_of(row) for row in rows]
-    result = assess(trials)
+    result, errors = assess(trials), np.array([trial.errors for trial in trials])
     assert not result.failures and result.combined_p > 0.01
-    assert 0.5 < np.sqrt(np.mean([trial.errors**2 for trial in trials])) < 1.6
+    # The parameters' correlations leave about half of the errors independent.
+    degrees = errors.size / 2
+    assert 0.001 < scipy.stats.chi2.cdf(degrees * np.mean(errors**2), degrees) < 0.999
+    for key in rows[0]["widths"]:
+        assert np.median([row["widths"][key] for row in rows]) == pytest.approx(1, abs=0.12), key
 
 
 @pytest.mark.slow

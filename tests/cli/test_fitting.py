@@ -19,6 +19,7 @@ from pci_jax.samplers import chains
 from pci_jax.simulation.arms import DEFAULT_DELAYS
 from pci_jax.sources.angles import contiguous_angles
 from tests import fits, peers
+from tests.widths import assert_recovered, delay_bound
 
 pytestmark = pytest.mark.slow
 
@@ -52,8 +53,7 @@ def test_range_writes_what_the_interface_promises(record, tmp_path, capsys):
     assert summary["provenance"]["version"] == pci_jax.__version__
     assert summary["provenance"]["fingerprints"]["file"]
     assert summary["diagnostics"]["max_rhat"] < 1.01
-    for link, truth in zip(pci_jax.LINKS, DEFAULT_DELAYS, strict=True):
-        assert abs(summary["delays"][link]["mean"] - truth) < 4 * summary["delays"][link]["sd"]
+    assert_recovered(summary["delays"].values(), DEFAULT_DELAYS, 1.15 * delay_bound(fits.ranging_problem().estimate))
     data = arviz.from_netcdf(tmp_path / "posterior.nc")
     assert list(data["posterior"]["link"].values) == list(pci_jax.LINKS)
     assert not data["sample_stats"]["diverging"].values.any()
@@ -146,5 +146,10 @@ def test_infer_on_a_file_from_lisainstrument(tmp_path):
     truth |= dict(zip(pci_jax.LINKS, written.delays, strict=True))
     entries = summary["delays"] | summary["source"]
     assert entries.keys() == truth.keys()
-    assert max(abs(entry["mean"] - truth[name]) / entry["sd"] for name, entry in entries.items()) < 4
+    largest = dict.fromkeys(pci_jax.LINKS, 1e-7) | {
+        "f0": 0.2 / 26_214_400,
+        "fdot": 1e-15,
+        "amplitude": 0.3 * source["amplitude"],
+    }
+    assert_recovered(entries.values(), [truth[name] for name in entries], [largest.get(name, 0.8) for name in entries])
     assert summary["warnings"] == []

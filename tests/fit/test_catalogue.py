@@ -63,6 +63,7 @@ def test_the_catalogue_holds_the_truth_and_is_written(tmp_path):
     for source, binary in zip(fit.summary["sources"], crowd.BINARIES, strict=True):
         for name in pci_jax.Binary._fields[:6]:
             assert abs(source[name]["mean"] - getattr(binary, name)) < 4 * source[name]["sd"]
+        assert source["amplitude"]["sd"] < 0.4 * binary.amplitude and source["ecliptic_longitude"]["sd"] < 0.3
         assert source["f0"]["sd"] * len(crowd.record().links) * 50 * source["snr"] < 15
     pci_jax.write_results(tmp_path, fit)
     assert {"sky.png", "subtraction.png"} <= {path.name for path in pci_jax.write_report(tmp_path, fit)}

@@ -34,6 +34,7 @@ def test_a_merger_is_fitted_past_a_gap_and_a_glitch():
     row = judged(fit, truth)
     assert row["converged"] and row["source_found"] and row["glitches"] == 1 and row["sky"] < 0.5
     assert set(CHECKED) <= row["errors"].keys() and max(map(abs, row["errors"].values())) < 4
+    assert fit.draws["chirp_mass"].std() < 2e-3 * truth["chirp_mass"] and fit.draws["spin_1"].std() < 0.2
     assert 0.9 < row["residual_to_floor"] < 1.1 and sum(row["weights"]) == pytest.approx(1)
     assert np.all(fit.draws["mass_1"] >= fit.draws["mass_2"])
 
@@ -52,3 +53,4 @@ def test_the_command_writes_a_merger_or_says_that_there_is_none(found, tmp_path,
     with xarray.open_dataset(tmp_path / "posterior.nc", group="posterior") as draws:
         for name in CHECKED if found else ():
             assert abs(draws[name].mean() - truth[name]) < 4 * summary["merger"][name]["sd"]
+            assert summary["merger"]["chirp_mass"]["sd"] < 2e-3 * truth["chirp_mass"]

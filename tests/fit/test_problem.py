@@ -14,6 +14,7 @@ from pci_jax.samplers import chains
 from pci_jax.simulation.arms import DEFAULT_DELAYS
 from pci_jax.simulation.paper import PAPER_BAND, PAPER_TRUTH, paper_case
 from tests import fits
+from tests.widths import delay_bound
 
 pytestmark = pytest.mark.slow
 NAMES = (*pci_jax.LINKS, "f0", "fdot", "ecliptic_latitude", "ecliptic_longitude")
@@ -92,7 +93,7 @@ def test_falling_back_on_the_exact_likelihood_is_checkpointed_too(tmp_path, monk
         return results[-1]
 
     monkeypatch.setattr(chains, "advance_chains", interrupted)
-    monkeypatch.setattr("pci_jax.fit.sample.run_chains", run)
+    monkeypatch.setattr("pci_jax.fit.problem.run_chains", run)
     monkeypatch.setattr("pci_jax.fit.sample.compression_error", lambda *arguments: 1.0)
     for stop in (KeyboardInterrupt, SystemExit):
         with pytest.raises(stop):
@@ -118,6 +119,8 @@ def test_flexing_arms_gaps_and_the_whole_band_in_one_posterior():
     problem = pci_jax.prepare_binary(record, (1.48e-3, 1.52e-3), model=pci_jax.Model(whole_band=True))
     mode, widths = laplace(problem)
     assert np.abs((mode - [*pci_jax.true_delays(drift, record), *source[:4]]) / widths).max() < 4
+    np.testing.assert_array_less(widths[:6], 1.3 * delay_bound(problem.estimate))
+    assert widths[6] < 0.5 / YEAR and widths[8:].max() < 0.2
     assert len(problem.estimate.band.bins) > 30 * problem.estimate.band.narrow
     assert compression_error(problem, laplace_draws(problem), 4) < 0.01
 

@@ -5,6 +5,8 @@ import pytest
 import pci_jax
 from pci_jax.simulation.paper import PAPER_TRUTH
 from pci_jax.sources.angles import contiguous_angles
+from studies.bounds import binary_widths, delay_widths
+from studies.exact_likelihood import compare
 from tests import fits
 
 pytestmark = pytest.mark.slow
@@ -25,6 +27,24 @@ def test_fit_recovers_the_injection(make, count):
     assert fit.summary["diagnostics"]["residual_to_floor"] == pytest.approx(1, abs=0.08)
     assert fit.summary["diagnostics"]["likelihood"] == "compressed"
     assert fit.summary["diagnostics"]["compression_error"] < 0.01
+
+
+def test_the_widths_are_those_of_the_cramer_rao_bound():
+    """The noise is estimated from 1,262 bins, and the lasers' power is random, which each move σ by 2%."""
+    truth = PAPER_TRUTH | {"delays": np.array([PAPER_TRUTH[link] for link in pci_jax.LINKS])}
+    ratios = [*delay_widths(fits.binary_fit(), truth).values(), *binary_widths(fits.binary_fit(), truth).values()]
+    np.testing.assert_allclose(np.hstack([*ratios, delay_widths(fits.ranging_fit(), truth)["delays"]]), 1, atol=0.15)
+
+
+def test_the_exact_likelihood_gives_the_same_delays():
+    problem = pci_jax.prepare_ranging(fits.ranging_record(), (0.01, 0.1), model=pci_jax.Model(exact=True))
+    exact, compressed = (
+        pci_jax.sample(each, seed=1, sampler=pci_jax.Sampler(chains=2, draws=1350, warmup=150))
+        for each in (problem, pci_jax.prepare_ranging(fits.ranging_record(), (0.01, 0.1)))
+    )
+    assert [fit.summary["diagnostics"]["likelihood"] for fit in (exact, compressed)] == ["exact", "compressed"]
+    assert np.abs(list(compare(exact.draws, compressed.draws).values()))[:, 2:].max() < 4
+    assert exact.warnings == []
 
 
 @pytest.mark.arviz

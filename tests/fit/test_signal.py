@@ -37,7 +37,8 @@ def test_burst_is_recovered_from_a_coarse_grid():
     truth["angle"] += 2 * np.pi * np.rint((fit.draws["angle"].mean() - truth["angle"]) / (2 * np.pi))
     for name, value in truth.items():
         assert np.all(np.abs(fit.draws[name].mean((0, 1)) - value) < 4 * fit.draws[name].std((0, 1))), name
-    assert fit.draws["strain"].std() < 0.1 * truth["strain"]
+    for name, largest in {"strain": 0.1 * truth["strain"], "time": 30, "frequency": 1e-4, "width": 30}.items():
+        assert fit.draws[name].std() < largest, name
     frequencies = fit.spectra.frequencies
     basis = np.asarray(jax.jit(pci_jax.null_basis)(frequencies, DEFAULT_DELAYS))
     expected = np.einsum("fls,fl->fs", basis.conj(), jax.jit(burst.signal)(burst.TRUTH, frequencies))

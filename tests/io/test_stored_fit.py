@@ -5,6 +5,11 @@ interrupted after 50 of its 100 steps.
 
     pci-jax simulate --duration 600 --dt 0.5 --no-binary --seed 1 --out record.h5
     pci-jax range record.h5 --out DIR --seed 1 --chains 2 --warmup 30 --draws 70
+
+data/format-1-infer is the same for a binary:
+
+    pci-jax simulate --duration 100000 --dt 50 --binary 6.22e-3 0 0.6 2.1 3e-21 1.2 0.4 5.8 --seed 1 --out record.h5
+    pci-jax infer record.h5 --band 5e-3 7.5e-3 --out DIR --seed 1 --chains 2 --warmup 30 --draws 70
 """
 
 import json
@@ -87,3 +92,23 @@ def test_the_checkpoint_resumes(stored, tmp_path, monkeypatch, capsys):
     assert set(resumed["posterior"].data_vars) >= set(stored["posterior"].data_vars)
     summary = json.loads((tmp_path / "summary.json").read_text("utf-8"))
     assert all(set(summary[name]) >= set(entry) for name, entry in SUMMARY.items() if isinstance(entry, dict))
+
+
+@pytest.mark.slow
+def test_a_binarys_checkpoint_resumes(tmp_path, monkeypatch):
+    jax.config.update("jax_disable_most_optimizations", True)
+    folder, advance, calls = STORED.with_name("format-1-infer"), chains.advance_chains, []
+    monkeypatch.setattr(chains, "advance_chains", lambda *arguments: calls.append(None) or advance(*arguments))
+    monkeypatch.setattr("pci_jax.report.html.write_report", lambda *arguments, **options: [])
+    shutil.copy(folder / "checkpoint.npz", tmp_path)
+    options = "--band 5e-3 7.5e-3 --seed 1 --chains 2 --warmup 30 --draws 70 --resume"
+    assert main(["infer", str(folder / "record.h5"), "--out", str(tmp_path), *options.split()]) == 0
+    assert len(calls) == 1
+
+    before, now = (arviz.from_netcdf(each / "posterior.nc")["posterior"] for each in (folder, tmp_path))
+    assert set(now.data_vars) >= set(before.data_vars)
+    # The first 20 draws are the checkpoint's. The amplitudes are drawn anew for each.
+    for name in ("delays", "f0", "fdot", "ecliptic_latitude"):
+        assert np.abs((now[name].values - before[name].values) / before[name].values.std((0, 1)))[:, :20].max() < 0.1
+    old, new = (json.loads((each / "summary.json").read_text("utf-8")) for each in (folder, tmp_path))
+    assert all(set(new[name]) >= set(entry) for name, entry in old.items() if isinstance(entry, dict))

@@ -12,6 +12,7 @@ from pci_jax.errors import InputError
 from pci_jax.instrument.links import EMITTER, RECEIVER
 from pci_jax.projection.kernel import log_likelihood
 
+pytestmark = pytest.mark.optimised
 UNEQUAL = np.array([8.3839, 8.3034, 8.3845, 8.3835, 8.3036, 8.3847])
 EQUAL = np.full(6, 8.0)
 # The ends of LISA's band, and the holes of the paper's basis. One shape for all tests keeps compilation short.

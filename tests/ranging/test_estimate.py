@@ -12,6 +12,7 @@ from pci_jax.instrument.links import SPEED_OF_LIGHT
 from pci_jax.simulation.arms import DEFAULT_DELAYS
 from studies.tdi_residual import sensitivity_ratios
 from tests import fits, peers
+from tests.widths import delay_bound
 
 pytestmark = pytest.mark.slow
 DRIFT = pci_jax.Drift(tuple(DEFAULT_DELAYS), (3e-8, -2e-8, 1e-8, 1e-8, -2e-8, 3e-8))
@@ -21,6 +22,8 @@ def assert_found(estimate, truth):
     assert estimate.converged
     assert 0.8 < estimate.residual_to_floor < 1.1
     assert np.abs((estimate.delays - truth) / estimate.errors).max() < 4
+    # Locked lasers cost a factor of up to 1.6.
+    np.testing.assert_array_less(estimate.errors, 1.8 * delay_bound(estimate))
 
 
 def test_errors_reach_the_cramer_rao_bound():

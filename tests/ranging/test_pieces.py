@@ -8,6 +8,7 @@ from pci_jax.simulation.arms import DEFAULT_DELAYS
 from pci_jax.simulation.clocks import ClockErrors
 from pci_jax.streams.synchronisation import CommonClock
 from tests import fits
+from tests.widths import delay_bound
 
 DRIFT = pci_jax.Drift(tuple(DEFAULT_DELAYS), (3e-8, -2e-8, 1e-8, 1e-8, -2e-8, 3e-8))
 BIASES, COUPLINGS = np.linspace(-2e-6, 1e-6, 6), np.linspace(-2e-3, 2e-3, 24).reshape(4, 6)
@@ -41,6 +42,7 @@ def test_pieces_give_the_posterior_of_the_whole_record(monkeypatch):
     assert (whole.others.number, parts.others.number, parts.caveats) == (0, 2, ())
     assert np.abs((whole.delays - pci_jax.true_delays(DRIFT, record, ClockErrors())) / whole.errors).max() < 4
     assert np.abs((whole.biases.values - BIASES) / whole.errors).max() < 4
+    np.testing.assert_allclose(whole.errors, delay_bound(whole), rtol=0.15)
     assert np.abs((parts.delays - whole.delays) / whole.errors).max() < 0.4
     assert np.abs((parts.terms.mean - whole.terms.mean) / sd).max() < 0.4
     np.testing.assert_allclose(parts.errors, whole.errors, rtol=0.02)

@@ -10,10 +10,13 @@ import pytest
 import pci_jax
 from pci_jax.cli.main import main
 from pci_jax.fit.delays import model_delays
+from pci_jax.instrument.links import SPEED_OF_LIGHT
 from pci_jax.streams.layout import Layout
 from studies import glitches as study
+from studies.transients import kick, phase_jump
 from tests import fits, peers
 from tests.search.glitches.injections import write_glitch_file
+from tests.widths import assert_recovered
 
 slow, long = pytest.mark.slow, pytest.mark.long
 
@@ -90,14 +93,14 @@ def test_a_shapeless_glitch_becomes_a_gap():
 @slow
 @long
 @pytest.mark.parametrize(
-    ("size", "dt", "options"),
+    ("size", "dt", "options", "largest"),
     [
-        (28_800, 0.25, {"filtered": True, "lock": "N1-12", "flexing": True}),
-        (8192, 5.0, {"lock": "six"}),
+        (28_800, 0.25, {"filtered": True, "lock": "N1-12", "flexing": True}, 1.4),
+        (8192, 5.0, {"lock": "six"}, 6.0),
     ],
     ids=["locked at 4 Hz", "free at 0.2 Hz"],
 )
-def test_lisainstruments_glitches_through_the_command(size, dt, options, tmp_path):
+def test_lisainstruments_glitches_through_the_command(size, dt, options, largest, tmp_path):
     grid = peers.START + np.arange(-1000, size * dt + 1000, dt / 2)
     first, second, third = peers.START + size * dt * np.array([0.2, 0.5, 0.75])
     series = {
@@ -118,8 +121,7 @@ def test_lisainstruments_glitches_through_the_command(size, dt, options, tmp_pat
     ]
     assert [each["time"] for each in found] == pytest.approx([first, second, third], abs=10)
     assert summary["diagnostics"]["residual_to_floor"] == pytest.approx(1, abs=0.1)
-    for entry, truth in zip(summary["delays"].values(), simulation.delays, strict=True):
-        assert abs(entry["mean"] - truth) < 4 * entry["sd"]
+    assert_recovered(summary["delays"].values(), simulation.delays, largest / SPEED_OF_LIGHT)
 
 
 @slow

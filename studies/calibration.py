@@ -48,7 +48,7 @@ STUDIES = {
     "mergers": Study(
         100,
         merger_prior.injection,
-        partial(pci_jax.prepare_merger, band=merger_prior.BAND),
+        merger_prior.prepare,
         (bounds.delay_widths, merger_prior.widths),
         pci_jax.Sampler(chains=2, warmup=20, draws=700),
         fixed_shapes=True,

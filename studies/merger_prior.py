@@ -2,11 +2,13 @@
 
 from functools import cache
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
 
 import pci_jax
+from pci_jax.fit.exploration import PARTICLES
 from pci_jax.sources.mergers.coordinates import LEAST_RATIO, MOST_SPIN, NAMES
 from studies import bounds
 from studies.injections import Injection, generator
@@ -33,6 +35,12 @@ def injection(seed: int) -> Injection:
         if SNRS[0] < np.sqrt(2 * np.einsum("fa,fab,fb->", links.conj(), weights, links).real) < SNRS[1]:
             record, _ = merger_record(seed, DURATION, DT, **_with_masses(values))
             return record, {"delays": pci_jax.true_delays(record.orbits, record)} | values
+
+
+def prepare(record: pci_jax.Measurement) -> pci_jax.Problem:
+    """With half the usual particles to find the modes, which halves the study's time and makes its test no easier."""
+    with mock.patch("pci_jax.fit.merger.PARTICLES", PARTICLES // 2):
+        return pci_jax.prepare_merger(record, BAND)
 
 
 def widths(fit: pci_jax.Fit, truth: Row) -> bounds.Widths:

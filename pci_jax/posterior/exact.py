@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float, Int
 from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.instrument.delays import delay_phasors
 from pci_jax.instrument.links import EMITTER
-from pci_jax.linalg.fused import columns, materialise, stored
+from pci_jax.linalg.fused import cis_pi, columns, stored
 from pci_jax.linalg.precision import require_float64
 from pci_jax.linalg.pytree import pytree
 from pci_jax.linalg.small import matvec
@@ -96,7 +96,13 @@ def _plain_streams(band: Band, delays: Array) -> Array:
         return band.streams(delays)
     assert band.edges is not None
     delays = band.light_times(delays)
-    links = columns(materialise(band.links.data(delays)))
+    frequencies = band.links.frequencies
+    links = [
+        direct + cis_pi(-2 * frequencies * delay) * delayed
+        for direct, delayed, delay in zip(
+            columns(band.links.direct), columns(band.links.delayed), delays[0], strict=True
+        )
+    ]
     streams = matvec(band.whiteners, stored(orthonormal_streams(list(delays[0]), band.links.frequencies, links)))
     return without_terms(band.edges.remove(streams), band.nuisance, band.blocks)
 

@@ -19,6 +19,7 @@ import scipy.linalg
 import scipy.sparse
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
+from pci_jax.linalg.fused import materialise
 from pci_jax.linalg.pytree import pytree
 from pci_jax.posterior.compressed import CompressedResidual
 from pci_jax.posterior.compression import compress
@@ -115,7 +116,7 @@ class HeterodynedSignal:
 
     def rows_of(self, links: Complex[Array, "nodes 6"]) -> Complex[Array, "rows 3"]:
         """For links at the nodes."""
-        parts = self.root @ _split(jnp.sum(self.projection * links[:, None], 2)) - _split(self.reference)
+        parts = self.root @ _split(jnp.sum(self.projection * materialise(links)[:, None], 2)) - _split(self.reference)
         if self.analysis is not None and self.synthesis is not None:
             missed = (self.analysis @ parts.ravel() @ self.synthesis).reshape(-1, 6)
             parts = missed + jnp.pad(parts, ((0, len(missed) - len(parts)), (0, 0)))

@@ -15,6 +15,7 @@ from pci_jax.linalg.pytree import pytree, static
 from pci_jax.linalg.small import matmul, matvec
 from pci_jax.noise.model import NoiseModel, State
 from pci_jax.posterior.likelihood import log_factor
+from pci_jax.posterior.moments import whitened_moments
 from pci_jax.posterior.names import apart, distinct_names
 from pci_jax.posterior.residual import Residual, Residuals
 from pci_jax.sources.amplitudes import (
@@ -22,6 +23,7 @@ from pci_jax.sources.amplitudes import (
     draw_amplitudes,
     draw_log_variances,
     fit_amplitudes,
+    fit_moments,
     log_evidence,
     typical_log_variances,
 )
@@ -83,8 +85,7 @@ class Posterior:
 
     def log_likelihood(self, position: Float[Array, " dimensions"], state: State) -> Float[Array, ""]:
         """The likelihood's part of `log_density`."""
-        rows, fit = self.whitened(self.residual(*self.offsets(position)), state)
-        misfit = jnp.sum(rows.real**2 + rows.imag**2)
+        misfit, fit = self._misfit(self.residual(*self.offsets(position)), state)
         return -misfit if fit is None else log_evidence(fit, self.log_variances(state)) - misfit
 
     def log_prior(self, position: Float[Array, " dimensions"]) -> Float[Array, ""]:
@@ -232,6 +233,16 @@ class Posterior:
         residual = self.residual(*self.offsets(self.initial_position))
         fit = self.whitened(residual, self.noise.initial())[1]
         return residual.at(None if fit is None else fit.best).rows
+
+    def _misfit(self, residual: Residual, state: State) -> tuple[Float[Array, ""], AmplitudeFit | None]:
+        """The power of the `whitened` rows, and the amplitudes' fit."""
+        if self.residual.on_bins and residual.templates is not None and len(residual.templates) == len(residual.rows):
+            whiteners, shift = self.noise.whiten(state, self.residual.blocks)
+            if len(whiteners) == 1 and shift is None:
+                moments = whitened_moments(whiteners[0], residual.templates, residual.rows)
+                return moments[-1, -1].real, fit_moments(moments[:-1], residual.amplitudes)
+        rows, fit = self.whitened(residual, state)
+        return jnp.sum(rows.real**2 + rows.imag**2), fit
 
     def _check_precision(self) -> None:
         # A process without 64-bit mode rounds every array as it unpickles it.

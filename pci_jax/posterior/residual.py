@@ -93,14 +93,17 @@ class SourceSignal:
         if templates is not None and amplitudes is not None:
             # Gaps and real coefficients treat a signal and i times it a little differently, so the phases go in first.
             phases = jnp.exp(1j * jnp.angle(amplitudes))
-            each = [project(self._placed(templates[..., k] * phase)) * phase.conj() for k, phase in enumerate(phases)]
-            templates = jnp.stack(each, -1)
+            # The transposes cancel those of the source and of the operator, which both keep the bins on the last axis.
+            each = jax.vmap(lambda links: project(self._placed(links.T)).T)(templates.T * phases[:, None, None])
+            templates = (each * phases.conj()[:, None, None]).T
         return SignalRows(None if links is None else project(self._placed(links)), templates)
 
     def _parts(self, offsets: Array) -> tuple[Any, Any]:
         values = self.coordinates.parameters(offsets)
         links, templates = self.source.links(values, self.frequencies), self.source.templates(values, self.frequencies)
-        return links, None if templates is None else templates * self.coordinates.amplitude_units(offsets)[None, None]
+        return links, None if templates is None else (
+            templates.T * self.coordinates.amplitude_units(offsets)[:, None, None]
+        ).T
 
     def _placed(self, links: Array) -> Array:
         return jax.lax.pad(jnp.asarray(links, complex), 0j, [(*self.padding, 0), (0, 0, 0)])

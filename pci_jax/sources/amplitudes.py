@@ -62,7 +62,13 @@ def fit_amplitudes(
 ) -> AmplitudeFit:
     """Fit whitened templates to a whitened residual, from which the `reference` amplitudes are already gone."""
     columns = jnp.concatenate([templates, residual[:, :, None]], -1).reshape(residual.size, -1)
-    moments = jnp.sum(columns[:, :-1, None].conj() * columns[:, None, :], 0)
+    return fit_moments(jnp.sum(columns[:, :-1, None].conj() * columns[:, None, :], 0), reference)
+
+
+def fit_moments(
+    moments: Complex[Array, "amplitudes columns"], reference: Complex[Array, " amplitudes"] | float
+) -> AmplitudeFit:
+    """`fit_amplitudes`, from each template's inner products with all of them and then with the residual."""
     covariance, _ = _invert(moments[:, :-1])
     step = matvec(covariance, moments[:, -1])
     return AmplitudeFit(reference + step, covariance, jnp.vdot(moments[:, -1], step).real)

@@ -19,7 +19,7 @@ from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.instrument.fourier import fourier_scale
 from pci_jax.instrument.orbits import LinkGeometry, Orbits, link_geometry
-from pci_jax.linalg.fused import cis_pi, materialise, pack, reciprocal
+from pci_jax.linalg.fused import cis_pi, materialise, materialise_linear, pack, reciprocal
 from pci_jax.linalg.precision import require_float64
 from pci_jax.sources.binary import Binary, chirp_rate, circular_amplitudes, modulation_width
 from pci_jax.sources.envelope import link_envelopes, sky_axes, source_turns
@@ -107,7 +107,7 @@ def binary_templates(
         longitude: Ecliptic longitude of the source, rad.
     """
     carrier, envelopes = _heterodyned(response, f0, fdot, latitude, longitude)
-    return _spectrum(response, carrier, envelopes.reshape(-1, 12)).reshape(-1, 6, 2)
+    return materialise_linear(_spectrum(response, carrier, envelopes.mT.reshape(-1, 12))).reshape(2, 6, -1).T
 
 
 @jax.jit
@@ -120,7 +120,7 @@ def binary_links(response: Response, binary: Binary) -> Complex[Array, "bins 6"]
     """
     carrier, envelopes = _heterodyned(response, *binary[:4])
     right, left = materialise(circular_amplitudes(binary))
-    return _spectrum(response, carrier, envelopes[..., 0] * right + envelopes[..., 1] * left)
+    return _spectrum(response, carrier, envelopes[..., 0] * right + envelopes[..., 1] * left).T
 
 
 def _heterodyned(
@@ -138,32 +138,27 @@ def _heterodyned(
 
 def _spectrum(
     response: Response, carrier: Float[Array, ""], envelopes: Complex[Array, "times streams"]
-) -> Complex[Array, "bins streams"]:
+) -> Complex[Array, "streams bins"]:
     nodes = len(response.aliases)
     tails = jnp.sum(response.jumps[:, :, None] * envelopes[None, nodes:], 1)
     # The trapezoidal rule: the first node stands for both ends.
     core = jnp.fft.fft(envelopes[:nodes], axis=0) + (envelopes[nodes + _TERMS] - envelopes[0])[None] / 2
-    core = materialise(core - _real_times(response.aliases, tails))
-    offsets = response.bins - carrier
-    near = jnp.abs(offsets) < nodes / 2
+    core = materialise(_parts(core) - _parts(tails) @ response.aliases.T)
+    # The margins take those of the FFT's bins that lie outside the band. A gather would be slow to transpose.
+    count = len(response.bins)
+    offsets = response.bins[0] - carrier + jnp.arange(-nodes, count + nodes)
     # This is nodes / offset for a continuous record; the sine makes it right for a sampled one.
-    sines = cis_pi(jnp.where(near, 1, offsets) * reciprocal(response.size)).im
+    sines = cis_pi(jnp.where(jnp.abs(offsets) < nodes / 2, 1, offsets) * reciprocal(response.size)).im
     inverse = jnp.pi * nodes * reciprocal(response.size * sines)
-    far = _real_times(pack([inverse ** (k + 1) for k in range(_TERMS)]), tails)
-    # A slice, since the transpose of a gather is a slow scatter. It is clamped only where no bin is near.
-    count = len(offsets)
-    padded = jnp.pad(jnp.fft.fftshift(core, 0), ((count, count), (0, 0)))
-    placed = jax.lax.dynamic_slice_in_dim(
-        padded, jnp.maximum(count + nodes // 2 + offsets[0], 0).astype(np.int32), count
-    )
-    return response.factors[:, None] * jnp.where(near[:, None], placed, far)
+    far = _parts(tails) @ pack([inverse ** (k + 1) for k in range(_TERMS)]).T
+    start = jnp.clip(1 - nodes // 2 - offsets[0], 0, count + nodes + 1).astype(np.int32)
+    both = jax.lax.dynamic_update_slice_in_dim(far, jnp.fft.fftshift(core, 1)[:, 1:], start, 1)
+    return jax.lax.complex(*jnp.split(both[:, nodes:-nodes], 2)) * response.factors[None]
 
 
-def _real_times(
-    matrix: Float[Array, "rows terms"], tails: Complex[Array, "terms streams"]
-) -> Complex[Array, "rows streams"]:
-    """Matrix product in real arithmetic, for which XLA has faster code."""
-    return jax.lax.complex(*jnp.split(matrix @ jnp.concatenate([tails.real, tails.imag], 1), 2, 1))
+def _parts(values: Complex[Array, "rows streams"]) -> Float[Array, "parts rows"]:
+    """Real parts above imaginary ones, since XLA has faster code for real products."""
+    return jnp.concatenate([values.real.T, values.imag.T])
 
 
 def _jumps(cells: np.ndarray) -> np.ndarray:

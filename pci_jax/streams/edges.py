@@ -30,8 +30,9 @@ class PolynomialEdges:
 
     def remove(self, streams: Complex[ArrayLike, "bins columns"]) -> Complex[Array, "bins columns"]:
         """The streams without their polynomial part."""
-        streams = jnp.asarray(streams)
-        return streams - self.basis @ (self.basis.T @ streams)
+        # XLA's real products are several times faster than its complex ones.
+        parts = jnp.concatenate([jnp.real(streams.T), jnp.imag(streams.T)])
+        return jax.lax.complex(*jnp.split(parts - parts @ self.basis @ self.basis.T, 2)).T
 
 
 @pytree

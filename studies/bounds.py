@@ -13,6 +13,7 @@ import pci_jax
 from pci_jax.instrument.links import REVERSE, SPEED_OF_LIGHT
 from pci_jax.instrument.noise import independent_psd
 from pci_jax.simulation.bounds import cramer_rao_bound, laser_free_weights
+from pci_jax.sources.spectrum import record_response
 from pci_jax.terms.tilts import KINDS, PRIOR_SD
 
 Truth = Mapping[str, Any]
@@ -48,7 +49,7 @@ def coupling_widths(fit: pci_jax.Fit, truth: Truth) -> Widths:
 def binary_widths(fit: pci_jax.Fit, truth: Truth) -> Widths:
     """Of the frequency, its derivative and the sky."""
     record, frequencies = fit.problem.measurement, narrow_frequencies(fit)
-    response = pci_jax.prepare_response(record.orbits, frequencies, t0=record.t0, dt=record.dt, size=len(record.links))
+    response = record_response(record, record.orbits, frequencies)
     ranges = dict.fromkeys(pci_jax.Binary._fields, 1.0) | {"f0": 1e-6, "fdot": 1e-13, "amplitude": truth["amplitude"]}
     bound = source_bound(lambda values: _binary_links(response, pci_jax.Binary(**values)), ranges, fit, truth)
     return {name: fit.draws[name].std() / bound[name] for name in _SHARP}

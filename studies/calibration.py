@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -62,7 +63,12 @@ def run(name: str, seed: int, sampler: pci_jax.Sampler | None = None, **record: 
     data, truth = study.inject(seed, **record)
 
     def fit(data: pci_jax.Measurement) -> pci_jax.Fit:
-        result = pci_jax.sample(study.prepare(data), seed=seed, sampler=sampler or study.sampler)
+        problem, short = study.prepare(data), sampler or study.sampler
+        result = pci_jax.sample(problem, seed=seed, sampler=short)
+        if not result.summary["verdict"]["converged"]:
+            # As its warning tells a user to. The first chains are shorter than the default ones.
+            row["longer"] = True
+            result = pci_jax.sample(problem, seed=seed, sampler=replace(short, draws=4 * short.draws))
         row["summary"] = result.summary
         if all(result.summary["verdict"].values()):
             row["widths"] = {key: ratio for widths in study.widths for key, ratio in widths(result, truth).items()}
@@ -136,6 +142,7 @@ def main() -> None:
             scipy.stats.kstest([found[test] for found in diagnostics], "uniform").pvalue
             for test in ("whiteness_p", "gaussianity_p")
         ]
+        print(f"{name}: {sum('longer' in row for row in rows)} fits needed longer chains")
         smallest = f"{min(result.p_values.values()):.2g}, of {len(result.p_values)}"
         lines.append([name, len(rows), len(result.failures), result.combined_p, smallest, spread, *uniform])
     header = [

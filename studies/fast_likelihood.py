@@ -20,6 +20,7 @@ from pci_jax.posterior.likelihood import operator_error, spill_error
 from pci_jax.posterior.preparation import band_likelihood, recentred
 from pci_jax.ranging.estimate import DelayEstimate
 from pci_jax.simulation.signal import link_signal
+from pci_jax.sources.spectrum import record_response
 from pci_jax.streams.band import Band
 from pci_jax.streams.layout import Layout
 from studies.runner import print_table
@@ -76,10 +77,7 @@ def compare(
     The exact likelihood takes the signal on all bins of the record, and projects the links anew for each set of delays.
     """
     band, record = estimate.band, estimate.record
-    stamps = {"t0": record.t0, "dt": record.dt, "size": len(record.links), "time_lag": record.time_lag}
-    narrow, wide = (
-        pci_jax.prepare_response(orbits, f, **stamps) for f in (likelihood.frequencies, band.links.frequencies)
-    )
+    narrow, wide = (record_response(record, orbits, f) for f in (likelihood.frequencies, band.links.frequencies))
     point = np.concatenate([start, np.full(4, 1e-30), np.zeros(likelihood.coefficients.size)])
     for step in range(6):
         gradient, fisher = map(np.asarray, _gauss_newton(likelihood, narrow, point))

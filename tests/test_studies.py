@@ -7,7 +7,16 @@ import scipy.stats
 
 import pci_jax
 from pci_jax.simulation.calibration import assess
-from studies import calibration, exact_likelihood, hard_sources, injections, outside_simulator, runner, weak_sources
+from studies import (
+    calibration,
+    exact_likelihood,
+    faults,
+    hard_sources,
+    injections,
+    outside_simulator,
+    runner,
+    weak_sources,
+)
 from tests.fits import SAMPLER, binary_fit, binary_problem
 
 
@@ -106,3 +115,9 @@ def test_the_exact_likelihood_gives_the_same_posterior():
 def test_a_rerun_resumes(tmp_path):
     runner.collect(tmp_path, lambda seed: {"run": 1}, 2)
     assert runner.collect(tmp_path, lambda seed: {"run": 2}, 3) == [{"run": 1}, {"run": 1}, {"run": 2}]
+
+
+def test_each_fault_has_one_place_in_the_code():
+    for name, fault in faults.FAULTS.items():
+        assert (faults.ROOT / "pci_jax" / fault.module).read_text("utf-8").count(fault.right) == 1, name
+        assert (faults.ROOT / "tests" / fault.tests).exists(), name

@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +30,7 @@ from pci_jax.search.binaries.survey import Survey, summed_links
 from pci_jax.search.templates import FALSE_ALARM, default_max_fdot, search_grid, side_band
 from pci_jax.sources.galactic import GalacticBinary
 from pci_jax.sources.source import Source
-from pci_jax.sources.spectrum import prepare_response
+from pci_jax.sources.spectrum import record_response
 from pci_jax.streams.layout import Layout
 from pci_jax.streams.linearised import Linearised
 
@@ -98,10 +97,7 @@ def prepare_binaries(
     grid = search_grid(measurement, orbits, band[1], fdots)
 
     def binary(frequencies: Array) -> GalacticBinary:
-        record: dict[str, Any] = {"t0": measurement.t0, "dt": measurement.dt, "time_lag": measurement.time_lag}
-        response = prepare_response(
-            orbits, frequencies, size=len(measurement.links), max_fdot=2 * max(map(abs, fdots)), **record
-        )
+        response = record_response(measurement, orbits, frequencies, 2 * max(map(abs, fdots)))
         return GalacticBinary(response, model.amplitude_prior)
 
     def prior_range(fdot: float) -> tuple[float, float]:
@@ -112,10 +108,8 @@ def prepare_binaries(
     likelihood = band_likelihood(point)[0]
     # NumPy's threads would only wait for each other on these small matrices, and stall XLA's.
     with threadpool_limits(1, "blas"):
-        finder, threshold = (
-            PeakFinder.of(point, measurement, orbits, grid, fdots),
-            grid.threshold(point.band.narrow, false_alarm),
-        )
+        finder = PeakFinder.of(point, measurement, orbits, grid, fdots)
+        threshold = grid.threshold(point.band.narrow, false_alarm)
         survey = Survey(likelihood, binary(likelihood.frequencies), finder, threshold)
         survey.run()
         _log.info("mapping the modes of %d binaries", len(survey.members))

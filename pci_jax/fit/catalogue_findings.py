@@ -10,6 +10,7 @@ from jaxtyping import Array
 from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.fit.convergence import describe
 from pci_jax.fit.problem import Findings
+from pci_jax.fit.verdict import no_source
 from pci_jax.posterior.likelihood import Likelihood
 from pci_jax.samplers.chains import Draws
 from pci_jax.search.binaries.entries import Entry
@@ -45,10 +46,7 @@ def catalogue_findings(
             "this record resolves, or something that is no binary."
         )
     if not entries:
-        warnings.append(
-            f"NO SOURCE FOUND: the loudest candidate has SNR {survey.loudest_left:.1f}, and noise alone reaches "
-            f"{survey.threshold:.1f}. The result holds the delays and the noise only."
-        )
+        warnings.append(no_source(survey.loudest_left, survey.threshold))
     if not missed < _MOST_MISSED:
         warnings.append(
             f"A binary's window of bins misses {missed:.0%} of the power of its moves (limit {_MOST_MISSED:.0%}), so its "

@@ -28,7 +28,7 @@ from pci_jax.search.smc import BATCH, tempered_smc
 from pci_jax.sources.amplitudes import AmplitudeFit, draw_amplitudes, fit_amplitudes, log_evidence
 from pci_jax.sources.binary import Binary, physical_amplitudes
 from pci_jax.sources.galactic import NONLINEAR
-from pci_jax.sources.spectrum import Response, binary_templates, prepare_response
+from pci_jax.sources.spectrum import Response, binary_templates, record_response
 from pci_jax.streams.band import block_scatter
 from pci_jax.streams.layout import Layout
 
@@ -172,15 +172,7 @@ def weak_binary(
             stacklevel=3,
         )
     likelihood = band_likelihood(estimate.point)[0]
-    response = prepare_response(
-        orbits,
-        likelihood.frequencies,
-        t0=measurement.t0,
-        dt=measurement.dt,
-        size=len(measurement.links),
-        time_lag=measurement.time_lag,
-        max_fdot=float(np.abs(fdot).max()),
-    )
+    response = record_response(measurement, orbits, likelihood.frequencies, float(np.abs(fdot).max()))
     streams, whiteners = _whitened(likelihood.data, likelihood.noise.counts)
     isotropic = "ecliptic_latitude" not in priors
     return WeakBinary(streams, whiteners, likelihood.operator, response, jnp.asarray(scale), ordered, isotropic)

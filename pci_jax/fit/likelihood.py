@@ -7,6 +7,7 @@ from jaxtyping import ArrayLike
 from pci_jax.errors import FitWarning, InputError
 from pci_jax.fit.delays import model_delays
 from pci_jax.fit.model import Model
+from pci_jax.fit.verdict import UNSETTLED
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.posterior.likelihood import TOLERANCE, Likelihood, too_loud
@@ -57,9 +58,7 @@ def doubts(estimate: DelayEstimate, likelihood: Likelihood) -> list[str]:
     """What is wrong with the data of a likelihood, which has no `Fit` to say so."""
     messages = list(estimate.caveats)
     if not estimate.converged:
-        messages.append(
-            "NOT CONVERGED: the fit of the delays and the edge terms did not settle, so the delays may be off."
-        )
+        messages.append(UNSETTLED)
     if not (level := float(likelihood.noise_level)) < LASER_FREE:
         messages.append(
             f"LASER NOISE MAY BE LEFT IN: even the quietest stream puts the noise at {level:.3g} times the nominal floor."

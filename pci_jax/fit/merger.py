@@ -13,10 +13,11 @@ from pci_jax.fit.convergence import describe
 from pci_jax.fit.delays import model_delays
 from pci_jax.fit.exploration import PARTICLES, explore
 from pci_jax.fit.model import Model
-from pci_jax.fit.problem import Findings, Problem, check_priors, delay_problem, finished, has_bin_noise
+from pci_jax.fit.problem import Findings, Problem, check_priors, delay_problem, finished, has_bin_noise, source_orbits
 from pci_jax.fit.sky_modes import direction, sky_modes, weight_estimates
+from pci_jax.fit.verdict import no_source
 from pci_jax.instrument.measurement import Measurement
-from pci_jax.instrument.orbits import Orbits, analytic_orbits
+from pci_jax.instrument.orbits import Orbits
 from pci_jax.posterior.exact import exact_residual
 from pci_jax.posterior.heterodyne import corrected_residual, heterodyned_residual
 from pci_jax.posterior.posterior import Posterior
@@ -40,10 +41,6 @@ WIDEST_BAND = (1e-4, 0.09)
 """Hz. The streams' basis turns quickly above it, and test-mass noise hides a merger below it."""
 _HOTTEST, _HOT_SNR = 0.005, 20.0
 """The least inverse temperature, and the least SNR that it must leave for the heterodyning to hold."""
-_NO_ORBITS = (
-    "No orbits were given, so the merger's response assumes analytic ones that start at ecliptic longitude 0. Unless those "
-    "are the true ones, its sky position and orientation are wrong, and its time by up to 1,000 s: pass --orbits."
-)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -62,11 +59,8 @@ class MergerProblem(Problem):
         _, snr, threshold, peak, caveats = self.search
         summary: dict[str, Any] = {"search": {"snr": snr, "threshold": threshold, "searched_share": 1.0}}
         if peak is None:
-            message = (
-                f"NO SOURCE FOUND: no merger of {TOTAL_MASSES[0]:.0e} to {TOTAL_MASSES[1]:.0e} solar masses. "
-                f"The loudest candidate has SNR {snr:.1f}, and noise alone reaches {threshold:.1f}. The result holds the "
-                "delays and the noise only."
-            )
+            searched = f" The search covers mergers of {TOTAL_MASSES[0]:.0e} to {TOTAL_MASSES[1]:.0e} solar masses."
+            message = no_source(snr, threshold) + searched
             return Findings(summary=summary, verdict={"source_found": False}, warnings=[message])
         heavier = source["chirp_mass"] * (1 + source["mass_ratio"]) ** 0.2 / source["mass_ratio"] ** 0.6
         masses = {"mass_1": heavier, "mass_2": heavier * source["mass_ratio"]}
@@ -110,8 +104,7 @@ def prepare_merger(
             "its band; drop --exact, the taper and any covariance but full or diagonal"
         )
     check_quadrupolar(waveform)
-    duration, orbits = len(measurement.links) * measurement.dt, measurement.orbits if orbits is None else orbits
-    assumed = analytic_orbits(measurement.t0, duration) if orbits is None else orbits
+    duration, (assumed, caveats) = len(measurement.links) * measurement.dt, source_orbits(measurement, orbits)
     searches = []
 
     def with_merger(clean: Refine | None) -> Refine:
@@ -126,7 +119,7 @@ def prepare_merger(
 
     layout = Layout(narrow=_default_band(measurement, assumed) if band is None else band)
     estimate = model_delays(measurement, layout, model.whole_band, orbits, model, with_merger)
-    return _problem(measurement, estimate, searches[0], model, (_NO_ORBITS,) if orbits is None else ())
+    return _problem(measurement, estimate, searches[0], model, caveats)
 
 
 def _default_band(measurement: Measurement, orbits: Orbits) -> tuple[float, float]:
@@ -179,10 +172,8 @@ def _noise_caveats(peak: Peak, counts: np.ndarray, blocks: np.ndarray) -> tuple[
 
 def _all_sky(rng: np.random.Generator, peak: Peak) -> tuple[Density, Points, float]:
     """A density of the offsets that is flat on the sky and like the heated peak in all else, draws of it, and that heat."""
-    hottest, widths = (
-        float(np.clip((_HOT_SNR / peak.snr) ** 2, _HOTTEST, 1)),
-        np.array(peak.reference.coordinates.widths),
-    )
+    hottest = float(np.clip((_HOT_SNR / peak.snr) ** 2, _HOTTEST, 1))
+    widths = np.array(peak.reference.coordinates.widths)
     covariance = np.linalg.inv(hottest * peak.fisher * np.outer(widths, widths) + np.eye(len(NAMES)))
     rest, points = np.setdiff1d(np.arange(len(NAMES)), [LATITUDE, LONGITUDE]), np.zeros((PARTICLES, len(NAMES)))
     root = 1.3 * widths[rest, None] * np.linalg.cholesky(covariance[np.ix_(rest, rest)])

@@ -9,9 +9,18 @@ COMPRESSION_TOLERANCE = 0.01
 """Nats."""
 MAX_RHAT = 1.01
 MIN_ESS = 400
+UNSETTLED = "NOT CONVERGED: the fit of the delays and the edge terms did not settle, so the delays may be off."
 _EXCESS = 1.5
 _UNLIKELY = 1e-6
 _USUAL_CAUSES = "Causes include a wrong unit, delays that vary more than their model, and noise that is not modelled."
+
+
+def no_source(snr: float, threshold: float) -> str:
+    """The warning of a search whose loudest candidate stays under its threshold."""
+    return (
+        f"NO SOURCE FOUND: the loudest candidate has SNR {snr:.1f}, and noise alone reaches {threshold:.1f}. The result "
+        "holds the delays and the noise only."
+    )
 
 
 def judge(problem: Problem, summary: dict[str, Any], findings: Findings) -> dict[str, Any]:
@@ -34,10 +43,7 @@ def judge(problem: Problem, summary: dict[str, Any], findings: Findings) -> dict
             "Gaussian, or a prior's edge cuts into it."
         )
     if not problem.estimate.converged:
-        messages.append(
-            "NOT CONVERGED: the fit of the delays and the edge terms did not settle, so the delays may be off."
-        )
-
+        messages.append(UNSETTLED)
     # A delay error leaves laser noise at all frequencies, while clock noise and loud binaries raise a few blocks.
     laser_free = found["median_block_to_floor"] < LASER_FREE
     if not laser_free:
@@ -79,10 +85,7 @@ def judge(problem: Problem, summary: dict[str, Any], findings: Findings) -> dict
                 if detection.searched < 1
                 else ""
             )
-            messages.append(
-                f"NO SOURCE FOUND: the loudest candidate has SNR {detection.snr:.1f}, and noise alone reaches "
-                f"{detection.threshold:.1f}. The result holds the delays and the noise only.{rest}"
-            )
+            messages.append(no_source(detection.snr, detection.threshold) + rest)
     return {
         "verdict": verdict | dict(findings.verdict),
         "warnings": [

@@ -108,10 +108,8 @@ def _left(frequencies: np.ndarray, spectra: np.ndarray, delay: float) -> float:
 def _wrong_wiring(frequencies: np.ndarray, spectra: np.ndarray) -> Iterator[str]:
     projector, links = _normalised(frequencies, spectra, NOMINAL_DELAY)
     products = np.einsum("fab,fc,fd->abcd", projector, links.conj(), links).real / len(links)
-    orders, signs = (
-        np.array(list(itertools.permutations(range(6)))),
-        np.array(list(itertools.product((1, -1), repeat=6))),
-    )
+    orders = np.array(list(itertools.permutations(range(6))))
+    signs = np.array(list(itertools.product((1, -1), repeat=6)))
     rows, columns = np.indices((6, 6))
     left = np.einsum("pab,sa,sb->ps", products[rows, columns, orders[:, rows], orders[:, columns]], signs, signs)
     if not left.min() < min(_CANCELS, left[0, 0] / _BETTER):

@@ -136,7 +136,7 @@ class Descent(NamedTuple):
 def converge(band: Band, streams: Array, delays: np.ndarray) -> Descent:
     """Descend from the delays at which a band has settled.
 
-    The slopes are the costly part and hardly change, so they are renewed only when the delays have moved far. A
+    The slopes are the costly part and hardly change, so they are renewed only when the delays have moved far. An
     inpainted band's fixed delays must stay close too: the search stops early when they do not.
     """
     inpainted = isinstance(band.links, InpaintedLinks)

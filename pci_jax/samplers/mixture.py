@@ -83,9 +83,8 @@ class Mixture(NamedTuple):
             shares = shares[:, shares.sum(0) > 3 * size]
             counts = shares.sum(0)
             means = shares.T @ straight / counts[:, None]
-            covariances = (shares.T @ squares / counts[:, None]).reshape(-1, size, size) - means[:, :, None] * means[
-                :, None
-            ]
+            covariances = (shares.T @ squares / counts[:, None]).reshape(-1, size, size)
+            covariances -= means[:, :, None] * means[:, None]
             # Copies of one point must not make a component collapse.
             covariances += np.average(covariances, 0, counts)[None] / counts[:, None, None]
             roots = np.linalg.cholesky(covariances)

@@ -5,23 +5,24 @@ by their importance weights, and among itself and points near it. Both moves lea
 the mixture is. It is fitted beforehand, so nothing adapts.
 """
 
-import time
 from functools import partial
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
-from tqdm import tqdm
 
 from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.errors import InputError
 from pci_jax.noise.model import State
 from pci_jax.posterior.posterior import Posterior
-from pci_jax.samplers.chains import STATISTICS, Checkpoint, Draws, Sampler
+from pci_jax.samplers.chains import STATISTICS, STRETCH, Checkpoint, Draws, Sampler
 from pci_jax.samplers.mixture import Mixture, Points
-from pci_jax.samplers.stretches import SAVE_INTERVAL
+from pci_jax.samplers.progress import Progress
+from pci_jax.samplers.stretches import run_stretches
 
 TRIES = 64
+_Chains = tuple[int, Points, Draws]
+"""The number of sweeps made, the positions and the states."""
 
 
 def log_densities(posterior: Posterior, state: State, positions: Points) -> Float[np.ndarray, " points"]:
@@ -38,34 +39,26 @@ def run_tries(
         raise InputError(
             "a posterior with several modes is sampled in float64 on one device; drop float32 and the mesh"
         )
-    total, sweeps = sampler.warmup + sampler.draws, _resumed(checkpoint, posterior, sampler)
-    if sweeps:
-        positions = sweeps[-1]["position"]
-        states = {name: value for name, value in sweeps[-1].items() if name not in ("position", *STATISTICS)}
-    else:
-        positions = _starts(np.random.default_rng(seed), posterior, mixture, sampler.chains)
+    progress = _resumed(checkpoint, posterior, sampler)
+    if progress is None:
         states = {name: np.stack([value] * sampler.chains) for name, value in posterior.initial_state().items()}
+        progress = Progress((0, _starts(np.random.default_rng(seed), posterior, mixture, sampler.chains), states), ())
 
-    def save() -> None:
-        if checkpoint is not None and sweeps:
-            checkpoint.save({f"draws/{name}": value for name, value in _joined(sweeps).items()})
+    def advance(chains: _Chains) -> tuple[_Chains, Draws]:
+        (done, positions, states), sweeps = chains, []
+        for number in range(done, done + STRETCH):
+            # A generator for each sweep, so that a resumed run is the same run.
+            rng = np.random.default_rng([seed, 3, number])
+            states = jax.device_get(quick_jit(_gibbs_steps)(posterior, rng.integers(2**63), positions, states))
+            positions, statistics = _sweep(rng, posterior, mixture, positions, states)
+            sweeps.append({"position": positions} | states | statistics)
+        return (done + STRETCH, positions, states), jax.tree.map(lambda *each: np.stack(each, 1), *sweeps)
 
-    last_save = -np.inf
-    with tqdm(total=total, initial=len(sweeps), desc="sampling", unit="step", disable=not sampler.progress) as bar:
-        try:
-            while len(sweeps) < total:
-                # A generator for each sweep, so that a resumed run is the same run.
-                rng = np.random.default_rng([seed, 3, len(sweeps)])
-                states = jax.device_get(quick_jit(_gibbs_steps)(posterior, rng.integers(2**63), positions, states))
-                positions, statistics = _sweep(rng, posterior, mixture, positions, states)
-                sweeps.append({"position": positions} | states | statistics)
-                bar.update()
-                if time.monotonic() - last_save > SAVE_INTERVAL:
-                    save()
-                    last_save = time.monotonic()
-        finally:
-            save()
-    return {name: value[:, sampler.warmup :] for name, value in _joined(sweeps).items()}
+    def save(progress: Progress) -> None:
+        if checkpoint is not None:
+            checkpoint.save({f"draws/{name}": value for name, value in progress.draws.items()})
+
+    return run_stretches(advance, progress, save, sampler.warmup, sampler.draws, sampler.progress)
 
 
 def _sweep(
@@ -119,17 +112,14 @@ def _starts(rng: np.random.Generator, posterior: Posterior, mixture: Mixture, ch
     return np.array(chosen)
 
 
-def _resumed(checkpoint: Checkpoint | None, posterior: Posterior, sampler: Sampler) -> list[Draws]:
+def _resumed(checkpoint: Checkpoint | None, posterior: Posterior, sampler: Sampler) -> Progress | None:
     if checkpoint is None or (saved := checkpoint.load()) is None:
-        return []
+        return None
     draws = {name.removeprefix("draws/"): value for name, value in saved.items()}
     if np.shape(draws.get("position", ()))[::2] != (sampler.chains, len(posterior.mode)):
         raise InputError("the checkpoint comes from another fit; start afresh with --overwrite")
-    return [{name: value[:, k] for name, value in draws.items()} for k in range(draws["position"].shape[1])]
-
-
-def _joined(sweeps: list[Draws]) -> Draws:
-    return {name: np.stack([sweep[name] for sweep in sweeps], 1) for name in sweeps[0]}
+    states = {name: value[:, -1] for name, value in draws.items() if name not in STATISTICS}
+    return Progress((draws["position"].shape[1], states.pop("position"), states), (draws,))
 
 
 def _log_densities(posterior: Posterior, positions: Array, state: State) -> Array:

@@ -13,7 +13,7 @@ from tqdm import tqdm
 from pci_jax.samplers.batching import STRETCH
 from pci_jax.samplers.progress import Draws, Progress
 
-SAVE_INTERVAL = 5.0
+_SAVE_INTERVAL = 5.0
 """Seconds."""
 
 
@@ -39,7 +39,7 @@ def run_stretches(
                 # Replaced at once, so that an interrupt never finds the state and the draws out of step.
                 progress = Progress(chains, (*progress.stretches, stretch))
                 bar.update(STRETCH)
-                if jax.process_count() == 1 and time.monotonic() - last_save > SAVE_INTERVAL:
+                if jax.process_count() == 1 and time.monotonic() - last_save > _SAVE_INTERVAL:
                     keep(progress)
                     last_save = time.monotonic()
         except KeyboardInterrupt:

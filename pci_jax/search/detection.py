@@ -22,7 +22,7 @@ from pci_jax.posterior.residual import SourceSignal
 from pci_jax.search.nodes import around_signal, node_residual, node_signal
 from pci_jax.search.templates import search, search_grid
 from pci_jax.sources.galactic import BinaryCoordinates, GalacticBinary, binary_coordinates
-from pci_jax.sources.spectrum import prepare_response
+from pci_jax.sources.spectrum import record_response
 from pci_jax.streams.linearised import Linearised
 
 _RIVAL = 7.0
@@ -89,16 +89,8 @@ class BinaryFitter(NamedTuple):
         source = node_signal(self.point, self.measurement, self.orbits, coordinates)
         rough = find_mode(self._posterior(node_residual(self.point, *source), self._robust_noise(), coordinates))
         assert rough.amplitudes is not None
-        measurement, band = self.measurement, self.point.band
-        response = prepare_response(
-            self.orbits,
-            band.links.frequencies,
-            t0=measurement.t0,
-            dt=measurement.dt,
-            size=len(measurement.links),
-            time_lag=measurement.time_lag,
-            max_fdot=max(map(abs, self.fdots)),
-        )
+        band = self.point.band
+        response = record_response(self.measurement, self.orbits, band.links.frequencies, max(map(abs, self.fdots)))
         signal = SourceSignal(GalacticBinary(response, amplitude_prior), coordinates, band.links.frequencies)
         exact = exact_residual(self.point, signal, rough.amplitudes)
         point = around_signal(self.point, *source, rough.amplitudes, np.asarray(_reference_signal(exact)))
@@ -165,8 +157,6 @@ def _rivals(peaks: list[Peak]) -> tuple[tuple[dict[str, float], float], ...]:
 def source_distance(posterior: Posterior, values: dict[str, float]) -> float:
     """How far an f0, fdot and sky position lie from a binary's mode, in its Fisher σ."""
     assert posterior.coordinates is not None
-    offsets, scale = (
-        np.asarray(_locate(posterior.coordinates, values)) - np.asarray(posterior.mode)[-4:],
-        np.asarray(posterior.scale)[-4:],
-    )
+    offsets = np.asarray(_locate(posterior.coordinates, values)) - np.asarray(posterior.mode)[-4:]
+    scale = np.asarray(posterior.scale)[-4:]
     return math.hypot(*scipy.linalg.solve_triangular(np.linalg.cholesky(scale @ scale.T), offsets, lower=True))

@@ -81,11 +81,9 @@ class ClockRun:
 
     def add_noise(self, links: np.ndarray, curve: PPoly) -> np.ndarray:
         """Put the clock noise into the links, and return the (times, 6) sidebands, which have no noise of their own."""
-        sidebands, offsets, shifts = (
-            np.empty_like(links),
-            self.beatnotes(self.times, curve),
-            curve(self.times) / self.dt,
-        )
+        sidebands = np.empty_like(links)
+        offsets = self.beatnotes(self.times, curve)
+        shifts = curve(self.times) / self.dt
         for link, (receiver, emitter) in enumerate(zip(RECEIVER, EMITTER, strict=True)):
             own = self._series(self.noise[receiver])
             links[:, link] -= offsets[:, link] * own

@@ -51,10 +51,8 @@ class Spectra:
     def secondary(self, levels: NoiseLevels, delays: np.ndarray) -> Iterator[np.ndarray]:
         """The secondary noise of each link in turn, whose spectral matrix is `link_psd`."""
         held = np.maximum(self.frequencies, FLAT_BELOW)
-        readout, acceleration = (
-            np.asarray(setup_jit(readout_psd)(held, 1.0, levels.step)),
-            np.asarray(setup_jit(acceleration_psd)(held, 1.0, levels.step)),
-        )
+        readout = np.asarray(setup_jit(readout_psd)(held, 1.0, levels.step))
+        acceleration = np.asarray(setup_jit(acceleration_psd)(held, 1.0, levels.step))
         own = levels.readout**2 * readout + levels.acceleration**2 * acceleration
         none, each = np.zeros((6, 6)), np.eye(6)
         shared = (

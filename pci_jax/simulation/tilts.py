@@ -37,7 +37,6 @@ def add_tilts(
         links[:, bench] -= irfft(local, spectra.size)[:size]
         links[:, REVERSE[bench]] -= exact_delay(distant, spectra.size, shifts[:, REVERSE[bench]])
         for angle, rate in enumerate(rates):
-            measured[:, 6 * angle + bench] = irfft(rate + spectra.angular_rate(readout, angle, 2, bench), spectra.size)[
-                :size
-            ]
+            noisy = rate + spectra.angular_rate(readout, angle, 2, bench)
+            measured[:, 6 * angle + bench] = irfft(noisy, spectra.size)[:size]
     return measured

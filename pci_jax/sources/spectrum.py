@@ -18,6 +18,7 @@ from scipy.special import zeta
 from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.instrument.fourier import fourier_scale
+from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import LinkGeometry, Orbits, link_geometry
 from pci_jax.linalg.fused import cis_pi, materialise, materialise_linear, pack, reciprocal
 from pci_jax.linalg.precision import require_float64
@@ -89,6 +90,21 @@ def prepare_response(
     geometry = setup_jit(link_geometry)(orbits, t0 + elapsed)
     fields = bins, factors, np.float64(size), np.float64(duration), fractions, elapsed, geometry
     return Response(*jax.device_put((*fields, _jumps(cells), _aliases(nodes))))
+
+
+def record_response(
+    record: Measurement, orbits: Orbits, frequencies: ArrayLike, max_fdot: float | None = None
+) -> Response:
+    """`prepare_response` with a record's own time stamps."""
+    return prepare_response(
+        orbits,
+        frequencies,
+        t0=record.t0,
+        dt=record.dt,
+        size=len(record.links),
+        time_lag=record.time_lag,
+        max_fdot=max_fdot,
+    )
 
 
 @jax.jit

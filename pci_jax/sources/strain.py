@@ -105,12 +105,10 @@ def _check_times(orbits: Orbits, times: ArrayLike) -> None:
     if any(isinstance(value, jax.core.Tracer) for value in (orbits.t0, orbits.dt, times)):
         return
     # The cubic may reach a step past the table.
-    first, last, low, high = (
-        orbits.t0 - orbits.dt,
-        orbits.t0 + orbits.dt * len(orbits.positions),
-        np.min(times),
-        np.max(times),
-    )
+    first = orbits.t0 - orbits.dt
+    last = orbits.t0 + orbits.dt * len(orbits.positions)
+    low = np.min(times)
+    high = np.max(times)
     if not first <= low <= high <= last:
         raise InputError(
             f"the times run from {low:.0f} to {high:.0f} s, but the orbits cover only {first:.0f} to {last:.0f} s; count "

@@ -51,10 +51,8 @@ def _clock_noise(delays: Array, sidebands: Array, dt: Array) -> Array:
     size = scipy.fft.next_fast_len(len(sidebands), real=True)
     frequencies, mean = jnp.arange(size // 2 + 1) / (size * dt), delays.reshape(-1, 6).mean(axis=0)
     phasors, spectra = delay_phasors(frequencies, mean).T, jnp.fft.rfft(sidebands.T, size)
-    measured, ridge = (
-        spectra[:6] + phasors * spectra[6:],
-        jnp.where(frequencies > 0, (frequencies / _CORNER) ** 2, 1e30),
-    )
+    measured = spectra[:6] + phasors * spectra[6:]
+    ridge = jnp.where(frequencies > 0, (frequencies / _CORNER) ** 2, 1e30)
     noise = fit_lasers(phasors, measured, ridge)
     if delays.ndim == 2:
         # To first order, a longer delay takes its excess times the rate from what arrives.

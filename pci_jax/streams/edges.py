@@ -31,7 +31,7 @@ class PolynomialEdges:
     def remove(self, streams: Complex[ArrayLike, "bins columns"]) -> Complex[Array, "bins columns"]:
         """The streams without their polynomial part."""
         # XLA's real products are several times faster than its complex ones.
-        parts = jnp.concatenate([jnp.real(streams.T), jnp.imag(streams.T)])
+        parts = jnp.concatenate([jnp.asarray(streams).T.real, jnp.asarray(streams).T.imag])
         return jax.lax.complex(*jnp.split(parts - parts @ self.basis @ self.basis.T, 2)).T
 
 

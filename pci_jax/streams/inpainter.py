@@ -60,10 +60,8 @@ class Inpainter:
         increments, polynomials = jnp.zeros((6, size)), jnp.zeros(())
         if self.trends is not None:
             coefficients, ends = jnp.split((self.trends.modes.shapes @ amounts[-1][0]).T, [len(self.trends.spectra)], 1)
-            increments, polynomials = (
-                increments.at[:, self.trends.ends].add(ends),
-                _real_product(coefficients, self.trends.spectra),
-            )
+            increments = increments.at[:, self.trends.ends].add(ends)
+            polynomials = _real_product(coefficients, self.trends.spectra)
         for holes, amount in zip(self.holes, amounts, strict=False):
             increments = increments.at[:, holes.samples].add(jnp.einsum("wlm,hm->lhw", holes.modes.shapes, amount))
         bins = len(self.integrator)

@@ -83,7 +83,7 @@ def test_the_chains_correct_the_weights_of_their_mixture():
 
 
 def test_a_resumed_run_is_the_same_run(tmp_path):
-    mixture, sampler = lopsided_mixture(), pci_jax.Sampler(draws=20, warmup=20)
+    mixture, sampler = lopsided_mixture(), pci_jax.Sampler(draws=60, warmup=20)
     checkpoint = pci_jax.CheckpointFile(tmp_path / "checkpoint.npz", {})
     run_tries(TOY, mixture, 0, replace(sampler, draws=10), checkpoint)
     resumed, whole = (run_tries(TOY, mixture, 0, sampler, each) for each in (checkpoint, None))

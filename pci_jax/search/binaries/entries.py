@@ -54,7 +54,7 @@ def catalogue_entry(survey: Survey, member: Member, fdots: tuple[float, float], 
     """`fdots` is the range of its prior."""
     fit, streams = survey.finder.fit, with_members(survey.streams, [member])
     modes = _modes(survey, member, streams)
-    member = _charted(member, modes, survey.source.amplitude_prior)
+    member = _in_suited_coordinates(member, modes, survey.source.amplitude_prior)
     window, coordinates = member.window, member.window.signal.coordinates
     rows, limits = np.asarray(window.span).conj().T @ streams[member.bins], np.array(fdots) - float(coordinates.fdot)
     target = BinaryConditional(window.signal, *jax.device_put((limits, rows, fit.whitener)))
@@ -67,10 +67,8 @@ def catalogue_entry(survey: Survey, member: Member, fdots: tuple[float, float], 
 
     near = [member, *survey.near(member.parameters, 2 * survey.finder.scanner.grid.reach)[1:]]
     around, offsets = with_members(survey.streams, near), np.concatenate([each.offsets for each in near])
-    alone, together = (
-        fit.at(streams, [window], member.offsets)[0],
-        fit.at(around, [each.window for each in near], offsets)[0],
-    )
+    alone = fit.at(streams, [window], member.offsets)[0]
+    together = fit.at(around, [each.window for each in near], offsets)[0]
     proposal, coupling = _widened(mixture, fit.covariance(alone), fit.covariance(together)[:4, :4])
 
     # A jump to another mode may have to wait for a neighbour to make room.
@@ -104,7 +102,7 @@ def _modes(survey: Survey, member: Member, streams: np.ndarray) -> list[dict[str
     return [dict(zip(NONLINEAR, place, strict=True)) for place in [best, *others][:_COMPONENTS]]
 
 
-def _charted(member: Member, modes: list[dict[str, float]], amplitude_prior: AmplitudePrior) -> Member:
+def _in_suited_coordinates(member: Member, modes: list[dict[str, float]], amplitude_prior: AmplitudePrior) -> Member:
     """The member in coordinates that suit all its modes."""
     old = member.window.signal.coordinates
     new = replace(old.suited_to(modes), amplitude_prior=amplitude_prior)

@@ -45,10 +45,8 @@ class Proposal:
     def draw(self, key: Array, count: int) -> Float[Array, "count dimensions"]:
         """Independent draws."""
         choice_key, key = jax.random.split(key)
-        chosen, size = (
-            jax.random.choice(choice_key, len(self.means), (count,), p=jnp.exp(self.log_weights)),
-            self.means.shape[1],
-        )
+        chosen = jax.random.choice(choice_key, len(self.means), (count,), p=jnp.exp(self.log_weights))
+        size = self.means.shape[1]
         normal = jax.random.normal(key, (count, size + _DEGREES), jnp.float32).astype(float)
         steps = normal[:, :size] / jnp.sqrt(jnp.mean(normal[:, size:] ** 2, 1, keepdims=True))
         return self.means[chosen] + matvec(self.roots[chosen], steps)

@@ -89,11 +89,9 @@ def _descend(reference: Reference) -> tuple[np.ndarray, float, np.ndarray]:
     offsets = np.zeros((1 + len(_SKIES), len(origin)))
     offsets[1:, LATITUDE], offsets[1:, LONGITUDE] = _SKIES[:, 0] - origin[LATITUDE], _SKIES[:, 1]
     misfit, gradient, curvature = model(offsets)
-    first, fisher, damping = (
-        misfit[0],
-        (curvature[0] - np.eye(len(origin))) / np.outer(_WIDTHS, _WIDTHS),
-        np.full(len(offsets), 1.0),
-    )
+    first = misfit[0]
+    fisher = (curvature[0] - np.eye(len(origin))) / np.outer(_WIDTHS, _WIDTHS)
+    damping = np.full(len(offsets), 1.0)
     for _ in range(_MOST_STEPS):
         steps = np.linalg.solve(curvature + damping[:, None, None] * np.eye(len(origin))[None], -gradient[..., None])
         trials = _allowed(origin + offsets + steps[..., 0] * _WIDTHS) - origin

@@ -102,9 +102,8 @@ def modes_figure(draws: Mapping[str, np.ndarray], modes: list[dict[str, float]],
     sky = figure.add_subplot(projection="mollweide")
 
     def place(values: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-        return (np.asarray(values["ecliptic_longitude"]) + np.pi) % (2 * np.pi) - np.pi, np.asarray(
-            values["ecliptic_latitude"]
-        )
+        longitude, latitude = (np.asarray(values[name]) for name in ("ecliptic_longitude", "ecliptic_latitude"))
+        return (longitude + np.pi) % (2 * np.pi) - np.pi, latitude
 
     for k, mode in enumerate(modes):
         points = (angle[draws["sky_mode"] == k] for angle in place(draws))

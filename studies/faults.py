@@ -76,7 +76,9 @@ FAULTS = {
     "the sky's Jacobian": Fault(
         "sources/galactic.py", "solid_angle = -2 *", "solid_angle = -1 *", "sources/test_coordinates.py"
     ),
-    "sign of a binary's change of clock": Fault("sources/galactic.py", "f0 - f0 * rate", "f0 + f0 * rate", "sources"),
+    "sign of a binary's change of clock": Fault(
+        "sources/galactic.py", "f0 - f0 * rate", "f0 + f0 * rate", "sources/test_coordinates.py"
+    ),
     "a merger's Jacobian": Fault(
         "sources/mergers/coordinates.py",
         "volume += 2 * jnp.log(values",
@@ -84,7 +86,7 @@ FAULTS = {
         "sources/mergers",
     ),
     "2 in the delays' Fisher matrix": Fault(
-        "ranging/gauss_newton.py", "return 2 * (parts @", "return (parts @", "ranging"
+        "ranging/gauss_newton.py", "return 2 * (parts @", "return (parts @", "ranging/test_gauss_newton.py"
     ),
 }
 

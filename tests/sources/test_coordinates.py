@@ -31,3 +31,17 @@ def test_a_retimed_binary_has_the_same_phase_at_the_same_instant():
     )
     assert np.abs(phase(draws, true) - phase(draws, stamps)).min() > 1e-2
     np.testing.assert_allclose(phase(retimed, true), phase(draws, stamps), rtol=0, atol=1e-4)
+
+
+def test_the_default_prior_is_uniform_in_solid_angle():
+    coordinates = binary_coordinates(6e-3, 0.0, 0.7, 2.0)
+
+    def equal_area(offsets):
+        values = coordinates.parameters(jax.numpy.asarray(offsets))
+        return jax.numpy.stack([jax.numpy.sin(values["ecliptic_latitude"]), values["ecliptic_longitude"]])
+
+    for offsets in np.random.default_rng(0).normal(size=(5, 4)):
+        slopes = [(equal_area(offsets + step) - equal_area(offsets - step)) / 2e-6 for step in 1e-6 * np.eye(4)[2:]]
+        assert coordinates.log_jacobian(jax.numpy.asarray(offsets), ()) == pytest.approx(
+            np.linalg.slogdet(slopes)[1], abs=1e-6
+        )

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 
+import pci_jax
 from pci_jax.instrument.links import EMITTER, RECEIVER
 from pci_jax.streams.clock_noise import clock_noise
 
@@ -34,3 +35,15 @@ def test_the_gradient_matches_finite_differences():
     step = 1e-4 * np.arange(6)
     expected = (power(DELAYS[0] + step) - power(DELAYS[0] - step)) / 2
     assert float(jax.grad(power)(DELAYS[0]) @ step) == pytest.approx(float(expected), rel=1e-5)
+
+
+def test_each_beatnote_gets_back_its_own_clocks_noise():
+    offsets, clocks = np.linspace(-7e-8, 8e-8, 12), RECEIVER + EMITTER
+    tables = np.stack([-offset * noise(TIMES, clock) for offset, clock in zip(offsets, clocks, strict=True)], 1)
+    telemetry = {
+        "sidebands": sidebands(),
+        "beatnotes": (TIMES[[0, -1]], np.tile(offsets, (2, 1))),
+        "pseudoranges": DELAYS,
+    }
+    clean = pci_jax.remove_clock_noise(pci_jax.Measurement(tables[:, :6], DT, delayed=tables[:, 6:], **telemetry))
+    assert np.abs(np.hstack([clean.links, clean.delayed]) / offsets).max() < 1e-2

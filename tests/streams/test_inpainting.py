@@ -86,3 +86,14 @@ def test_the_change_by_a_small_delay_and_its_derivatives():
             _delay_change(*jax.device_put((frequencies, offset * scale, spectra))), expected, rtol=1e-13
         )
     check_grads(lambda *arguments: _delay_change(*map(jnp.asarray, arguments)), (frequencies, offset, spectra), order=2)
+
+
+def test_flexing_delays_shift_a_tone_and_scale_it_by_their_rate():
+    duration, omega, trend = 2000, 2 * np.pi * 0.05, np.outer([0, 1], 3e-3 * np.linspace(-1, 1, 6))
+    record = pci_jax.Measurement(np.random.default_rng(0).normal(size=(duration, 6)) * 1e-13, 1.0)
+    links = lay_out(record, Layout(wide=(4e-3, 0.06)), DELAYS[None], trend)[0].links
+    times, bins = np.linspace(0, duration, links.trend[0].shape[1], endpoint=False), len(links.frequencies)
+    tone, rate = np.tile(np.cos(omega * times), (6, 1)), 2 * trend[1][:, None] / duration
+    delayed = (1 - rate) * np.cos(omega * (times - rate * (times - duration / 2)))
+    found = links._extra_delay(jnp.asarray(DELAYS[None]), jnp.asarray(np.fft.rfft(tone)[:, :bins]))
+    np.testing.assert_allclose(found, np.fft.rfft(delayed - tone)[:, :bins], rtol=0, atol=1e-9 * len(times))

@@ -64,3 +64,17 @@ def test_a_terms_columns_are_the_derivatives_of_the_subtraction(pulse):
     expected = np.stack([(spectrum(change) - spectrum(-change)) / (2 * step) for change in changes], axis=-1)
     columns = GlitchTerm(pulse, (1.0,) * len(changes), np.full(6, 8.3), SIZE, DT).columns(bins / (SIZE * DT))
     assert np.all(np.abs(columns - expected).max(axis=(0, 1)) < 1e-4 * np.abs(expected).max(axis=(0, 1)))
+
+
+def test_a_kicks_echo_has_the_delay_of_the_reverse_link():
+    pulse, delays, frequencies = (
+        CASES["bump"][0]._replace(channel=TEST_MASS),
+        np.linspace(8, 9, 6),
+        np.arange(1, 300) / (SIZE * DT),
+    )
+    own, echo = map(pci_jax.LINKS.index, ("23", "32"))
+    found, later = (
+        GlitchTerm(each, (1.0,) * 3, delays, SIZE, DT).columns(frequencies)
+        for each in (pulse, pulse._replace(time=pulse.time + delays[echo]))
+    )
+    np.testing.assert_allclose(found[:, echo], later[:, own], rtol=1e-9)

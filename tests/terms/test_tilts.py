@@ -6,7 +6,7 @@ import pytest
 
 import pci_jax
 from pci_jax.instrument.links import REVERSE, SPEED_OF_LIGHT
-from pci_jax.terms.tilts import PRIOR_SD, tilt_noise
+from pci_jax.terms.tilts import PRIOR_SD, tilt_noise, tilt_terms
 from tests import fits
 
 COUPLINGS = np.random.default_rng(0).uniform(-PRIOR_SD, PRIOR_SD, (4, 6))
@@ -47,3 +47,14 @@ def test_an_angle_that_never_turns_leaves_its_couplings_to_the_prior():
     sd = np.sqrt(np.diag(pci_jax.estimate_delays(replace(record, angular_rates=rates)).terms.covariance))
     np.testing.assert_allclose(sd[12:], PRIOR_SD, rtol=1e-6)
     assert sd[:12].max() < 0.1 * PRIOR_SD
+
+
+def test_the_terms_columns_are_the_noise_in_fourier_data():
+    size, dt, delays = 400, 0.5, np.linspace(8.2, 8.4, 6)
+    omega = 2 * np.pi * np.arange(5, 65, 5) / (size * dt)
+    rates = np.sin(omega * dt * np.arange(-100, size + 100)[:, None])
+    expected = pci_jax.to_fourier(tilt_noise(COUPLINGS, delays, rates, dt)[100:-100], dt)
+    record = pci_jax.Measurement(np.zeros((size, 6)), dt, angular_rates=rates[100:-100])
+    terms = zip(tilt_terms(record, delays, None), COUPLINGS, strict=True)
+    found = sum(term.columns(np.fft.rfftfreq(size, dt)) @ own for term, own in terms)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-7 * np.abs(expected).max())

@@ -23,6 +23,8 @@ _TOO_FAR = 1e-2
 """Above this a start is dropped."""
 _HOPELESS = 1e-6
 """Above this the model is wrong, and the fit is refused."""
+_IMPULSIVE = 1e-3
+"""Unless the streams' typical power is below this share of their mean."""
 _OTHER_NOISE = 1e-11
 """Below this, on the pseudoranges' trend, an excess is other noise, and no other start would do better."""
 
@@ -92,15 +94,22 @@ def best_fit(
         # Another start cures neither other noise nor gaps whose fit does not settle.
         if measured and best.leftover < _OTHER_NOISE:
             break
-    return best if best is not None and (best.leftover < _HOPELESS or best.residual_to_floor < 1e4) else None
+    if best is None or best.leftover < _HOPELESS or best.residual_to_floor < 1e4:
+        return best
+    # A very loud glitch pulls the delays so far that laser noise stays in, but it still towers over that.
+    return best if _typical_power(best) < _IMPULSIVE * best.residual_to_floor else None
 
 
 def _mostly_quiet(estimate: DelayEstimate) -> bool:
     """Whether the streams are free of laser noise for most of the time, so that their excess is glitches."""
+    return estimate.converged and _typical_power(estimate) < LASER_FREE / 3
+
+
+def _typical_power(estimate: DelayEstimate) -> float:
+    """The median in time of the streams' power, which is about 0.7 at the floor."""
     streams = estimate.point.streams[np.argsort(np.asarray(estimate.band.bins))]
     series = np.fft.ifft(streams * np.hanning(len(streams))[:, None] ** 2, axis=0, norm="ortho")
-    power = np.sum(np.abs(series) ** 2, axis=1)
-    return estimate.converged and bool(np.quantile(power, 1 - estimate.point.counted.mean() / 2) < LASER_FREE / 3)
+    return float(np.quantile(np.sum(np.abs(series) ** 2, axis=1), 1 - estimate.point.counted.mean() / 2))
 
 
 def _fit_from(

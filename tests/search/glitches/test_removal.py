@@ -11,9 +11,10 @@ import pci_jax
 from pci_jax.cli.main import main
 from pci_jax.fit.delays import model_delays
 from pci_jax.instrument.links import SPEED_OF_LIGHT
+from pci_jax.simulation.arms import DEFAULT_DELAYS
 from pci_jax.streams.layout import Layout
 from studies import glitches as study
-from studies.transients import kick, phase_jump
+from studies.transients import glitch_links, kick, phase_jump
 from tests import fits, peers
 from tests.search.glitches.injections import write_glitch_file
 from tests.widths import assert_recovered
@@ -50,6 +51,18 @@ def test_a_clean_record_is_fitted_as_it_is():
     assert estimate.findings == {"glitches": [], "other_transients": []}
     assert estimate.terms is None
     np.testing.assert_array_equal(estimate.record.links, fits.ranging_record().links)
+
+
+@slow
+def test_a_kick_that_pulls_the_first_delays_off_is_no_reason_to_refuse():
+    record, clean = fits.ranging_record(), fits.ranging_problem().estimate
+    times = record.dt * np.arange(len(record.links))
+    links = 5e-16 * glitch_links("test mass", 4, functools.partial(kick, 800.0, 3.0), times, DEFAULT_DELAYS)
+    loud = replace(record, links=record.links + links)
+    assert pci_jax.estimate_delays(loud).leftover > 1e-6
+    estimate = ranged(loud)
+    assert places(estimate) == [("test mass", "32")]
+    assert np.abs((estimate.delays - clean.delays) / clean.errors).max() < 0.5
 
 
 @slow

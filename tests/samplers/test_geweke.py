@@ -172,6 +172,7 @@ class ToyResidual:
 
     blocks = jnp.zeros(ROWS, int)
     remainder = jnp.zeros((1, 3, 3), complex)
+    on_bins = True
 
     def __call__(self, delay_offsets, offsets):
         return Residual(self.data - jnp.asarray(SLOPES) @ delay_offsets[0], toy_templates(jnp, offsets))

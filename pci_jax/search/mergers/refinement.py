@@ -23,6 +23,8 @@ from pci_jax.sources.mergers.coordinates import (
 _DROPPED = (0.15, 0.03, 0.003)
 """Shares of the SNR² that the first fits leave out. Each gives the phase well enough to go lower in frequency."""
 _MOST_REFERENCES, _MOST_STEPS = 6, 60
+_LINEAR_STEPS = 2
+"""These move the amplitudes alone. While those are far too small, the masses would leap to where the spline aliases."""
 _DIFFERENCES = np.array([1e-6, 1e-6, 1e-6, 1e-8, 1e-4, 1e-6, 1e-6, 1e-3, 1e-3, 1e-3, 1e-3])
 _SKIES = np.array([(side * 0.6, turn * np.pi / 3 - np.pi / 2) for side in (1, -1) for turn in range(6)])[1:]
 """Latitudes in the constellation's frame, and longitudes from the reference's."""
@@ -92,8 +94,11 @@ def _descend(reference: Reference) -> tuple[np.ndarray, float, np.ndarray]:
     first = misfit[0]
     fisher = (curvature[0] - np.eye(len(origin))) / np.outer(_WIDTHS, _WIDTHS)
     damping = np.full(len(offsets), 1.0)
-    for _ in range(_MOST_STEPS):
-        steps = np.linalg.solve(curvature + damping[:, None, None] * np.eye(len(origin))[None], -gradient[..., None])
+    for step in range(_MOST_STEPS):
+        brakes = (
+            damping[:, None] + np.where((step < _LINEAR_STEPS) & (np.arange(len(origin)) <= LONGITUDE), 1e16, 0)[None]
+        )
+        steps = np.linalg.solve(curvature + brakes[..., None] * np.eye(len(origin))[None], -gradient[..., None])
         trials = _allowed(origin + offsets + steps[..., 0] * _WIDTHS) - origin
         found = model(trials)
         better = found[0] < misfit

@@ -59,13 +59,17 @@ def _effective_size(chains: np.ndarray) -> float:
 
 @contextmanager
 def _temporary_cache() -> Iterator[None]:
-    before = os.environ.get("XDG_CACHE_HOME")
-    with TemporaryDirectory() as os.environ["XDG_CACHE_HOME"]:
+    # The cache's place follows HOME in ArviZ 0.23.0, and XDG_CACHE_HOME from then on.
+    names = ("HOME", "XDG_CACHE_HOME")
+    before = {name: os.environ[name] for name in names if name in os.environ}
+    with TemporaryDirectory() as folder:
+        os.environ.update(dict.fromkeys(names, folder))
         try:
             yield
         finally:
-            del os.environ["XDG_CACHE_HOME"]
-            os.environ.update({} if before is None else {"XDG_CACHE_HOME": before})
+            for name in names:
+                del os.environ[name]
+            os.environ.update(before)
 
 
 def import_arviz() -> ModuleType:

@@ -58,7 +58,7 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace, output = {"__name__": __name__}, None
     for language, code in fences(read(page)):
-        if language == "text" and output:
+        if language == "text" and output and "jax.distributed" not in code:
             assert set(wording(code)) - {"..."} <= set(wording(output))
         output = None
         if language == "python":

@@ -8,6 +8,10 @@ import xarray
 
 import pci_jax
 from pci_jax.cli.main import main
+from pci_jax.fit.delays import model_delays
+from pci_jax.search.mergers.detection import find_merger
+from pci_jax.streams.layout import Layout
+from studies import merger_prior
 from studies.mergers import CHECKED, judged, merger_record
 
 DURATION = 172_800.0
@@ -24,6 +28,15 @@ DURATION = 172_800.0
 def test_a_model_that_does_not_suit_a_merger_is_refused(model, message):
     with pytest.raises(pci_jax.InputError, match=message):
         pci_jax.prepare_merger(pci_jax.Measurement(np.ones((100, 6)), 1.0), model=model)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_a_template_a_fifth_too_light_leads_to_the_merger():
+    record, truth = merger_prior.injection(6)
+    estimate = model_delays(record, Layout(narrow=merger_prior.BAND), False, None, pci_jax.Model(glitches=False))
+    peak = find_merger(estimate, pci_jax.Merger(record.orbits, record.t0, merger_prior.DURATION)).peak
+    assert peak.reference.values["chirp_mass"] == pytest.approx(truth["chirp_mass"], rel=0.01)
 
 
 @pytest.mark.slow

@@ -130,7 +130,9 @@ def test_evidence_with_flexing_arms_and_a_gap():
     measurement = record(WEAK._replace(amplitude=5e-23), delays=drift, settings=pci_jax.Settings(gaps=((1e6, 1.1e6),)))
     evidence = pci_jax.binary_evidence(measurement, BAND, PRIORS, SCALE, particles=300)
     assert evidence.log_bayes_factor > 3
-    assert abs(evidence.draws["f0"].mean() - WEAK.f0) < 4 * evidence.draws["f0"].std() < 1e-6
+    assert abs(evidence.draws["f0"].mean() - WEAK.f0) < 4 * evidence.draws["f0"].std()
+    # So short a record leaves the sky open, and with it the Doppler shift.
+    assert evidence.draws["f0"].std() < 1e-4 * WEAK.f0
 
     estimate = fit_delays(measurement, Layout(narrow=BAND), False, orbits=None, blind=False, order=None)
     position = np.array([WEAK.f0, WEAK.fdot, np.sin(WEAK.ecliptic_latitude), WEAK.ecliptic_longitude])

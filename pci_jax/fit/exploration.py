@@ -26,13 +26,14 @@ def explore(
     base: Density,
     points: Points,
     hottest: float,
+    cusped: tuple[int, ...],
     improve: Callable[[Points], Residuals],
 ) -> tuple[Posterior, Mixture]:
     """The posterior, whitened over all its modes, and a mixture for the source's part of its position.
 
     `points` are draws of `base`, a density of the source's offsets that covers every mode at the inverse temperature `hottest`.
     The posterior's position must end in those offsets. `improve` makes a better residual, given draws under the
-    posterior's own.
+    posterior's own. The posterior may have cusps in the offsets that `cusped` lists.
     """
     count = posterior.delays.size
 
@@ -41,7 +42,7 @@ def explore(
         return lambda points: log_densities(posterior, state, np.pad(points, ((0, 0), (count, 0))))
 
     _log.info("finding the modes")
-    cloud = temper(rng, density(posterior), base, points, hottest)
+    cloud = temper(rng, density(posterior), base, points, hottest, cusped)
     posterior = replace(posterior, residual=improve(cloud.points))
     target, gathered = density(posterior), []
     values = target(cloud.points)
@@ -52,5 +53,5 @@ def explore(
     points = np.concatenate(gathered)
     root = np.linalg.cholesky(np.cov(points.T))
     scale = scipy.linalg.block_diag(np.asarray(posterior.scale)[:count, :count], root)
-    mixture = Mixture.fit(rng, points, _COMPONENTS, cloud.mixture)
+    mixture = Mixture.fit(rng, points, _COMPONENTS, cloud.mixture, cusped)
     return replace(posterior, scale=jnp.asarray(scale)), mixture._replace(ridge=mixture.ridge.in_units(root))

@@ -147,7 +147,9 @@ def _problem(
         priors=dict(model.priors),
     )
     rng = np.random.default_rng(0)
-    posterior, mixture = explore(rng, posterior, *_all_sky(rng, peak), lambda points: _corrected(band, peak, points))
+    posterior, mixture = explore(
+        rng, posterior, *_all_sky(rng, peak), (LATITUDE, LONGITUDE), lambda points: _corrected(band, peak, points)
+    )
     caveats += _noise_caveats(peak, np.asarray(point.band.counts), np.asarray(point.band.blocks))
     frequencies = band.signal_frequencies
     padding = (0, len(point.band.links.frequencies) - len(frequencies))

@@ -51,7 +51,7 @@ def run_across(
     peaks = [find_mode(centred(coordinates.locate(mode), widths)).posterior for mode in modes]
     rng = np.random.default_rng(0)
     explored, mixture = explore(
-        rng, centred(np.zeros(4), np.ones(4)), *_around(rng, peaks), 1.0, lambda points: residual
+        rng, centred(np.zeros(4), np.ones(4)), *_around(rng, peaks), 1.0, (), lambda points: residual
     )
     explored = replace(explored, coordinates=coordinates)
     chains = run_tries(explored, mixture, seed, sampler, checkpoint)

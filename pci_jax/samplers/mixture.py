@@ -12,6 +12,8 @@ _DEGREES = 12
 _STEPS = 12
 _LEADING, _ORDER = 2, 3
 """The ridge is a polynomial of this order in so many of the first coordinates."""
+_FINEST = 0.01
+"""The width of a cusp, over that of a usual component."""
 
 Points = Float[np.ndarray, "points dimensions"]
 
@@ -26,15 +28,16 @@ class Ridge(NamedTuple):
     root: Float[np.ndarray, "dimensions dimensions"]
 
     @classmethod
-    def fit(cls, points: Points) -> "Ridge":
-        """By least squares."""
+    def fit(cls, points: Points, cusped: tuple[int, ...] = ()) -> "Ridge":
+        """By least squares. The `cusped` coordinates are not bent, and the first straight ones depend on them alone."""
         leading = points[:, :_LEADING]
         reach = np.abs(leading - leading.mean(0)).max(0)
         ridge = cls(np.diag(1 / reach), leading.mean(0) / reach, np.zeros(0), np.eye(points.shape[1]))
         coefficients = np.linalg.lstsq(ridge._terms(points), points, rcond=1e-10)[0]
-        coefficients[1:, :_LEADING] = 0
-        ridge = ridge._replace(coefficients=coefficients)
-        return ridge._replace(root=np.linalg.cholesky(np.cov(ridge.straightened(points).T)))
+        coefficients[1:, [*range(_LEADING), *cusped]] = 0
+        ridge, order = ridge._replace(coefficients=coefficients), np.argsort(~np.isin(range(points.shape[1]), cusped))
+        root = np.linalg.cholesky(np.cov(ridge.straightened(points)[:, order].T))
+        return ridge._replace(root=root[np.argsort(order)])
 
     def straightened(self, points: Points) -> Points:
         return np.linalg.solve(self.root, (points - self._terms(points) @ self.coefficients).T).T
@@ -66,11 +69,20 @@ class Mixture(NamedTuple):
     means: Float[np.ndarray, "components dimensions"]
     roots: Float[np.ndarray, "components dimensions dimensions"]
     whiteners: Float[np.ndarray, "components dimensions dimensions"]
+    cusped: int
+    """In so many of the first straight coordinates, the density may have peaks that are far narrower than itself."""
 
     @classmethod
-    def fit(cls, rng: np.random.Generator, points: Points, components: int, last: "Mixture | None" = None) -> "Mixture":
+    def fit(
+        cls,
+        rng: np.random.Generator,
+        points: Points,
+        components: int,
+        last: "Mixture | None" = None,
+        cusped: tuple[int, ...] = (),
+    ) -> "Mixture":
         """By expectation–maximisation, from the `last` mixture's split of the points, if any."""
-        ridge = Ridge.fit(points)
+        ridge = Ridge.fit(points, cusped)
         straight, size = ridge.straightened(points), points.shape[1]
         labels = np.zeros(len(points), int) if last is None else last._terms(last.ridge.straightened(points)).argmax(1)
         labels = np.unique(labels, return_inverse=True)[1]
@@ -86,27 +98,35 @@ class Mixture(NamedTuple):
             covariances = (shares.T @ squares / counts[:, None]).reshape(-1, size, size)
             covariances -= means[:, :, None] * means[:, None]
             # Copies of one point must not make a component collapse.
-            covariances += np.average(covariances, 0, counts)[None] / counts[:, None, None]
+            least = np.linalg.cholesky(np.average(covariances, 0, counts) + 1e-12 * np.eye(size))
+            least[:, : len(cusped)] *= 10 * _FINEST
+            covariances += (least @ least.T)[None] / counts[:, None, None]
             roots = np.linalg.cholesky(covariances)
-            mixture = cls(ridge, counts / counts.sum(), means, roots, np.linalg.inv(roots))
+            mixture = cls(ridge, counts / counts.sum(), means, roots, np.linalg.inv(roots), len(cusped))
             shares = scipy.special.softmax(mixture._terms(straight), 1)
         return mixture
 
     def draw(self, rng: np.random.Generator, count: int) -> Points:
         which = rng.choice(len(self.weights), count, p=self.weights)
         spread = np.sqrt(_DEGREES / rng.chisquare(_DEGREES, (count, 1)))
-        return self.ridge.bent(self.means[which] + spread * self._steps(rng, which))
+        return self.ridge.bent(self.means[which] + self._steps(rng, which, spread))
 
     def log_density(self, points: Points) -> Float[np.ndarray, " points"]:
         """Up to a constant."""
         return np.logaddexp.reduce(self._terms(self.ridge.straightened(points)), 1)
 
+    def strides(self, rng: np.random.Generator, count: int, shortest: float) -> tuple[np.ndarray, Points]:
+        """Random components and lengths for `walk`. Half of the lengths are shorter still across the cusps."""
+        lengths = np.repeat(shortest ** rng.random((count, 1)), self.means.shape[1], 1)
+        lengths[:, : self.cusped] *= _FINEST ** np.maximum(rng.uniform(-1, 1, (count, 1)), 0)
+        return rng.choice(len(self.weights), count, p=self.weights), lengths
+
     def walk(self, rng: np.random.Generator, points: Points, which: np.ndarray, lengths: np.ndarray) -> Points:
         """A symmetric random step from each point, along the ridge, in the shape of the component `which`."""
-        return self.ridge.bent(self.ridge.straightened(points) + lengths[:, None] * self._steps(rng, which))
+        return self.ridge.bent(self.ridge.straightened(points) + self._steps(rng, which, lengths))
 
-    def _steps(self, rng: np.random.Generator, which: np.ndarray) -> Points:
-        return np.einsum("pij,pj->pi", self.roots[which], rng.normal(size=self.means[which].shape))
+    def _steps(self, rng: np.random.Generator, which: np.ndarray, lengths: np.ndarray) -> Points:
+        return np.einsum("pij,pj->pi", self.roots[which], lengths * rng.normal(size=self.means[which].shape))
 
     def _terms(self, straight: Points) -> Float[np.ndarray, "points components"]:
         """The log of each component's part of the density."""

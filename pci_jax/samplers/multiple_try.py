@@ -84,13 +84,13 @@ def _sweep(
     positions, _, leaving = choose(tries.reshape(chains, TRIES, -1), log_proposal)
 
     # The tries surround a centre that is one step away, which makes them exchangeable with the position.
-    which, lengths = rng.choice(len(mixture.weights), chains, p=mixture.weights), np.exp(rng.uniform(-1.5, 0, chains))
+    which, lengths = mixture.strides(rng, chains, 0.2)
     centres = mixture.walk(rng, positions[:, delays:], which, lengths)
     tries = np.repeat(positions, TRIES, 0)
     tries[:, delays:] = mixture.walk(rng, *(np.repeat(part, TRIES, 0) for part in (centres, which, lengths)))
     tries[::TRIES] = positions
     positions, values, _ = choose(tries.reshape(chains, TRIES, -1), 0.0)
-    statistics = {"acceptance_rate": leaving, "energy": -values, "step_size": lengths}
+    statistics = {"acceptance_rate": leaving, "energy": -values, "step_size": lengths[:, -1]}
     return positions, statistics | {"diverging": np.zeros(chains, bool), "n_steps": np.full(chains, 2 * TRIES)}
 
 

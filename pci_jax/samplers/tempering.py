@@ -28,14 +28,23 @@ class Cloud(NamedTuple):
     """The target's log-density."""
     mixture: Mixture | None = None
     """The last one that moved them."""
+    cusped: tuple[int, ...] = ()
+    """The coordinates in which the target may have cusps."""
 
 
-def temper(rng: np.random.Generator, target: Density, base: Density, points: Points, hottest: float = 1.0) -> Cloud:
+def temper(
+    rng: np.random.Generator,
+    target: Density,
+    base: Density,
+    points: Points,
+    hottest: float = 1.0,
+    cusped: tuple[int, ...] = (),
+) -> Cloud:
     """Take draws of the density `base` to target^`hottest`, let them spread there, and cool them to the `target`.
 
     At a high temperature a thin, curved ridge is thick, and modes run into each other.
     """
-    cloud, beta = Cloud(points, target(points)), 0.0
+    cloud, beta = Cloud(points, target(points), None, cusped), 0.0
     if (possible := np.isfinite(cloud.values).sum()) < 5 * points.shape[1]:
         raise InputError(
             f"only {possible} of {len(points)} points around the best fit lie inside the priors; widen any prior of your own"
@@ -61,7 +70,7 @@ def resampled(rng: np.random.Generator, cloud: Cloud, log_weights: np.ndarray) -
     """By systematic resampling."""
     totals = np.cumsum(np.exp(log_weights - log_weights.max()))
     chosen = np.searchsorted(totals / totals[-1], (np.arange(len(totals)) + rng.random()) / len(totals))
-    return Cloud(cloud.points[chosen], cloud.values[chosen], cloud.mixture)
+    return cloud._replace(points=cloud.points[chosen], values=cloud.values[chosen])
 
 
 def moved(
@@ -72,18 +81,17 @@ def moved(
 ) -> Cloud:
     """After Metropolis steps: in turn to a fresh draw of a mixture that is fitted to the cloud, and by a random walk."""
     points, values, count = cloud.points, cloud.values, len(cloud.points)
-    mixture = Mixture.fit(rng, points, count // _PARTICLES_PER_COMPONENT, cloud.mixture)
+    mixture = Mixture.fit(rng, points, count // _PARTICLES_PER_COMPONENT, cloud.mixture, cloud.cusped)
     for move in range(_MOVES):
         if move % 2:
-            which = rng.choice(len(mixture.weights), count, p=mixture.weights)
-            trials, odds = mixture.walk(rng, points, which, np.exp(rng.uniform(-2, 0, count))), np.zeros(count)
+            trials, odds = mixture.walk(rng, points, *mixture.strides(rng, count, 0.15)), np.zeros(count)
         else:
             trials = mixture.draw(rng, count)
             odds = mixture.log_density(points) - mixture.log_density(trials)
         found = target(trials)
         accepted = odds + tempered(trials, found) - tempered(points, values) > -rng.exponential(size=count)
         points, values = np.where(accepted[:, None], trials, points), np.where(accepted, found, values)
-    return Cloud(points, values, mixture)
+    return Cloud(points, values, mixture, cloud.cusped)
 
 
 def _step(gains: np.ndarray, most: float) -> float:

@@ -13,7 +13,7 @@ from pci_jax.fit.convergence import convergence
 from pci_jax.linalg.pytree import pytree
 from pci_jax.samplers.mixture import Mixture
 from pci_jax.samplers.multiple_try import run_tries
-from pci_jax.samplers.tempering import temper
+from pci_jax.samplers.tempering import moved, temper
 
 WEIGHTS, CENTRES, WIDTHS = np.array([0.6, 0.3, 0.1]), np.array([-2.0, 0.0, 2.0]), np.array([0.1, 0.02, 0.2])
 
@@ -61,6 +61,24 @@ def test_tempering_finds_the_modes_and_their_weights():
     cloud = temper(rng, log_target, lambda points: -np.sum(points**2, 1) / 8, 2 * rng.normal(size=(3000, 4)), 0.2)
     np.testing.assert_allclose(np.bincount(modes_of(cloud.points)) / 3000, WEIGHTS, atol=0.035)
     assert np.std(cloud.points[:, 0]) == pytest.approx(1, abs=0.06)
+
+
+def test_a_mixture_fits_a_cusp_that_the_particles_find():
+    def log_cusp(points):
+        """Half of the mass lies in a peak that is a hundred times narrower than the rest, in two coordinates."""
+        across = np.sum((points[:, 2:] - 0.5) ** 2, 1)
+        return np.logaddexp(-across / 2, np.log(1e4) - 1e4 * across / 2) - np.sum(points[:, :2] ** 2, 1) / 2
+
+    rng = np.random.default_rng(0)
+    start = 2 * rng.normal(size=(3000, 4))
+    cloud = temper(rng, log_cusp, lambda points: -np.sum(points**2, 1) / 8, start, 0.2, cusped=(2, 3))
+    for _ in range(4):
+        cloud = moved(rng, cloud, log_cusp)
+    tries = cloud.mixture.draw(rng, 20_000)
+    weights = np.exp(log_cusp(tries) - cloud.mixture.log_density(tries))
+    inside = np.linalg.norm(tries[:, 2:] - 0.5, axis=1) < 0.05
+    assert np.average(inside, weights=weights) == pytest.approx(0.5, abs=0.03)
+    assert weights.mean() ** 2 / np.mean(weights**2) > 0.5
 
 
 def test_a_mixture_draws_from_its_density_in_any_units():

@@ -22,6 +22,7 @@ from pci_jax.linalg.fused import cis_pi, materialise
 from pci_jax.linalg.pytree import pytree
 from pci_jax.linalg.small import matvec
 from pci_jax.sources.envelope import link_envelopes, sky_axes
+from pci_jax.sources.mergers.flattening import flattened, unflattened
 from pci_jax.sources.mergers.merger import SKY, Merger, Waveform
 
 INTRINSIC = ("chirp_mass", "mass_ratio", "spin_1", "spin_2")
@@ -116,17 +117,14 @@ class MergerCoordinates:
         x = self.origin + offsets
         values = intrinsic_parameters(*x[:TIME]) | ecliptic_angles(self.frame, x[LATITUDE], x[LONGITUDE])
         values["time"] = x[TIME] - self._doppler(values)
-        inverse, noise, log_determinant = self._unmixing(values)
-        plain = jnp.sum(inverse * jax.lax.complex(x[7:9], x[9:])[None], 1)
-        log_plain = jnp.log(jnp.abs(plain))
-        log_moduli, stretch = _flattened(log_plain, noise)
-        roots = jnp.exp(log_moduli / 2)
+        inverse, covariance, log_determinant = self._unmixing(values)
+        amplitudes, log_stretch = flattened(jnp.sum(inverse * jax.lax.complex(x[7:9], x[9:])[None], 1), covariance)
+        roots = jnp.sqrt(jnp.abs(amplitudes))
         values["distance_mpc"] = 2 / roots.sum() ** 2
         values["inclination"] = 2 * jnp.arctan2(jnp.sqrt(roots[1]), jnp.sqrt(roots[0]))
         volume = jnp.log(jnp.cos(x[LATITUDE]) / (1 + x[ASYMMETRY]) ** 2 / spin_weight(x[ASYMMETRY]))
-        volume += 2 * jnp.log(values["distance_mpc"]) - 1.5 * log_moduli.sum() - 2 * log_determinant
-        volume += jnp.sum(2 * (log_moduli - log_plain) + jnp.log(stretch))
-        return values, plain * jnp.exp(log_moduli - log_plain), volume
+        volume += 2 * jnp.log(values["distance_mpc"]) - 3 * jnp.log(roots).sum() - 2 * log_determinant
+        return values, amplitudes, volume + log_stretch
 
     def _located(self, values: dict[str, Array], strain: Array | None = None) -> Array:
         asymmetry = (1 - values["mass_ratio"]) / (1 + values["mass_ratio"])
@@ -137,16 +135,11 @@ class MergerCoordinates:
             strain = self.merger.waveform(intrinsic_parameters(*intrinsic) | FACE_ON, self.anchors)[0]
         lag, turn = self._aligned(strain)
         values["time"] += lag
-        inverse, noise, _ = self._unmixing(values)
+        inverse, covariance, _ = self._unmixing(values)
         signs = jnp.array([1.0, -1.0])
-        wanted = jnp.log((1 + signs * jnp.cos(values["inclination"])) ** 2 / (2 * values["distance_mpc"]) + 1e-200)
-
-        def newton(_: object, guess: Array) -> Array:
-            found, slope = _flattened(guess, noise)
-            return guess - (found - wanted) / slope
-
+        moduli = (1 + signs * jnp.cos(values["inclination"])) ** 2 / (2 * values["distance_mpc"]) + 1e-100
         angles = 2 * (values["phase"] + signs * values["polarisation"])
-        plain = turn * jnp.exp(jax.lax.fori_loop(0, 8, newton, wanted) + 1j * angles)
+        plain = unflattened(turn * moduli * jnp.exp(1j * angles), covariance)
         amplitudes = jnp.sum(_inverse(inverse)[0] * plain[None], 1)
         latitude, longitude = frame_angles(self.frame, *(values[name] for name in SKY))
         longitude -= 2 * np.pi * jnp.rint((longitude - self.origin[LONGITUDE] - np.pi / 4) / (2 * np.pi))
@@ -165,10 +158,10 @@ class MergerCoordinates:
         return -slope / (2 * np.pi), mean / jnp.abs(mean)
 
     def _unmixing(self, values: dict[str, Array]) -> tuple[Array, Array, Array]:
-        """From the amplitudes to those of the two circular polarisations; the latter's noise; the log of the determinant."""
+        """From the amplitudes to those of the two circular polarisations; their covariance; the log of the determinant."""
         links = self._hands(values, self.strain, self.anchors, self.course)
         inverse, determinant = _inverse(jnp.sum(self.meters[..., None] * links[None], (1, 2)))
-        return inverse, jnp.linalg.norm(inverse, axis=1), jnp.log(jnp.abs(determinant))
+        return inverse, jnp.sum(inverse[:, None] * inverse.conj()[None], 2), jnp.log(jnp.abs(determinant))
 
     def _hands(self, values: dict[str, Array], strain: Array, frequencies: Array, course: LinkGeometry) -> Array:
         """(bins, 6, 2): the links for a unit of each circular amplitude."""
@@ -232,15 +225,6 @@ def frame_angles(frame: Array, latitude: Any, longitude: Any) -> tuple[Array, Ar
 def ecliptic_angles(frame: Array, latitude: Any, longitude: Any) -> dict[str, Array]:
     """The inverse of `frame_angles`, by name."""
     return dict(zip(SKY, frame_angles(frame.T, latitude, longitude), strict=True))
-
-
-def _flattened(log_moduli: Array, noise: Array) -> tuple[Array, Array]:
-    """The logs of the circular amplitudes, and their slopes. Below its noise an amplitude grows as a fourth power.
-
-    An isotropic orientation puts a spike of |a|^(−3/2) at a vanishing amplitude. That power makes it flat.
-    """
-    loudness = 2 * (log_moduli - jnp.log(noise))
-    return log_moduli + 1.5 * jax.nn.log_sigmoid(loudness), 4 - 3 * jax.nn.sigmoid(loudness)
 
 
 def _inverse(matrix: Array) -> tuple[Array, Array]:

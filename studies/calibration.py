@@ -86,18 +86,19 @@ def trial_of(row: Row) -> Trial:
 
 
 def draw_pp(axes: Axes, title: str, result: Calibration) -> None:
-    """Each parameter's P–P curve, over the pointwise 1σ, 2σ and 3σ bands."""
+    """Each parameter's P–P curve, over the pointwise 1σ, 2σ and 3σ bands. The legend has room for 17."""
     count, levels = len(next(iter(result.ranks.values()))), np.linspace(0, 1, 201)
     for sigmas in (1, 2, 3):
         band = scipy.stats.binom.interval(1 - 2 * scipy.stats.norm.sf(sigmas), count, levels)
         axes.fill_between(levels, band[0] / count, band[1] / count, color="black", alpha=0.08, linewidth=0)
+    named = sorted(result.p_values, key=result.p_values.__getitem__)[:17]
     for index, (name, ranks) in enumerate(result.ranks.items()):
         colour = colormaps["tab20"](2 * index % 20 + index // 10 % 2)
-        label = f"{name.removeprefix('ecliptic_')} ({result.p_values[name]:.2f})"
+        label = f"{name.removeprefix('ecliptic_')} ({result.p_values[name]:.2f})" if name in named else None
         axes.plot(np.r_[0, np.sort(ranks), 1], np.r_[0 : count + 1, count] / count, color=colour, lw=1, label=label)
     axes.set(xlabel="posterior probability below the truth", ylabel="share of injections", xlim=(0, 1), ylim=(0, 1))
     axes.set_title(f"{title}: {count} injections, combined p = {result.combined_p:.2f}")
-    axes.legend(fontsize=7, loc="upper left", frameon=False, labelspacing=0.25, ncols=1 + len(result.ranks) // 20)
+    axes.legend(fontsize=7, loc="upper left", frameon=False, labelspacing=0.25)
 
 
 def print_widths(studies: dict[str, list[Row]]) -> None:

@@ -12,6 +12,9 @@ from pci_jax.instrument.links import LINKS, YEAR
 from pci_jax.instrument.noise import NoiseLevels
 from pci_jax.instrument.orbits import Orbits
 
+FEWEST_LINKS = 4
+"""Three lasers fill three links, so it takes a fourth to leave a stream that is free of them."""
+
 _LOST = (
     "which has lost the signal 8 digits below the laser noise; "
     "export the data again in float64 throughout (converting them now does not bring it back)"
@@ -23,7 +26,7 @@ class Measurement:
     """Six evenly sampled link series in fractional frequency. The links are η = `links` + D(τ) `delayed`."""
 
     links: np.ndarray
-    """(samples, 6) float64, in link order. A sample with a NaN on any link is a gap."""
+    """(samples, 6) float64, in link order. A NaN is missing on its own link alone, and a whole link may be NaN."""
     dt: float
     """Sampling interval, s."""
     t0: float = field(default=0.0, kw_only=True)
@@ -87,8 +90,7 @@ class Measurement:
         if not isinstance(self.warm_up, int | np.integer) or not 0 <= self.warm_up < size:
             raise InputError(f"warm_up is {self.warm_up}, but must be a whole number below the record's {size} samples")
         store("warm_up", int(self.warm_up))
-        if gap_mask(self)[self.warm_up :].all():
-            raise InputError("every sample has a NaN on some link, so the record is one gap; all six links are needed")
+        _check_enough_links(missing_links(self)[self.warm_up :])
 
         if self.pseudorange_times is not None:
             if self.pseudoranges is None:
@@ -100,6 +102,12 @@ class Measurement:
             size = len(times)
         if self.pseudoranges is not None:
             store("pseudoranges", _checked_table("pseudoranges", self.pseudoranges, size))
+
+
+def missing_links(measurement: Measurement) -> np.ndarray:
+    """(samples, 6) True where either part of a link is NaN."""
+    missing = np.isnan(measurement.links)
+    return missing if measurement.delayed is None else missing | np.isnan(measurement.delayed)
 
 
 def gap_mask(measurement: Measurement) -> np.ndarray:
@@ -151,6 +159,15 @@ def check_not_upcast(name: str, values: np.ndarray) -> None:
     uses_last_bit = (single.view(np.uint32) & 1).sum() >= 8
     if uses_last_bit and (np.abs(values - single) < 0.02 * np.spacing(np.abs(single))).all():
         raise InputError(f"{name} holds values that were once rounded to float32, {_LOST}")
+
+
+def _check_enough_links(missing: np.ndarray) -> None:
+    if (most := 6 - int(missing.sum(axis=1).min())) < FEWEST_LINKS:
+        dead = ", ".join(link for link, absent in zip(LINKS, missing.all(axis=0), strict=True) if absent)
+        raise InputError(
+            f"no sample has more than {most} links that are not NaN{dead and f' ({dead} never have data)'}, but "
+            f"{FEWEST_LINKS} at once are needed to cancel three lasers; use a stretch of the mission that has them"
+        )
 
 
 def _checked_table(name: str, values: Any, size: int | None = None, width: int = 6) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import time
 from typing import NamedTuple
 
 import jax
@@ -22,8 +21,8 @@ _SETTLED = 0.01
 _SHORT_STEP = 1e-3
 """A step that removes less than this share of the streams' power leaves the covariances and the Fisher matrix alone."""
 _MOST_STEPS = 40
-_IDLE_STEPS, _IDLE_SECONDS = 6, 40.0
-"""The iteration gives up if its change has not halved for so many steps, or for so long."""
+_IDLE_STEPS = 6
+"""The iteration gives up if its change has not halved for so many steps."""
 
 
 def delay_slopes(band: Band, delays: Float[Array, "orders 6"]) -> Complex[Array, "delay_parameters bins 3"]:
@@ -143,7 +142,7 @@ def converge(band: Band, streams: Array, delays: np.ndarray) -> Descent:
     reach = 2e-4 / (2 * np.pi * np.max(np.asarray(band.frequencies)))
     start = anchor = delays
     slopes, change, short = _delay_slopes(band, delays), math.inf, False
-    least, halved = math.inf, (0, time.monotonic())
+    least, halved = math.inf, 0
     for count in itertools.count():
         if not short:
             fisher = np.asarray(fisher_matrix(band, streams, slopes))
@@ -154,8 +153,8 @@ def converge(band: Band, streams: Array, delays: np.ndarray) -> Descent:
         strayed = inpainted and np.abs(delays - start).max() > 10 * reach
         converged = bool(arrived or change < _SETTLED)
         if not least < 2 * change < math.inf:
-            least, halved = change, (count, time.monotonic())
-        idle = count - halved[0] >= _IDLE_STEPS or (count > halved[0] and time.monotonic() - halved[1] > _IDLE_SECONDS)
+            least, halved = change, count
+        idle = count - halved >= _IDLE_STEPS
         if converged or strayed or idle or count == _MOST_STEPS or not np.isfinite(step).all():
             break
         delays = delays + step.reshape(delays.shape) / max(1.0, np.abs(step).max() / 0.5)

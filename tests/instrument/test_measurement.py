@@ -4,7 +4,14 @@ import pytest
 
 from pci_jax.errors import InputError
 from pci_jax.instrument.links import YEAR
-from pci_jax.instrument.measurement import Measurement, _checked_table, check_orbits_cover, gap_mask, trend_degree
+from pci_jax.instrument.measurement import (
+    Measurement,
+    _checked_table,
+    check_orbits_cover,
+    gap_mask,
+    missing_links,
+    trend_degree,
+)
 from pci_jax.instrument.orbits import analytic_orbits
 
 LINKS = 1e-13 * np.random.default_rng(0).normal(size=(100, 6))
@@ -25,6 +32,12 @@ def test_gaps_come_from_nan_and_masks_in_either_part():
     delayed[3, 1] = np.nan
     masked = np.ma.masked_equal(LINKS, LINKS[8, 4])
     assert np.flatnonzero(gap_mask(Measurement(masked, 1.0, delayed=delayed))).tolist() == [3, 8]
+    assert np.argwhere(missing_links(Measurement(masked, 1.0, delayed=delayed))).tolist() == [[3, 1], [8, 4]]
+
+
+def test_two_links_may_be_missing_throughout():
+    missing = missing_links(Measurement(LINKS * [1, np.nan, 1, 1, np.nan, 1], 1.0))
+    assert missing.sum(axis=0).tolist() == [0, 100, 0, 0, 100, 0]
 
 
 @pytest.mark.parametrize(
@@ -36,7 +49,7 @@ def test_gaps_come_from_nan_and_masks_in_either_part():
         ({"links": LINKS.astype("f4").astype(float)}, "rounded to float32"),
         ({"links": LINKS + 0j}, "complex128"),
         ({"links": np.where(LINKS[5, 2] == LINKS, np.inf, LINKS)}, "sample 5 of link 31"),
-        ({"links": LINKS * [1, 1, np.nan, 1, 1, 1]}, "one gap"),
+        ({"links": LINKS * [1, np.nan, np.nan, 1, np.nan, 1]}, r"more than 3 links .* \(23, 31, 32 never have data\)"),
         ({"delayed": LINKS[1:]}, r"\(100, 6\) is needed"),
         ({"dt": 0.0}, "dt is 0"),
         ({"t0": np.nan}, "t0 is nan"),

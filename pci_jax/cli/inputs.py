@@ -21,7 +21,7 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
         "file",
         type=Path,
         metavar="FILE",
-        help="a lisainstrument, Mojito or pci-jax file, or six links in .npz, HDF5 or CSV",
+        help="a lisainstrument, Mojito or pci-jax file, or named links in .npz, HDF5 or CSV",
     )
     group = parser.add_argument_group("for plain .npz, HDF5 and text files")
     group.add_argument("--unit", choices=("hz", "fractional"), type=str.lower, help="unit of the link series")

@@ -6,12 +6,13 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from pci_jax.instrument.links import SPEED_OF_LIGHT, YEAR
+from pci_jax.instrument.links import LINKS, SPEED_OF_LIGHT, YEAR
+from pci_jax.instrument.measurement import FEWEST_LINKS
 from pci_jax.io.fills import FillFinder
 from pci_jax.io.formats.lisaorbits import is_orbit_file, read_orbits
 from pci_jax.io.hdf5 import attribute, check_file, open_hdf5
 from pci_jax.io.read import open_record
-from pci_jax.io.record import Record, plan_decimation
+from pci_jax.io.record import WIDTHS, Record, plan_decimation
 
 _STRETCH, _STRETCHES = 2**15, 64
 _DAY = 86_400.0
@@ -61,7 +62,7 @@ def _record_rows(record: Record, name: str) -> Rows:
         ("sampling", f"every {record.dt:g} s ({1 / record.dt:g} Hz)"),
         ("usable band", band),
         ("warm-up", f"{fields['warm_up']} samples" if fields.get("warm_up") else "none"),
-        ("gaps", _gaps(record)),
+        *_losses(record),
         ("pseudoranges", _pseudoranges(record)),
         ("clocks", _clocks(record)),
         ("corrections", _corrections(record)),
@@ -79,16 +80,39 @@ def duration_in_words(seconds: float) -> str:
     return f"{seconds / length:.4g} {unit}"
 
 
-def _gaps(record: Record) -> str:
+def _losses(record: Record) -> Rows:
+    """What is missing: on all links at once, on single links, and among the series that go with them."""
     first = record.fields.get("warm_up", 0)
     stride = max(_STRETCH, -(-(record.size - first) // _STRETCHES))
-    finder = FillFinder(record.read, record.size, first)
+    finder = FillFinder(record)
     stretches = (finder.read(start, min(start + _STRETCH, record.size)) for start in range(first, record.size, stride))
-    missing = np.concatenate([np.isnan(stretch).any(axis=1) for stretch in stretches])
-    count = np.count_nonzero(np.diff(missing.astype(int), prepend=0) == 1)
-    found = f"{count}, with {missing.sum():,} samples ({missing.mean():.2%})" if count else "none"
-    found += "" if stride == _STRETCH else f" in the {len(missing) / record.size:.1%} that was scanned"
-    return found + "; some were filled in by another tool" * bool(finder.runs)
+    absent = np.vstack([np.isnan(stretch) for stretch in stretches])
+    edges = np.cumsum([WIDTHS[name] for name in record.tables])[:-1]
+    tables = dict(zip(record.tables, np.hsplit(absent, edges), strict=True))
+    links = tables["links"] | tables.get("delayed", False)
+    gaps = links.all(axis=1)
+    count = np.count_nonzero(np.diff(gaps.astype(int), prepend=0) == 1)
+    found = f"{count}, with {gaps.sum():,} samples ({gaps.mean():.2%})" if count else "none"
+    scanned = "" if stride == _STRETCH else f" in the {len(gaps) / record.size:.1%} that was scanned"
+    lost = [
+        f"{link} is missing" + ("" if own.all() else f" in {(own & ~gaps).mean():.2%} of the samples")
+        for link, own in zip(LINKS, links.T, strict=True)
+        if (own & ~gaps).any()
+    ]
+    if links.sum(axis=1).min() > 6 - FEWEST_LINKS:
+        lost.append(f"no fit is possible, as that takes {FEWEST_LINKS} links at once")
+
+    sides = {"pseudorange": np.isnan(record.fields.get("pseudoranges", np.zeros((1, 6))))}
+    if "sidebands" in tables:
+        sides["sideband"] = tables["sidebands"][:, :6] | tables["sidebands"][:, 6:]
+    if "angular_rates" in tables:
+        sides["angle φ"], sides["angle η"] = np.hsplit(tables["angular_rates"], 2)
+    dead = [f"{name} {LINKS[k]}" for name, table in sides.items() for k in np.flatnonzero(table.all(axis=0))]
+    return [
+        ("links", "; ".join(lost) + scanned if lost else "all six"),
+        *[("also missing", ", ".join(dead))] * bool(dead),
+        ("gaps", found + scanned + "; some were filled in by another tool" * finder.found),
+    ]
 
 
 def _clocks(record: Record) -> str:

@@ -27,7 +27,7 @@ def read_measurement(
     unit: str | None = None,
     dt: float | None = None,
 ) -> Measurement:
-    """The measurement in a lisainstrument, Mojito or pci-jax file, or in six named links in .npz, plain HDF5 or text.
+    """The measurement in a lisainstrument, Mojito or pci-jax file, or in named links in .npz, plain HDF5 or text.
 
     Args:
         path: The file. Its content decides the format, not its name.

@@ -34,7 +34,7 @@ class Record:
     size: int
     dt: float
     read: Callable[[int, int], np.ndarray]
-    """Samples from start to stop: the columns of each of the `tables` in turn."""
+    """Samples from start to stop: the columns of each of the `tables` in turn, but see `reduce`."""
     fields: dict[str, Any]
     """Keyword arguments of Measurement."""
     facts: dict[str, str] = field(default_factory=dict)
@@ -42,6 +42,10 @@ class Record:
     trends: tuple[str, ...] = ()
     """The tables that still have their megahertz offsets."""
     tables: tuple[str, ...] = ("links",)
+    reduce: Callable[[np.ndarray], np.ndarray] | None = None
+    """If given, `read` has 18 beatnotes in hertz in place of `links` and `delayed`, which this makes of them."""
+    may_vanish: bool = False
+    """Whether a series can be zero throughout, as the beatnote that locks a laser can. Otherwise it is then dead."""
 
 
 class _Outline(Measurement):
@@ -110,7 +114,7 @@ def load(record: Record, max_frequency: float | None = None) -> Measurement:
     own_limit = fields.get("max_frequency") or 0.5 / record.dt
     factor, pass_band = plan_decimation(record.size, record.dt, max_frequency and min(max_frequency, own_limit))
     size, dt = math.ceil(record.size / factor), record.dt * factor
-    finder = FillFinder(record.read, record.size, fields.get("warm_up", 0))
+    finder = FillFinder(record)
     pieces = finder.chunks(_CHUNK)
     if factor > 1:
         taps = lowpass_taps(factor, pass_band * record.dt)
@@ -136,5 +140,5 @@ def load(record: Record, max_frequency: float | None = None) -> Measurement:
             remove_trends([tables[name] for name in record.trends], trend_degree(size * dt), fields.get("warm_up", 0))
     if "links" in record.trends:
         fields["detrended"] = True
-    fields = finder.amended(fields, record.dt) | tables
+    fields = finder.amended(fields) | tables
     return Measurement(dt=dt, **fields)

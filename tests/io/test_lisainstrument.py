@@ -189,7 +189,6 @@ def test_nan_is_a_gap_and_pseudoranges_are_optional(copy):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (None, "tmi_carrier_fluctuations/13 is missing"),
         (lambda values: values[:-1], "unequal lengths"),
         (lambda values: values.astype("f4"), "stored in float32"),
         (lambda values: np.where(np.arange(SIZE) == 7, np.inf, values), "infinite at sample 7 of link 13"),
@@ -200,8 +199,7 @@ def test_bad_datasets_are_refused(copy, change, message):
     with h5py.File(copy, "r+") as file:
         values = file[name][()]
         del file[name]
-        if change:
-            file[name] = change(values)
+        file[name] = change(values)
     with pytest.raises(InputError, match=message):
         read_measurement(copy)
 

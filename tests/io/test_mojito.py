@@ -57,11 +57,28 @@ def test_positions_in_ecliptic_axes_are_not_turned(mojito):
     np.testing.assert_array_equal(pci_jax.read_measurement(path).orbits.positions, orbits.positions)
 
 
+def delete(path, *names):
+    with h5py.File(path, "r+") as file:
+        for name in names:
+            del file[name]
+
+
+def test_absent_links_and_light_times_are_nan(mojito):
+    delete(mojito[0], "tdis/eta_12", "tdis/eta_21", "ltts/ltt_12")
+    record = pci_jax.read_measurement(mojito[0])
+    assert np.isnan(record.links).all(axis=0).tolist() == [link in ("12", "21") for link in LINKS]
+    assert np.isnan(record.pseudoranges).any(axis=0).tolist() == [link == "12" for link in LINKS]
+
+
 @pytest.mark.parametrize(
-    ("name", "cause"), [("tdis/eta_12", "TDI combinations only"), ("ltts/ltt_32", "ltt_32 is missing")]
+    ("names", "cause"),
+    [
+        ([f"tdis/eta_{link}" for link in LINKS], "TDI combinations only"),
+        ([f"tdis/eta_{link}" for link in LINKS[:3]], "eta_32, tdis/eta_21 only, but 4 or more"),
+        (["orbits/sc_position_2"], "sc_position_2 is missing"),
+    ],
 )
-def test_missing_datasets_are_named(mojito, name, cause):
-    with h5py.File(mojito[0], "r+") as file:
-        del file[name]
+def test_missing_datasets_are_named(mojito, names, cause):
+    delete(mojito[0], *names)
     with pytest.raises(pci_jax.InputError, match=cause):
         pci_jax.read_measurement(mojito[0])

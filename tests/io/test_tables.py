@@ -182,14 +182,14 @@ def changed(name, index, value):
 
 REFUSED = {
     "without names": (VALUES, {}),
-    "no series for link 32": ({name: COLUMNS[name] for name in COLUMNS if name != "y32"}, {}),
+    "no series for link 13, 32, 21": ({name: COLUMNS[name] for name in list(COLUMNS)[:4]}, {}),
     "'y12' and 'eta12' both": (COLUMNS | {"eta12": TIMES}, {}),
     "unequal lengths": (COLUMNS | {"y21": VALUES[1:, 5]}, {}),
     "one axis": (COLUMNS | {"y21": VALUES}, {}),
     "stored in float32": (named(VALUES.astype("f4")), {"dt": 1.0}),
     "rounded to float32": (SINGLE, {}),
     "infinite at sample 9 of link 31": (changed("y31", 9, -np.inf), {}),
-    "every sample": (changed("y31", slice(None), np.nan), {}),
+    "every sample": (COLUMNS | dict.fromkeys(["y12", "y23", "y31"], np.nan * TIMES), {}),
     "unsorted": (COLUMNS | {"time": TIMES[::-1]}, {}),
     "uneven: 200026 follows": (changed("time", slice(100, None), TIMES[100:] + 1), {}),
     "uneven: they stray": (changed("time", 100, TIMES[100] + 0.01), {}),
@@ -204,7 +204,6 @@ REFUSED = {
     "unit is 'rad'": (named(VALUES, "y{} [rad]"), {"dt": 1.0}),
     "rename it 'valid'": (COLUMNS | {"mask": TIMES > 0}, {}),
     "only 0 and 1": (COLUMNS | {"gap": TIMES}, {}),
-    "all six pseudoranges": (COLUMNS | {"mpr12": TIMES}, {}),
     "the whole delay": (COLUMNS | named(VALUES + 1e-6, "mpr{}"), {}),
 }
 

@@ -9,10 +9,11 @@ import numpy as np
 
 from pci_jax.errors import InputError
 from pci_jax.instrument.beatnotes import reduce_beatnotes
-from pci_jax.instrument.links import SPEED_OF_LIGHT
-from pci_jax.instrument.measurement import check_not_upcast, checked_number
+from pci_jax.instrument.links import LINKS, SPEED_OF_LIGHT
+from pci_jax.instrument.measurement import FEWEST_LINKS, check_not_upcast, checked_number
 from pci_jax.instrument.noise import NoiseLevels
 from pci_jax.io.formats.lisainstrument_series import (
+    absent_benches,
     bench_series,
     read_angular_rates,
     read_beatnotes,
@@ -23,6 +24,7 @@ from pci_jax.io.formats.lisainstrument_settings import (
     caveats,
     default_filter,
     has_tilts,
+    levels,
     noise_levels,
     spoiled_ends,
     usable_band,
@@ -58,6 +60,7 @@ def open_simulator(file: h5py.File, *, totals: bool = False) -> Record:
     candidates = [_TOTALS] if totals else [*_FLUCTUATIONS, _TOTALS]
     # Of layouts that are all incomplete, the fullest one gives the most useful refusal.
     pattern = max(candidates, key=lambda pattern: sum(pattern.format(name) in file for name in names))
+    lacks = _lacks(file, [pattern.format(name) for name in names])
     beatnotes = [bench_series(file, pattern.format(name), size) for name in names]
     for name, series in zip(names, beatnotes, strict=True):
         check_not_upcast(pattern.format(name), series(max(size - 256, 0), size))
@@ -68,14 +71,18 @@ def open_simulator(file: h5py.File, *, totals: bool = False) -> Record:
     # These releases subtract the gravitational wave from the beatnote. The sign of a noise does not matter.
     scale = (-1 if (1, 0, 3) <= release < (2, 0) else 1) / settings["central_freq"]
 
-    notes = caveats(settings)
+    notes = caveats(settings) + lacks
     if release[:2] > _NEWEST:
         notes.append(f"The file is from lisainstrument {version}, whose conventions have not been checked.")
-    if "aafilter_coeffs" not in settings and (ranges is None or np.abs(ranges(0, 1)).max() < 1e-6):
+    if "aafilter_coeffs" not in settings and (ranges is None or not (np.abs(ranges(0, 1)) >= 1e-6).any()):
         # Unlike raw pseudoranges, filtered ones start from zero.
         settings["aafilter_coeffs"] = default_filter(settings["physics_upsampling"] / dt)
         notes.append("The file does not record its anti-aliasing filter, so lisainstrument's default is assumed.")
-    if (noise := noise_levels(settings)) is None:
+    noise = noise_levels(settings)
+    # A lock holds its beatnote to the plan, without fluctuations.
+    locked = settings.get("lock_config") != "six" and (pattern != _TOTALS or not levels(settings, "fplan").all())
+    may_vanish = locked or noise is None
+    if noise is None:
         noise = NoiseLevels()
         notes.append("The simulation has no secondary noise, so the floor is that of the default noise levels.")
     taps = len(settings.get("aafilter_coeffs") or [1.0])
@@ -96,10 +103,13 @@ def open_simulator(file: h5py.File, *, totals: bool = False) -> Record:
         )
 
     def read(start: int, stop: int) -> np.ndarray:
-        links = [part * scale for part in reduce_beatnotes(*(series(start, stop) for series in beatnotes))]
-        values = np.hstack([*links, *(reader(start, stop) for reader in readers.values())])
+        carriers = [series(start, stop) for series in beatnotes]
+        values = np.hstack([*carriers, *(reader(start, stop) for reader in readers.values())])
         values[max(size - tail - start, 0) :] = np.nan
         return values
+
+    def reduce(carriers: np.ndarray) -> np.ndarray:
+        return np.hstack(reduce_beatnotes(*np.hsplit(carriers, 3))) * scale
 
     limit, doubts = usable_band(settings, noise)
     notes += doubts
@@ -123,7 +133,28 @@ def open_simulator(file: h5py.File, *, totals: bool = False) -> Record:
     }
     tables = ("links", "delayed", *readers)
     trends = tuple(name for name in tables if name != "angular_rates" and pattern == _TOTALS)
-    return Record(size, dt, read, fields | {"notes": tuple(notes)}, facts, trends, tables)
+    return Record(size, dt, read, fields | {"notes": tuple(notes)}, facts, trends, tables, reduce, may_vanish)
+
+
+def _lacks(file: h5py.File, groups: list[str]) -> list[str]:
+    """A sentence on links that are lost to an absent local interferometer, if any. Raises if too few are left."""
+    absent = [absent_benches(file, group) for group in groups]
+    names = ", ".join(
+        name
+        for group, links in zip(groups, absent, strict=True)
+        for name in ([group] if len(links) == 6 else [f"{group}/{link}" for link in links])
+    )
+    parts = reduce_beatnotes(*(np.where(np.isin(LINKS, links), np.nan, 0.0) for links in absent))
+    lost = [link for link, value in zip(LINKS, np.add(*parts), strict=True) if np.isnan(value)]
+    if 6 - len(lost) < FEWEST_LINKS:
+        raise InputError(
+            f"the file lacks {names}, which leaves {6 - len(lost)} links, but {FEWEST_LINKS} are needed to cancel three "
+            "lasers; a link takes its science carrier and the test-mass and reference carriers at both its ends, so "
+            "export the file again with them"
+        )
+    return (
+        [] if lost == absent[0] else [f"The file lacks {names}, without which links {', '.join(lost)} cannot be used."]
+    )
 
 
 def _names(file: h5py.File) -> tuple[str, str, str] | None:

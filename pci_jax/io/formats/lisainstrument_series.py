@@ -21,18 +21,22 @@ _MODULATION = np.array([2.4e9] * 3 + [2.401e9] * 3)
 _BEATNOTE_POINTS, _PROBES = 1024, 16
 
 
-def bench_series(file: h5py.File, name: str, size: int) -> Reader:
-    """A reader of (samples, 6) slices. Release 2 stores a group of six datasets, release 1 a table of six fields."""
+def absent_benches(file: h5py.File, name: str) -> list[str]:
+    """The benches for which the file lacks this quantity."""
     node = file.get(name)
     present = () if node is None else node if isinstance(node, h5py.Group) else node.dtype.names or ()
-    if missing := [link for link in LINKS if link not in present]:
-        raise InputError(
-            f"the dataset {name}{'' if node is None else '/' + missing[0]} is missing; the science, test-mass and "
-            "reference carriers of all six benches are needed, so export the file again with them"
-        )
+    return [link for link in LINKS if link not in present]
+
+
+def bench_series(file: h5py.File, name: str, size: int) -> Reader:
+    """A reader of (samples, 6) slices, with NaN for absent benches.
+
+    Release 2 stores a group of six datasets, and release 1 a table of six fields.
+    """
+    node, absent = file.get(name), absent_benches(file, name)
     grouped = isinstance(node, h5py.Group)
-    datasets = [node[link] if grouped else node for link in LINKS]
-    for link, data in zip(LINKS, datasets, strict=True):
+    datasets = {link: node[link] if grouped else node for link in LINKS if link not in absent}
+    for link, data in datasets.items():
         check_dtype(f"{name}/{link}", data.dtype if grouped else data.dtype[link])
         # A constant, such as the beatnote of a noiseless lock, is stored once.
         if data.shape not in ((), (1,), (size,)):
@@ -43,15 +47,13 @@ def bench_series(file: h5py.File, name: str, size: int) -> Reader:
 
     def read(start: int, stop: int, stride: int = 1) -> np.ndarray:
         def part(data: h5py.Dataset) -> np.ndarray:
-            return (
-                data[start:stop:stride]
-                if data.shape == (size,)
-                else np.resize(data[()], len(range(start, stop, stride)))
-            )
+            return data[start:stop:stride] if data.shape == (size,) else data[()]
 
-        table = None if grouped else part(node)
-        columns = [part(data) for data in datasets] if table is None else [table[link] for link in LINKS]
-        return check_finite(name, np.array(columns, float).T, start)
+        values = np.full((6, len(range(start, stop, stride))), np.nan)
+        table = part(node) if datasets and not grouped else None
+        for link, data in datasets.items():
+            values[LINKS.index(link)] = part(data) if table is None else table[link]
+        return check_finite(name, values.T, start)
 
     return read
 
@@ -112,16 +114,14 @@ def read_beatnotes(
 
 
 def read_angular_rates(file: h5py.File, science: str, size: int, sign: float) -> Reader | None:
-    """`Measurement.angular_rates`, or None if the benches do not turn or their angles are missing."""
+    """`Measurement.angular_rates`, or None if the benches do not turn or all their angles are missing."""
     names = [f"{science}_dws_{angle}s" for angle in ("phi", "eta")]
-    if not (all(name in file for name in names) and any(_varies(file, name, size) for name in names)):
+    if not any(_varies(file, name, size) for name in names):
         return None
     series = [bench_series(file, name, size) for name in names]
     return lambda start, stop: sign * np.hstack([each(start, stop) for each in series])
 
 
 def _varies(file: h5py.File, name: str, size: int) -> bool:
-    if name not in file:
-        return False
     values = bench_series(file, name, size)(0, size, max(size // _PROBES, 1))
     return len(np.unique(values[np.isfinite(values)])) > 6

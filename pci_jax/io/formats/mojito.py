@@ -9,7 +9,7 @@ import scipy
 
 from pci_jax.errors import InputError
 from pci_jax.instrument.links import LINKS
-from pci_jax.instrument.measurement import check_dtype, check_not_upcast, checked_number
+from pci_jax.instrument.measurement import FEWEST_LINKS, check_dtype, check_not_upcast, checked_number
 from pci_jax.instrument.noise import NoiseLevels
 from pci_jax.instrument.orbits import Orbits, light_times_between
 from pci_jax.io.formats.lisaorbits import to_ecliptic
@@ -37,15 +37,19 @@ def is_mojito_file(file: h5py.File) -> bool:
 
 def open_mojito(file: h5py.File) -> Record:
     """The record of the six η, with flagged samples as gaps and the light travel times as pseudoranges."""
-    if "tdis/eta_12" not in file:
-        raise InputError("this Mojito file holds TDI combinations only, but the six links tdis/eta_ij are needed")
+    held = [name for link in LINKS if (name := f"tdis/eta_{link}") in file]
+    if len(held) < FEWEST_LINKS:
+        raise InputError(
+            f"this Mojito file holds {', '.join(held) or 'TDI combinations'} only, but {FEWEST_LINKS} or more of the "
+            "links tdis/eta_ij are needed"
+        )
     t0, dt, size = _sampling(file, "tdis")
     check_size(size)
     scale = 1 / checked_number("laser_frequency", attribute(file, "laser_frequency"), "Hz", positive=True)
-    etas, flags = _datasets(file, [f"tdis/eta_{link}" for link in LINKS], (size,)), file.get("tdis/eta_flags")
+    etas, flags = _link_series(file, "tdis/eta", size), file.get("tdis/eta_flags")
     if flags is not None and flags.shape != (size,):
         raise InputError(f"tdis/eta_flags has shape {flags.shape}, but ({size},) is needed; write the file again")
-    check_not_upcast("tdis/eta_12", etas[0][:: max(size // 256, 1)])
+    check_not_upcast(held[0], file[held[0]][:: max(size // 256, 1)])
 
     def read(start: int, stop: int) -> np.ndarray:
         values = np.stack([eta[start:stop] for eta in etas], 1) * scale
@@ -54,9 +58,9 @@ def open_mojito(file: h5py.File) -> Record:
         return check_finite("tdis/eta", values, start)
 
     fields: dict[str, Any] = {"t0": t0, "noise": NOISE}
-    if "ltts/ltt_12" in file:
+    if any(f"ltts/ltt_{link}" in file for link in LINKS):
         first, step, count = _sampling(file, "ltts")
-        times = _datasets(file, [f"ltts/ltt_{link}" for link in LINKS], (count,))
+        times = _link_series(file, "ltts/ltt", count)
         low, high = np.clip(np.ceil((t0 - first + np.array([0, size * dt])) / step).astype(int), 0, count).tolist()
 
         def light_times(start: int, stop: int) -> np.ndarray:
@@ -67,7 +71,7 @@ def open_mojito(file: h5py.File) -> Record:
         fields["orbits"] = _orbits(file)
     facts = {
         "format": f"Mojito L1 ({attribute(file, 'pipeline_name', 'unnamed pipeline')})",
-        "series": "the six η, in hertz" + ("" if flags is None else ", with quality flags"),
+        "series": "η, in hertz" + ("" if flags is None else ", with quality flags"),
     }
     return Record(size, dt, read, fields, facts)
 
@@ -79,6 +83,12 @@ def _sampling(file: h5py.File, group: str) -> tuple[float, float, int]:
         for name, unit in (("t0", "seconds"), ("dt", "seconds"), ("size", "samples"))
     )
     return t0, dt, int(size)
+
+
+def _link_series(file: h5py.File, prefix: str, size: int) -> list[Any]:
+    """Six series to slice, of NaN for the links that the file lacks."""
+    names = [f"{prefix}_{link}" for link in LINKS]
+    return [_datasets(file, [name], (size,))[0] if name in file else np.broadcast_to(np.nan, size) for name in names]
 
 
 def _datasets(file: h5py.File, names: list[str], shape: tuple[int, ...]) -> list[h5py.Dataset]:

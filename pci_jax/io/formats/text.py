@@ -23,7 +23,7 @@ _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)")
 _WORDS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _WORDS |= dict.fromkeys(("", "na", "n/a", "#n/a", "null", "none", "-", "--"), math.nan)
 _SPELLING = str.maketrans({",": ".", "−": "-", "d": "e"})
-_FORMATS = "a lisainstrument or pci-jax HDF5 file, or six named links in .npz, HDF5 or CSV, is needed"
+_FORMATS = "a lisainstrument or pci-jax HDF5 file, or named links in .npz, HDF5 or CSV, is needed"
 
 Line = tuple[int, str]
 

@@ -1,24 +1,23 @@
 """A measurement from named columns, whatever holds them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pci_jax.errors import InputError
 from pci_jax.instrument.links import LINKS
-from pci_jax.instrument.measurement import Measurement, check_dtype, checked_number
+from pci_jax.instrument.measurement import FEWEST_LINKS, Measurement, check_dtype, checked_number
 from pci_jax.io.pseudoranges import thin_pseudoranges
 from pci_jax.io.record import Record, check_finite, check_size, load
 from pci_jax.io.tables.names import meaning
 from pci_jax.io.tables.sampling import even_sampling
 from pci_jax.io.tables.units import SCALES, SECONDS, check_digits, link_unit, pseudorange_scale
+from pci_jax.io.trends import OFFSET
 
 _SETTINGS = ("dt", "t0", "unit")
 _PSEUDORANGES = tuple(f"pseudorange {link}" for link in LINKS)
 _PROBE = 256
-# 30 kHz: far above the laser noise, and far below any beatnote.
-_OFFSET = 1e-10
 
 
 class _Column(NamedTuple):
@@ -39,8 +38,8 @@ def measurement_from_columns(
     """A measurement from named series, whose names are matched as in a CSV file.
 
     Args:
-        columns: A dict, DataFrame or structured array with the six links ("12", "y_12", "ETA12", …). Times ("time"),
-            pseudoranges ("mpr_12", …) and a "gap" or "valid" column are optional.
+        columns: A dict, DataFrame or structured array with four to six links ("12", "y_12", "ETA12", …). Times
+            ("time"), pseudoranges ("mpr_12", …) and a "gap" or "valid" column are optional.
         dt: Sampling interval in seconds, needed if there are no times.
         t0: Time stamp of the first sample, s.
         unit: "hz" or "fractional", for plain series that do not state it.
@@ -62,7 +61,8 @@ def open_columns(
     """The record in (name, values) pairs from a container of this `kind`."""
     columns, ignored = _match(named)
     settings = {role: _setting(columns.pop(role)) for role in _SETTINGS if role in columns}
-    size = _common_size(columns)
+    links = [link for link in LINKS if link in columns]
+    size = _common_size(columns, columns[links[0]])
     t0, dt = _sampling(columns.get("time"), _agreed("t0", t0, settings), _agreed("dt", dt, settings))
 
     def raw(start: int, stop: int) -> np.ndarray:
@@ -70,20 +70,18 @@ def open_columns(
         values[_gaps(columns, start, stop)] = np.nan
         return check_finite("the link series", values, start)
 
-    for start in range(0, size, 2**16):
-        probe = raw(start, min(start + 2**16, size))
-        probe = probe[~np.isnan(probe).any(axis=1)][-_PROBE:]
-        if len(probe) > 1:
-            break
-    else:
-        raise InputError("every sample has a gap or a NaN on some link; all six links are needed")
-    unit = link_unit(probe, [unit, settings.get("unit"), *(columns[link].unit for link in LINKS)])
+    probes = _probes(raw, size)
+    unit = link_unit(probes.values(), [unit, settings.get("unit"), *(columns[link].unit for link in links)])
     scale = SCALES[unit]
-    for link, values in zip(LINKS, probe.T, strict=True):
+    for link, values in probes.items():
         check_digits(f"column {columns[link].name!r}", values, scale, dt)
 
     fields: dict[str, Any] = {"t0": t0}
-    if _PSEUDORANGES[0] in columns:
+    if ignored and (absent := [link for link in LINKS if link not in links]):
+        fields["notes"] = (
+            f"No series is named for link {', '.join(absent)}, and these were ignored: {_listed(ignored)}.",
+        )
+    if ranged := [role for role in _PSEUDORANGES if role in columns]:
 
         def ranges(start: int, stop: int) -> np.ndarray:
             values = _stack(columns, _PSEUDORANGES, start, stop)
@@ -93,15 +91,28 @@ def open_columns(
         fields |= thin_pseudoranges(ranges, size, dt, t0)
     if "pseudoranges" in fields:
         typical = float(np.nanmedian(fields["pseudoranges"]))
-        fields["pseudoranges"] *= pseudorange_scale(typical, {columns[role].unit for role in _PSEUDORANGES})
-    has_trends = bool(np.abs(probe).max() * scale > _OFFSET)
+        fields["pseudoranges"] *= pseudorange_scale(typical, {columns[role].unit for role in ranged})
+    has_trends = any(np.median(np.abs(probe)) * scale > OFFSET for probe in probes.values())
     facts = {
         "format": kind,
-        "series": f"{', '.join(columns[link].name for link in LINKS)}, in "
+        "series": f"{', '.join(columns[link].name for link in links)}, in "
         + ("hertz" if unit == "hz" else "fractional frequency")
         + (", with offsets" if has_trends else ""),
     } | ({"ignored": _listed(ignored)} if ignored else {})
     return Record(size, dt, lambda start, stop: raw(start, stop) * scale, fields, facts, ("links",) * has_trends)
+
+
+def _probes(read: Callable[[int, int], np.ndarray], size: int) -> dict[str, np.ndarray]:
+    """A few samples of each link, from the first part of the record that has enough links."""
+    for start in range(0, size, 2**16):
+        series = zip(LINKS, read(start, min(start + 2**16, size)).T, strict=True)
+        probes = {link: known[-_PROBE:] for link, values in series if len(known := values[~np.isnan(values)]) > 1}
+        if len(probes) >= FEWEST_LINKS:
+            return probes
+    raise InputError(
+        f"every sample has a gap, or NaN on more than {6 - FEWEST_LINKS} links, but {FEWEST_LINKS} at once are needed to "
+        "cancel three lasers"
+    )
 
 
 def _array(values: Any) -> np.ndarray:
@@ -124,14 +135,12 @@ def _match(named: Iterable[tuple[str, Any]]) -> tuple[dict[str, _Column], list[s
             raise InputError(f"{columns[found.role].name!r} and {name!r} both stand for {found.role}; keep only one")
         else:
             columns[found.role] = _Column(name, found.unit, values)
-    if missing := [link for link in LINKS if link not in columns]:
+    if 6 - len(missing := [link for link in LINKS if link not in columns]) < FEWEST_LINKS:
         raise InputError(
             f"there is no series for link {', '.join(missing)} among "
-            f"{_listed([column.name for column in columns.values()] + ignored)}; links are matched by name, "
-            "never by position, so name all six like 12, y_12 or ETA12"
+            f"{_listed([column.name for column in columns.values()] + ignored)}; links are matched by name, never by "
+            f"position, and {FEWEST_LINKS} or more are needed, so name them like 12, y_12 or ETA12"
         )
-    if 0 < len(missing := [role for role in _PSEUDORANGES if role not in columns]) < 6:
-        raise InputError(f"there is no series for {', '.join(missing)}; give all six pseudoranges or none")
     if "mask" in columns:
         raise InputError(
             f"in {columns['mask'].name!r}, 1 could mark the good samples or the bad ones; "
@@ -157,8 +166,7 @@ def _agreed(name: str, given: float | None, settings: Mapping[str, Any]) -> floa
     return min(numbers, default=None)
 
 
-def _common_size(columns: Mapping[str, _Column]) -> int:
-    first = columns[LINKS[0]]
+def _common_size(columns: Mapping[str, _Column], first: _Column) -> int:
     for role, (name, _, values) in sorted(columns.items()):
         if len(values.shape) != 1:
             raise InputError(f"{name!r} has shape {values.shape}, but a series with one axis is needed")
@@ -191,7 +199,8 @@ def _sampling(times: _Column | None, t0: float | None, dt: float | None) -> tupl
 
 
 def _stack(columns: Mapping[str, _Column], roles: Iterable[str], start: int, stop: int) -> np.ndarray:
-    return np.array([columns[role].values[start:stop] for role in roles], float).T
+    absent = np.full(stop - start, np.nan)
+    return np.array([columns[role].values[start:stop] if role in columns else absent for role in roles], float).T
 
 
 def _gaps(columns: Mapping[str, _Column], start: int, stop: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The unit and the precision of link series that do not describe themselves."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -19,15 +20,15 @@ _SURELY_HZ, _SURELY_FRACTIONAL = 1e-3, 1e-10
 _ROUNDING_LIMIT = 3e-22
 
 
-def link_unit(probe: np.ndarray, stated: list[str | None]) -> str:
-    """The key of SCALES for (samples, 6) values: what the user or the file states, or else what their size shows."""
+def link_unit(probes: Iterable[np.ndarray], stated: list[str | None]) -> str:
+    """The key of SCALES for a few samples of each link: what the user or the file states, or else what their size shows."""
     spelled = {str(unit).strip().lower() for unit in stated if unit is not None}
     units = {_SPELLINGS.get(unit, unit) for unit in spelled}
     if unknown := units - set(SCALES):
         raise InputError(f"the links' unit is {min(unknown)!r}, but 'hz' or 'fractional' is needed; convert the data")
     if len(units) > 1:
-        raise InputError("the links are said to be both in hertz and in fractional frequency; give all six one unit")
-    change = float(np.median(np.abs(np.diff(probe, axis=0)), axis=0).max())
+        raise InputError("the links are said to be both in hertz and in fractional frequency; give them all one unit")
+    change = max(float(np.median(np.abs(np.diff(probe)))) for probe in probes)
     if change == 0:
         raise InputError("the links are constant; if they were rounded to fixed decimals, write them with '%.17g'")
     seen = "hz" if change > _SURELY_HZ else "fractional" if change < _SURELY_FRACTIONAL else None

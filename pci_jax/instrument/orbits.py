@@ -7,13 +7,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, ArrayLike, Float
 
 from pci_jax.instrument.links import EMITTER, NOMINAL_ARM, RECEIVER, SPEED_OF_LIGHT
 from pci_jax.linalg.precision import require_float64
 
 ASTRONOMICAL_UNIT = 149_597_870_700.0
-_ORBITAL_RATE = math.sqrt(1.32712440041279419e20 / ASTRONOMICAL_UNIT**3)
+_SOLAR_GM = 1.32712440041279419e20
+_ORBITAL_RATE = math.sqrt(_SOLAR_GM / ASTRONOMICAL_UNIT**3)
 
 
 class Orbits(NamedTuple):
@@ -57,6 +59,20 @@ def link_geometry(orbits: Orbits, times: ArrayLike) -> LinkGeometry:
     beams = received - emitted
     directions = beams / jnp.linalg.norm(beams, axis=-1, keepdims=True)
     return LinkGeometry((received + emitted) / (2 * SPEED_OF_LIGHT), directions, light_times)
+
+
+def proper_rate(orbits: Orbits, start: float, stop: float) -> float:
+    """The spacecraft's mean rate of proper time against TCB from `start` to `stop`, less 1.
+
+    A constellation at rest is made up, has no Sun, and keeps TCB.
+    """
+    positions = np.asarray(orbits.positions)
+    if not np.ptp(positions, axis=0).any():
+        return 0.0
+    path = scipy.interpolate.CubicSpline(float(orbits.t0) + float(orbits.dt) * np.arange(len(positions)), positions)
+    times = np.linspace(start, stop, 256)
+    energy = (path(times, 1) ** 2).sum(axis=-1) / 2 + _SOLAR_GM / np.linalg.norm(path(times), axis=-1)
+    return float(-energy.mean() / SPEED_OF_LIGHT**2)
 
 
 def analytic_orbits(start: float, duration: float, phase: float = 0.0) -> Orbits:

@@ -4,7 +4,7 @@ import pytest
 
 from pci_jax.errors import InputError
 from pci_jax.instrument.links import EMITTER, RECEIVER, SPEED_OF_LIGHT
-from pci_jax.instrument.orbits import ASTRONOMICAL_UNIT
+from pci_jax.instrument.orbits import ASTRONOMICAL_UNIT, proper_rate
 from pci_jax.io.formats.lisaorbits import read_orbits
 from pci_jax.io.read import read_measurement
 from tests import peers
@@ -51,3 +51,14 @@ def test_refusals(path, tmp_path):
         read_orbits(path)
     with pytest.raises(InputError, match="does not exist"):
         read_orbits(tmp_path / "none.h5")
+
+
+@pytest.mark.parametrize("radius", [1.0, 1.3, None])
+def test_proper_rate_is_that_of_lisaorbits(tmp_path, radius):
+    import lisaorbits
+
+    static = lisaorbits.StaticConstellation.from_armlengths()
+    model = lisaorbits.KeplerianOrbits(a=radius * ASTRONOMICAL_UNIT) if radius else static
+    model.write(str(tmp_path / "orbits.h5"), t0=0.0, dt=1e5, size=10)
+    expected = np.diff(model.compute_tps_deviation(np.array([2e5, 5e5])), axis=0).mean() / 3e5
+    assert proper_rate(read_orbits(tmp_path / "orbits.h5"), 2e5, 5e5) == pytest.approx(expected, abs=1e-12)

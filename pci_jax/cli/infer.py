@@ -75,11 +75,17 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError("--source binaries samples in float64 only; drop --float32")
 
     def prepare() -> "Problem":
+        from pci_jax.fit.orbits import WrongOrbits
+
         prepare_source = pkgutil.resolve_name(_PREPARE[source])
         model = _model(arguments)
         measurement, orbits = read_inputs(arguments, arguments.whole_band)
         announce(arguments, f"ranging on {len(measurement.links)} samples, and searching the band")
-        return prepare_source(measurement, arguments.band, orbits=orbits, model=model, **options)
+        try:
+            return prepare_source(measurement, arguments.band, orbits=orbits, model=model, **options)
+        except WrongOrbits as error:
+            error.add_note(f"The orbits are those in {arguments.orbits or arguments.file}.")
+            raise
 
     run_fit(arguments, prepare)
 

@@ -11,9 +11,9 @@ from threadpoolctl import threadpool_limits
 
 from pci_jax.errors import InputError
 from pci_jax.fit.catalogue_findings import catalogue_findings
-from pci_jax.fit.delays import model_delays
 from pci_jax.fit.model import Model
-from pci_jax.fit.problem import Findings, Problem, bulk, delay_priors, finished, has_bin_noise, source_orbits
+from pci_jax.fit.orbits import checked_delays, source_orbits
+from pci_jax.fit.problem import Findings, Problem, delay_priors, finished, has_bin_noise
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.linalg.pytree import pytree
@@ -29,6 +29,7 @@ from pci_jax.search.binaries.peaks import PeakFinder
 from pci_jax.search.binaries.survey import Survey, summed_links
 from pci_jax.search.templates import FALSE_ALARM, default_max_fdot, search_grid, side_band
 from pci_jax.sources.galactic import GalacticBinary
+from pci_jax.sources.priors import extent
 from pci_jax.sources.source import Source
 from pci_jax.sources.spectrum import record_response
 from pci_jax.streams.layout import Layout
@@ -89,11 +90,11 @@ def prepare_binaries(
         false_alarm: The probability that noise alone gives a binary.
     """
     _check(model, false_alarm)
-    estimate = model_delays(measurement, Layout(narrow=band), model.whole_band, orbits, model)
-    orbits, caveats = source_orbits(measurement, orbits)
+    given, (orbits, caveats) = orbits, source_orbits(measurement, orbits)
+    estimate = checked_delays(measurement, Layout(narrow=band), model.whole_band, given, model, for_source=True)
     point, duration = estimate.point, len(measurement.links) * measurement.dt
     limit = default_max_fdot(band[1], duration)
-    fdots = bulk(model.priors["fdot"]) if "fdot" in model.priors else (-limit, limit)
+    fdots = extent(model.priors["fdot"])[2:] if "fdot" in model.priors else (-limit, limit)
     grid = search_grid(measurement, orbits, band[1], fdots)
 
     def binary(frequencies: Array) -> GalacticBinary:

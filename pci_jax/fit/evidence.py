@@ -14,8 +14,8 @@ from jaxtyping import Array, Complex, Float
 from numpyro.distributions import Distribution, Uniform
 
 from pci_jax.errors import FitWarning, InputError
-from pci_jax.fit.delays import model_delays
 from pci_jax.fit.model import Model
+from pci_jax.fit.orbits import checked_delays
 from pci_jax.instrument.measurement import Measurement, checked_number
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.linalg.pytree import pytree, static
@@ -154,7 +154,7 @@ def weak_binary(
     """Check the arguments of `binary_evidence`, and fit the delays and Ψ for noise alone."""
     scale = checked_number("amplitude_scale", amplitude_scale, "strain", positive=True)
     ordered = _ordered_priors(priors)
-    orbits = measurement.orbits if orbits is None else orbits
+    given, orbits = orbits, measurement.orbits if orbits is None else orbits
     if orbits is None:
         raise InputError("the measurement carries no orbits, which a binary's response needs; pass orbits=...")
     f0, fdot = np.asarray(_prior_draws(jax.random.key(0), ordered, 4096)).T[:2]
@@ -163,7 +163,9 @@ def weak_binary(
             f"the prior on f0 reaches from {f0.min():.7g} to {f0.max():.7g} Hz, but must lie inside the band, "
             f"{band[0]:g}–{band[1]:g} Hz; narrow the prior or widen the band"
         )
-    estimate = model_delays(measurement, Layout(narrow=band), False, orbits, Model())
+    estimate = checked_delays(measurement, Layout(narrow=band), False, given, Model(), for_source=True)
+    for caveat in estimate.caveats:
+        warnings.warn(caveat, FitWarning, stacklevel=3)
     if not estimate.residual_to_floor < LASER_FREE:
         warnings.warn(
             f"The residual is {estimate.residual_to_floor:.3g} times the nominal floor, so the noise estimate holds laser "

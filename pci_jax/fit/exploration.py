@@ -10,9 +10,9 @@ import scipy.linalg
 
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.posterior.residual import Residuals
-from pci_jax.samplers.mixture import Mixture, Points
 from pci_jax.samplers.multiple_try import log_densities
-from pci_jax.samplers.tempering import Density, moved, resampled, temper
+from pci_jax.search.mixture import Mixture, Points
+from pci_jax.search.tempering import Density, moved, resampled, temper
 
 PARTICLES = 4096
 _ROUNDS, _COMPONENTS = 4, 64

@@ -10,10 +10,10 @@ import scipy.linalg
 
 from pci_jax.errors import InputError
 from pci_jax.fit.convergence import describe
-from pci_jax.fit.delays import model_delays
 from pci_jax.fit.exploration import PARTICLES, explore
 from pci_jax.fit.model import Model
-from pci_jax.fit.problem import Findings, Problem, check_priors, delay_problem, finished, has_bin_noise, source_orbits
+from pci_jax.fit.orbits import checked_delays, source_orbits
+from pci_jax.fit.problem import Findings, Problem, check_priors, delay_problem, finished, has_bin_noise
 from pci_jax.fit.sky_modes import direction, sky_modes, weight_estimates
 from pci_jax.fit.verdict import no_source
 from pci_jax.instrument.measurement import Measurement
@@ -25,13 +25,13 @@ from pci_jax.posterior.residual import Residuals, SourceSignal
 from pci_jax.ranging.estimate import DelayEstimate, Refine, Refit
 from pci_jax.ranging.start import orbit_course
 from pci_jax.samplers.chains import Checkpoint, Draws, Sampler
-from pci_jax.samplers.mixture import Mixture, Points
 from pci_jax.samplers.multiple_try import run_tries
-from pci_jax.samplers.tempering import Density
 from pci_jax.search.mergers.bank import TOTAL_MASSES
 from pci_jax.search.mergers.detection import MergerSearch, find_merger, separated
 from pci_jax.search.mergers.reference import MergerBand
 from pci_jax.search.mergers.refinement import Peak
+from pci_jax.search.mixture import Mixture, Points
+from pci_jax.search.tempering import Density
 from pci_jax.sources.mergers.coordinates import LATITUDE, LONGITUDE, NAMES, check_quadrupolar
 from pci_jax.sources.mergers.merger import MASSES, SKY, Merger, Waveform
 from pci_jax.sources.mergers.phenomd import imr_phenom_d
@@ -118,7 +118,7 @@ def prepare_merger(
         return refine
 
     layout = Layout(narrow=_default_band(measurement, assumed) if band is None else band)
-    estimate = model_delays(measurement, layout, model.whole_band, orbits, model, with_merger)
+    estimate = checked_delays(measurement, layout, model.whole_band, orbits, model, with_merger, for_source=True)
     return _problem(measurement, estimate, searches[0], model, caveats)
 
 

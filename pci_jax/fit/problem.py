@@ -4,18 +4,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Uniform
 
 from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.errors import InputError
-from pci_jax.fit.delays import model_delays
 from pci_jax.fit.model import Model
+from pci_jax.fit.orbits import checked_delays, source_orbits
 from pci_jax.fit.rivals import CROSSED, can_cross, run_across
 from pci_jax.instrument.measurement import Measurement
-from pci_jax.instrument.orbits import Orbits, analytic_orbits
+from pci_jax.instrument.orbits import Orbits
 from pci_jax.noise.blocks import block_covariance
 from pci_jax.noise.model import NoiseModel
 from pci_jax.noise.own import own_noise
@@ -29,6 +28,7 @@ from pci_jax.samplers.chains import Checkpoint, Draws, Sampler, run_chains
 from pci_jax.search.detection import BinaryFitter, Detection
 from pci_jax.search.templates import default_max_fdot, side_band
 from pci_jax.sources.galactic import NONLINEAR
+from pci_jax.sources.priors import extent
 from pci_jax.sources.source import Source
 from pci_jax.streams.band import Band
 from pci_jax.streams.edges import PolynomialEdges
@@ -127,7 +127,7 @@ def prepare_ranging(
     if model.covariance == "regression" or model.taper is not None:
         raise InputError("the covariance regression and the taper act on a source's band; ranging has a Ψ per block")
     check_priors(model, ())
-    estimate = model_delays(measurement, Layout(wide=band), band is None, orbits, model)
+    estimate = checked_delays(measurement, Layout(wide=band), band is None, orbits, model)
     return finished(delay_problem(measurement, estimate, model), model)
 
 
@@ -145,11 +145,11 @@ def prepare_binary(
         model: What to assume.
     """
     check_priors(model, NONLINEAR)
-    estimate = model_delays(measurement, Layout(narrow=band), model.whole_band, orbits, model)
-    orbits, caveats = source_orbits(measurement, orbits)
+    given, (orbits, caveats) = orbits, source_orbits(measurement, orbits)
+    estimate = checked_delays(measurement, Layout(narrow=band), model.whole_band, given, model, for_source=True)
     duration, warnings = len(measurement.links) * measurement.dt, list(caveats)
     limit = default_max_fdot(band[1], duration)
-    fdots = bulk(model.priors["fdot"]) if "fdot" in model.priors else (-limit, limit)
+    fdots = extent(model.priors["fdot"])[2:] if "fdot" in model.priors else (-limit, limit)
     fitter = BinaryFitter(estimate.point, measurement, orbits, fdots)
     detection = fitter.detect()
     if detection.coordinates is None:
@@ -180,17 +180,6 @@ def prepare_binary(
     )
     detection = detection._replace(snr=peak.snr)
     return finished(BinaryProblem(peak.posterior, estimate, measurement, exact, detection, tuple(warnings)), model)
-
-
-def source_orbits(measurement: Measurement, orbits: Orbits | None) -> tuple[Orbits, tuple[str, ...]]:
-    """The orbits for a source's response, and a caveat if they had to be assumed."""
-    orbits = measurement.orbits if orbits is None else orbits
-    if orbits is not None:
-        return orbits, ()
-    return analytic_orbits(measurement.t0, len(measurement.links) * measurement.dt), (
-        "No orbits were given, so the source's response assumes analytic ones that start at ecliptic longitude 0. "
-        "Unless those are the true ones, the source's parameters are wrong: pass --orbits.",
-    )
 
 
 _scatter = setup_jit(Band.scatter)
@@ -263,9 +252,3 @@ def check_priors(model: Model, names: tuple[str, ...]) -> None:
         raise InputError(
             f"there is a prior for {', '.join(unknown)}, but the parameters are {', '.join(('delays', *names))}"
         )
-
-
-def bulk(prior: Any) -> tuple[float, float]:
-    """The range that holds nearly all of a scalar prior."""
-    draws = np.asarray(prior.sample(jax.random.key(0), (4096,)))
-    return float(draws.min()), float(draws.max())

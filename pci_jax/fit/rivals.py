@@ -14,9 +14,9 @@ from pci_jax.fit.exploration import explore
 from pci_jax.posterior.mode import find_mode
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.samplers.chains import Checkpoint, Draws, Sampler
-from pci_jax.samplers.mixture import Points
 from pci_jax.samplers.multiple_try import run_tries
-from pci_jax.samplers.tempering import Density
+from pci_jax.search.mixture import Points
+from pci_jax.search.tempering import Density
 from pci_jax.sources.galactic import BinaryCoordinates
 
 CROSSED = "modes/crossed"

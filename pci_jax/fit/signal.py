@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array
 
 from pci_jax.errors import InputError
-from pci_jax.fit.delays import model_delays
 from pci_jax.fit.model import Model
-from pci_jax.fit.problem import Problem, bulk, check_priors, finished, has_bin_noise
+from pci_jax.fit.orbits import checked_delays
+from pci_jax.fit.problem import Problem, check_priors, finished, has_bin_noise
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.posterior.compressed import BandSignal
@@ -23,6 +23,7 @@ from pci_jax.posterior.mode import Peak, refit_noise, starting_posterior
 from pci_jax.posterior.preparation import band_likelihood, with_reference
 from pci_jax.posterior.residual import SourceSignal
 from pci_jax.sources.coordinates import Coordinates
+from pci_jax.sources.priors import extent, on_any_branch
 from pci_jax.sources.source import Function, Source, as_source
 from pci_jax.streams.band import Band
 from pci_jax.streams.layout import Layout
@@ -53,7 +54,7 @@ def prepare_signal(
     source = as_source(signal)
     coordinates = source.coordinates(_checked_start(start))
     widths = _widths(coordinates, model)
-    estimate = model_delays(measurement, Layout(narrow=band), model.whole_band, orbits, model)
+    estimate = checked_delays(measurement, Layout(narrow=band), model.whole_band, orbits, model)
     point = estimate.point
     narrow, wide = _signals(source, coordinates, point.band)
     likelihood = band_likelihood(point, has_bin_noise(model))[0]
@@ -78,7 +79,8 @@ def prepare_signal(
         )
     residual = replace(residual, rows=likelihood.data.rows, amplitudes=peak.amplitudes)
     peak = refined(exact if model.exact and likelihood.finer is not None else residual, peak)
-    return finished(Problem(replace(peak.posterior, priors=dict(model.priors)), estimate, measurement, exact), model)
+    priors = on_any_branch(model.priors, source.periodic)
+    return finished(Problem(replace(peak.posterior, priors=priors), estimate, measurement, exact), model)
 
 
 _links = jax.jit(SourceSignal.links)
@@ -100,7 +102,7 @@ def _widths(coordinates: Coordinates, model: Model) -> list[float]:
             f"no prior for {', '.join(missing)}; give each parameter a NumPyro distribution in Model(priors=...), or a "
             "range in its Source's bounded or periodic"
         )
-    return [width or float(np.ptp(bulk(model.priors[name]))) / 2 for name, width in declared.items()]
+    return [width or float(np.ptp(extent(model.priors[name])[2:])) / 2 for name, width in declared.items()]
 
 
 def _signals(source: Source, coordinates: Coordinates, band: Band) -> tuple[SourceSignal, SourceSignal]:

@@ -28,6 +28,7 @@ from pci_jax.sources.amplitudes import (
     typical_log_variances,
 )
 from pci_jax.sources.coordinates import AmplitudePrior, Coordinates
+from pci_jax.sources.priors import log_prior_density
 from pci_jax.streams.linearised import DelayFactor
 
 DELAY_NAMES = ("delays", "delay_corrections")
@@ -93,10 +94,9 @@ class Posterior:
         total = self.log_jacobian(position, self.priors)
         if self.elsewhere is not None:
             total += log_factor(self.elsewhere, self.offsets(position)[0])
-        values = self.delay_parameters(position) | self.source_parameters(position)
-        for name, prior in self.priors.items():
-            total += jnp.sum(jnp.where(prior.support(values[name]), prior.log_prob(values[name]), -jnp.inf))
-        return total
+        return total + log_prior_density(
+            self.priors, self.delay_parameters(position) | self.source_parameters(position)
+        )
 
     def gibbs_step(self, key: Array, position: Float[Array, " dimensions"], state: State) -> State:
         """Draw the state given the position: the amplitudes' variances, the amplitudes, then the noise model."""

@@ -21,6 +21,7 @@ from pci_jax.sources.spectrum import Response, binary_templates
 AMPLITUDE_UNIT = 1e-24
 """Strain per unit of the linear amplitudes, which keeps their squares within single precision."""
 BINARY_UNITS = dict.fromkeys(Binary._fields, "rad") | {"f0": "Hz", "fdot": "Hz/s", "amplitude": "strain"}
+BINARY_PERIODIC = {"ecliptic_longitude": (0.0, 2 * np.pi)}
 NONLINEAR = Binary._fields[:4]
 
 
@@ -126,6 +127,7 @@ class GalacticBinary(Source):
     amplitude_prior: Literal["isotropic", "flat"] = static(default="isotropic")
     """As in `Model`."""
 
+    periodic = BINARY_PERIODIC
     units = BINARY_UNITS
 
     def templates(self, parameters: dict[str, Array], frequencies: Array) -> Array:

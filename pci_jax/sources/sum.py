@@ -78,6 +78,10 @@ class SourceSum(Source):
     def units(self) -> Mapping[str, str]:  # type: ignore[override]
         return _numbered(part.units for part in self.parts)
 
+    @property
+    def periodic(self) -> Mapping[str, tuple[float, float]]:  # type: ignore[override]
+        return _numbered(part.periodic for part in self.parts)
+
     def links(self, parameters: dict[str, Array], frequencies: Array) -> Any:
         each = [part.links(_own(parameters, k), frequencies) for k, part in enumerate(self.parts)]
         each = [links for links in each if links is not None]

@@ -8,7 +8,7 @@ import scipy
 from jaxtyping import Float
 
 from pci_jax.errors import InputError
-from pci_jax.samplers.mixture import Mixture, Points
+from pci_jax.search.mixture import Mixture, Points
 
 Density = Callable[[Points], Float[np.ndarray, " points"]]
 """A log-density, up to a constant."""

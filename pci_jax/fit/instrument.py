@@ -1,13 +1,15 @@
 """What a fit says about the instrument beyond the delays, drawn from its conditional given each of their draws."""
 
 from collections.abc import Callable, Iterator
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pci_jax.instrument.links import LINKS
+from pci_jax.instrument.links import LINKS, REVERSE
 from pci_jax.ranging.result import DelayEstimate
-from pci_jax.streams.timing import DIFFERENCES
+from pci_jax.streams.pseudoranges import live_links
+from pci_jax.streams.triangle import DIFFERENCES
 
 
 class Derived(NamedTuple):
@@ -61,15 +63,27 @@ def _ranging_draws(estimate: DelayEstimate, offsets: np.ndarray, rng: np.random.
     """From the delays' offsets from their best values."""
     if (biases := estimate.biases) is None:
         return
-    values = biases.values - offsets + rng.normal(0, biases.sd, offsets.shape)
-    yield Derived(("ranging_biases",), LINKS, "s", values)
+    values = biases.values - offsets + rng.normal(0, np.nan_to_num(biases.sd), offsets.shape)
+    yield from _measured(Derived(("ranging_biases",), LINKS, "s", values), np.isfinite(biases.values))
     timing, errors = estimate.timing, estimate.timing_errors(rng, offsets.shape[:2])
     if timing is None or errors is None or estimate.light_course is None:
         return
-    # The clocks were synchronised with the biases still in, and so took up the part of them that looks like offsets.
-    slips = values @ DIFFERENCES / 6 + rng.normal(0, timing.sagnac_sd, (*offsets.shape[:2], 3))
-    times = np.polynomial.legendre.legval(0, estimate.light_course) + offsets + slips @ DIFFERENCES.T
-    yield Derived(("light_times",), LINKS, "s", times * (1 + errors[..., 1:2] + errors[..., 2:] * timing.duration / 2))
+    # The clocks were synchronised with the biases still in. What they took up of them shows as a difference between
+    # the two delays of an arm, so an arm that lacks one tells nothing about its clocks.
+    live = live_links(estimate.record)
+    paired = live & live[list(REVERSE)]
+    undo = DIFFERENCES @ np.linalg.pinv(DIFFERENCES * paired[:, None])
+    times = np.polynomial.legendre.legval(0, estimate.light_course) + offsets
+    times -= np.where(paired, times - (0 if timing.orbital is None else timing.orbital), 0) @ undo.T
+    times += rng.normal(0, timing.sagnac_sd, (*offsets.shape[:2], 3)) @ DIFFERENCES.T
+    times *= 1 + errors[..., 1:2] + errors[..., 2:] * timing.duration / 2
+    yield from _measured(Derived(("light_times",), LINKS, "s", times), live if paired.sum() >= 4 else paired)
+
+
+def _measured(vector: Derived, known: np.ndarray) -> Iterator[Derived]:
+    """The entries that are `known`, unless there are none."""
+    if known.any():
+        yield vector._replace(labels=tuple(compress(vector.labels, known)), draws=vector.draws[..., known])
 
 
 def _term_draws(estimate: DelayEstimate, draws: dict[str, np.ndarray], rng: np.random.Generator) -> Iterator[Derived]:
@@ -82,6 +96,8 @@ def _term_draws(estimate: DelayEstimate, draws: dict[str, np.ndarray], rng: np.r
     widths = np.sqrt(np.diag(terms.covariance))
     errors = rng.multivariate_normal(0 * widths, terms.covariance / np.outer(widths, widths), shape, method="eigh")
     values = terms.mean + (delays - estimate.coefficients.ravel()) @ terms.slopes.T + widths * errors
-    for group, part in zip(terms.groups, terms.split(values), strict=True):
+    # The coupling of a dead angle, or into a dead link, keeps its prior to rounding.
+    informed = terms.split(widths < (1 - 1e-6) * terms.prior_sd)
+    for group, part, known in zip(terms.groups, terms.split(values), informed, strict=True):
         if group.key:
-            yield Derived(group.key, group.labels, group.unit, part)
+            yield from _measured(Derived(group.key, group.labels, group.unit, part), known | (group.key[0] != "ttl"))

@@ -4,6 +4,7 @@ The fitted parameters are a (order + 1, 6) array of seconds. Row 0 holds the del
 multiplies the Legendre polynomial P_k, less its value at the middle, on top of a fixed trend of the same form.
 """
 
+import math
 from typing import TypeVar
 
 import jax
@@ -11,7 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from pci_jax.instrument.links import YEAR
+
 _Samples = TypeVar("_Samples", np.ndarray, Array)
+
+
+def highest_order(duration: float) -> int:
+    """A polynomial order that follows real arms to under a millimetre for `duration` seconds."""
+    return 4 + math.ceil(40 * duration / YEAR)
 
 
 def record_position(samples: _Samples, size: int) -> _Samples:

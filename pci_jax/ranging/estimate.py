@@ -24,7 +24,7 @@ from pci_jax.ranging.result import DelayEstimate as DelayEstimate
 from pci_jax.streams.clock_noise import without_clock_noise
 from pci_jax.streams.frequency_plan import cut_turns
 from pci_jax.streams.layout import Layout, check_band
-from pci_jax.streams.pseudoranges import complete_pseudoranges, fit_course, pseudorange_course
+from pci_jax.streams.pseudoranges import complete_pseudoranges, fit_course, live_links, pseudorange_course
 from pci_jax.streams.synchronisation import CommonClock
 from pci_jax.terms.linear import LinearTerm
 from pci_jax.terms.tilts import KeptTilts
@@ -102,7 +102,9 @@ def fit_delays(
         def fit(record: Measurement, starts: Iterable[Start], more: Sequence[LinearTerm] = ()) -> DelayEstimate | None:
             return best_fit(record, layout, whole_band, starts, lambda *at: [*tilts(*at), *terms, *more])
 
-        if (best := fit(record, starts(record, orbits, None if blind else course, order))) is None:
+        doubt = 0 if blind else int(complete_pseudoranges(record).doubts[live_links(record)].max())
+        first_starts = starts(record, orbits, None if blind else course, doubt if order is None and doubt else order)
+        if (best := fit(record, first_starts)) is None:
             found = diagnose(record) or " ".join([_UNEXPLAINED, *record.notes, _USUAL])
             raise InputError(f"the delays cannot be fitted: {found}")
         start = Start(best.coefficients, best.point.trend, True)
@@ -133,11 +135,13 @@ def fit_delays(
         return _on_own_clocks(combine(estimate, digests, size) if digests else estimate, clock)
 
 
-def _biases(estimate: DelayEstimate, measured: np.ndarray) -> Biases:
-    ranges = complete_pseudoranges(estimate.record)[1]
+def _biases(estimate: DelayEstimate, course: np.ndarray) -> Biases:
+    """NaN for a link that lacks either its pseudoranges or its laser noise."""
+    _, ranges, measured, _ = complete_pseudoranges(estimate.record)
     # Third differences leave only the noise.
     noise = np.diff(ranges, 3, axis=0).std(axis=0) / math.sqrt(20) if len(ranges) > 8 else np.zeros(6)
-    return Biases(measured - estimate.delays, noise / math.sqrt(len(ranges)))
+    known = measured.any(axis=0) & live_links(estimate.record)
+    return Biases(np.where(known, course - estimate.delays, np.nan), noise / np.sqrt(measured.sum(axis=0).clip(1)))
 
 
 def _on_own_clocks(estimate: DelayEstimate, clock: CommonClock) -> DelayEstimate:

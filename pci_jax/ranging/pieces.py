@@ -92,37 +92,33 @@ class Digest(NamedTuple):
 def combine(kept: DelayEstimate, others: Sequence[Digest], size: int) -> DelayEstimate:
     """The estimate from all pieces of a record of `size` samples."""
     every = [own := Digest.of(kept), *others]
-    informations = np.linalg.inv([piece.covariance for piece in every])
-    # A larger bias means a shorter delay.
-    offsets = own.biases.values - np.array([piece.biases.values for piece in every])
-    pull, information = np.einsum("pab,pb->a", informations, offsets), informations[1:].sum(axis=0)
-    covariance = np.linalg.inv(informations.sum(axis=0))
-    step, point = covariance @ pull, kept.point
-    factor = DelayFactor(np.linalg.solve(information, pull) - step, np.linalg.cholesky(information).T)
-
     caveats = [message for piece in every for message in piece.caveats]
-    scatter = np.einsum("pa,pab,pb->", offsets - step, informations, offsets - step)
-    if scipy.special.chdtrc(6 * len(others), scatter) < _UNLIKELY:
+    kept, disagreement = _with_shared_biases(kept, others)
+    if disagreement:
         caveats.append(
-            f"The ranging biases differ by up to {np.ptp(offsets, axis=0).max() * SPEED_OF_LIGHT:.3g} m between the "
-            f"record's {len(every)} pieces, which their errors do not explain. The delays assume constant biases."
+            f"The ranging biases differ by up to {disagreement * SPEED_OF_LIGHT:.3g} m between the record's {len(every)} "
+            "pieces, which their errors do not explain. The delays and the biases are those of the middle piece alone."
+        )
+    fits = [piece.terms for piece in every if piece.terms is not None]
+    terms = _pooled(fits)
+    if terms is not None and _disagree(fits, terms):
+        terms = own.terms
+        caveats.append(
+            f"The tilt-to-length couplings differ between the record's {len(every)} pieces, which their errors do not "
+            "explain. Those of the middle piece are reported."
         )
     caveats += [
         f"LASER NOISE MAY BE LEFT IN the piece from time stamp {piece.t0:.0f} s: its residual is {ratio:.3g} times the floor."
         for piece in others
         if not (ratio := piece.power / (3 * piece.bins)) < LASER_FREE
     ]
-    elsewhere = size - len(point.counted)
+    elsewhere = size - len(kept.point.counted)
     in_order = sorted(every, key=lambda piece: piece.t0)
     keys = dict.fromkeys(key for piece in every for key in piece.findings)
     return replace(
         kept,
-        point=point._replace(delays=point.delays + step, streams=point.streams + point.slopes @ step),
-        covariance=covariance,
         converged=all(piece.converged for piece in every),
-        terms=_pooled([piece.terms for piece in every if piece.terms is not None]),
-        biases=Biases(own.biases.values - step, own.biases.sd / math.sqrt(len(every))),
-        elsewhere=factor,
+        terms=terms,
         others=OtherPieces(
             len(others),
             sum(piece.power for piece in others),
@@ -135,6 +131,45 @@ def combine(kept: DelayEstimate, others: Sequence[Digest], size: int) -> DelayEs
     )
 
 
+def _with_shared_biases(kept: DelayEstimate, others: Sequence[Digest]) -> tuple[DelayEstimate, float]:
+    """The estimate with what the others say of its biases, and 0. If they disagree: as it was, and by how much, s."""
+    assert kept.biases is not None
+    size, point = len(kept.covariance), kept.point
+    offsets, informations, shared = np.zeros((len(others), size)), np.zeros((len(others), size, size)), np.zeros(6)
+    for piece, offset, information in zip(others, offsets, informations, strict=True):
+        links = np.flatnonzero(np.isfinite(kept.biases.values + piece.biases.values))
+        # A larger bias means a shorter delay.
+        offset[links] = (kept.biases.values - piece.biases.values)[links]
+        information[np.ix_(links, links)] = np.linalg.inv(piece.covariance[np.ix_(links, links)])
+        shared[links] += 1
+    pull, information = np.einsum("pab,pb->a", informations, offsets), informations.sum(axis=0)
+    covariance = np.linalg.solve(np.eye(size) + kept.covariance @ information, kept.covariance)
+    step = covariance @ pull
+    scatter = np.einsum("pa,pab,pb->", offsets, informations, offsets) - step @ pull
+    if scipy.special.chdtrc(shared.sum(), scatter) < _UNLIKELY:
+        return kept, float(np.ptp(np.vstack([offsets, np.zeros(size)]), axis=0).max())
+    values, axes = np.linalg.eigh(information)
+    moved = point._replace(
+        delays=point.delays + step.reshape(point.delays.shape), streams=point.streams + point.slopes @ step
+    )
+    biases = Biases(kept.biases.values - step[:6], kept.biases.sd / np.sqrt(1 + shared))
+    factor = DelayFactor(np.linalg.lstsq(information, pull)[0] - step, np.sqrt(values.clip(0))[:, None] * axes.T)
+    return replace(kept, point=moved, covariance=covariance, biases=biases, elsewhere=factor), 0.0
+
+
+def _disagree(fits: Sequence[TermFit], pooled: TermFit) -> bool:
+    """Whether the pieces' coefficients scatter around the pooled ones by more than their errors allow."""
+    scatter = freedom = 0.0
+    widths = pooled.prior_sd
+    for fit in fits:
+        variances, axes = np.linalg.eigh(fit.covariance / np.outer(widths, widths))
+        # Where the prior dominates a piece, its mean says nothing.
+        informed = variances < 0.1
+        scatter += np.sum((((fit.mean - pooled.mean) / widths) @ axes)[informed] ** 2 / variances[informed])
+        freedom += informed.sum()
+    return bool(scipy.special.chdtrc(freedom, scatter) < _UNLIKELY)
+
+
 def _pooled(fits: Sequence[TermFit]) -> TermFit | None:
     """The product of the pieces' posteriors, with the prior counted once."""
     if not fits:
@@ -143,7 +178,8 @@ def _pooled(fits: Sequence[TermFit]) -> TermFit | None:
     informations = np.linalg.inv([fit.covariance / np.outer(widths, widths) for fit in fits])
     covariance = np.linalg.inv(informations.sum(axis=0) - (len(fits) - 1) * np.eye(len(widths)))
     shares = widths[:, None] * (covariance @ informations) / widths
-    mean, slopes = (
-        sum(share @ getattr(fit, name) for share, fit in zip(shares, fits, strict=True)) for name in ("mean", "slopes")
-    )
-    return TermFit(fits[0].groups, np.asarray(mean), covariance * np.outer(widths, widths), np.asarray(slopes))
+    mean, slopes = np.einsum("pab,pb->a", shares, [fit.mean for fit in fits]), shares[0] @ fits[0].slopes
+    # The other pieces share only the biases with the first, and no correction to its delays' course.
+    for share, fit in zip(shares[1:], fits[1:], strict=True):
+        slopes[:, :6] += share @ fit.slopes[:, :6]
+    return TermFit(fits[0].groups, mean, covariance * np.outer(widths, widths), slopes)

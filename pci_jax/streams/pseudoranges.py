@@ -1,40 +1,64 @@
 """The smooth course of a record's pseudoranges."""
 
-import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
+from pci_jax.instrument.course import highest_order as highest_order
 from pci_jax.instrument.course import record_position
-from pci_jax.instrument.links import YEAR
-from pci_jax.instrument.measurement import Measurement
+from pci_jax.instrument.measurement import Measurement, missing_links
+from pci_jax.streams.triangle import fill_pseudoranges
 
 Course = tuple[np.ndarray, np.ndarray | None]
 _MOST_POINTS = 100_000
 
 
-def highest_order(duration: float) -> int:
-    """A polynomial order that follows real arms to under a millimetre for `duration` seconds."""
-    return 4 + math.ceil(40 * duration / YEAR)
+class Ranges(NamedTuple):
+    """A record's pseudoranges, with what some links lack filled in from the others. There may be no points."""
+
+    samples: np.ndarray
+    """(points,): where they lie in the record."""
+    values: np.ndarray
+    """(points, 6) seconds."""
+    measured: np.ndarray
+    """(points, 6): False for what was filled in."""
+    doubts: np.ndarray
+    """(6,): the order of the polynomial by which the filling may have spoiled each link's course."""
 
 
-def complete_pseudoranges(measurement: Measurement) -> tuple[np.ndarray, np.ndarray]:
-    """The sample numbers at which all six pseudoranges are known, and those (points, 6) seconds. Both may be empty."""
-    if measurement.pseudoranges is None:
-        return np.empty(0), np.empty((0, 6))
+def live_links(measurement: Measurement) -> np.ndarray:
+    """(6,): True for the links that have any sample, whose laser noise then measures their delay."""
+    return np.asarray(~missing_links(measurement)[measurement.warm_up :].all(axis=0))
+
+
+def pseudorange_samples(measurement: Measurement) -> np.ndarray:
+    """The sample numbers of the pseudoranges' time stamps, which need not be whole."""
     times = measurement.pseudorange_times
-    samples = np.arange(len(measurement.links)) if times is None else (times - measurement.t0) / measurement.dt
-    good = np.flatnonzero(np.isfinite(measurement.pseudoranges).all(axis=1) & (samples >= measurement.warm_up))
-    good = good[:: 1 + len(good) // _MOST_POINTS]
-    return samples[good], measurement.pseudoranges[good]
+    return np.arange(len(measurement.links)) if times is None else (times - measurement.t0) / measurement.dt
+
+
+def complete_pseudoranges(measurement: Measurement) -> Ranges:
+    """The points at which all six pseudoranges are known or can be filled in."""
+    size, samples, given = len(measurement.links), np.empty(0), np.empty((0, 6))
+    if measurement.pseudoranges is not None:
+        samples = pseudorange_samples(measurement)
+        some = np.flatnonzero(np.isfinite(measurement.pseudoranges).any(axis=1) & (samples >= measurement.warm_up))
+        some = some[:: 1 + len(some) // _MOST_POINTS]
+        samples, given = samples[some], measurement.pseudoranges[some]
+    if (measured := np.isfinite(given)).all():
+        return Ranges(samples, given, measured, np.zeros(6, int))
+    values, doubts = fill_pseudoranges(record_position(samples, size), given, size * measurement.dt)
+    good = np.isfinite(values).all(axis=1)
+    return Ranges(samples[good], values[good], measured[good], doubts)
 
 
 def pseudorange_course(measurement: Measurement) -> Course | None:
     """Mid-record delays and Legendre trend from the pseudoranges. The trend is None if they show no flexing."""
-    (samples, ranges), size = complete_pseudoranges(measurement), len(measurement.links)
-    if not len(samples):
+    ranges, size = complete_pseudoranges(measurement), len(measurement.links)
+    if not len(ranges.samples):
         return None
-    series = fit_course(record_position(samples, size), ranges, size * measurement.dt)
+    series = fit_course(record_position(ranges.samples, size), ranges.values, size * measurement.dt)
     return legendre.legval(0, series), series if len(series) > 1 else None
 
 

@@ -26,14 +26,17 @@ class CommonClock(NamedTuple):
     elapsed: np.ndarray
     ranges: np.ndarray
     """The pseudoranges on that clock, at the times `elapsed` from the first stamp."""
+    measured: np.ndarray
+    """False for those that were filled in from other links."""
 
     @classmethod
     def of(cls, measurement: Measurement, orbits: Orbits | None) -> "CommonClock":
         """Solve for a record's clocks."""
         if (clocks := own_clocks(measurement)) is not None:
-            return cls(measurement, *solve_timing(measurement, clocks, orbits))
-        samples, ranges = complete_pseudoranges(measurement)
-        return cls(measurement, None, samples * measurement.dt, ranges)
+            timing, ranges = solve_timing(measurement, clocks, orbits)
+        else:
+            timing, ranges = None, complete_pseudoranges(measurement)
+        return cls(measurement, timing, ranges.samples * measurement.dt, ranges.values, ranges.measured)
 
     def caveats(self) -> tuple[str, ...]:
         """One sentence for each thing that the clocks need and the record lacks."""
@@ -60,7 +63,7 @@ class CommonClock(NamedTuple):
         inside = (self.elapsed >= first * dt) & (self.elapsed <= (first + size) * dt)
         changes: dict[str, Any] = {
             "t0": whole.t0 + first * dt,
-            "pseudoranges": self.ranges[inside] if inside.any() else None,
+            "pseudoranges": np.where(self.measured, self.ranges, np.nan)[inside] if inside.any() else None,
             "pseudorange_times": whole.t0 + self.elapsed[inside] if inside.any() else None,
         }
         tables = {name: table for name in _OWNERS if (table := getattr(whole, name)) is not None}

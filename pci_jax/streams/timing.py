@@ -18,13 +18,13 @@ import scipy
 from numpy.polynomial import legendre
 
 from pci_jax.instrument.clocks import Clocks
+from pci_jax.instrument.course import highest_order
 from pci_jax.instrument.links import EMITTER, NOMINAL_DELAY, PROPER_RATE, RECEIVER, REVERSE, SPEED_OF_LIGHT, YEAR
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
-from pci_jax.streams.pseudoranges import complete_pseudoranges, fit_course, highest_order
+from pci_jax.streams.pseudoranges import Ranges, complete_pseudoranges, fit_course
+from pci_jax.streams.triangle import DIFFERENCES
 
-DIFFERENCES = np.eye(3)[list(RECEIVER)] - np.eye(3)[list(EMITTER)]
-"""(6, 3): what the clocks' offsets add to the pseudoranges. Its transpose over 6 is its pseudo-inverse."""
 _ASYMMETRY = 0.1
 """Seconds by which an arm's two pseudoranges can differ only through the clocks."""
 _SMOOTHING = 300.0
@@ -36,7 +36,7 @@ _DRIFTING, _STEADY = (10.0, 1e-6, 2e-14, 2e-22), (10.0, 1e-10, 0.0, 0.0)
 _WANDER = 1e-4
 """Seconds: that of each further Legendre term, and the least error of a correlation."""
 _SAGNAC, _KNOWN_SAGNAC = 6e-4, 0.1 / SPEED_OF_LIGHT
-"""Error of a clock's offset from the others that is due to the links' asymmetry, without and with orbits, s."""
+"""`Timing.sagnac_sd` without and with orbits."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,13 @@ class Timing:
     """Whether time correlations went in."""
     walk_sd: float
     """Error of a pseudorange at the middle of the record that is due to `walk`, s."""
-    sagnac_sd: float
+    orbital: np.ndarray | None
+    """The orbits' six light times at the middle of the record, s, if there are orbits."""
+
+    @property
+    def sagnac_sd(self) -> float:
+        """Error of a clock's offset from the others that is due to the links' asymmetry, s."""
+        return _SAGNAC if self.orbital is None else _KNOWN_SAGNAC
 
     def offsets(self, elapsed: np.ndarray) -> np.ndarray:
         """(times, 3): s."""
@@ -74,23 +80,21 @@ def own_clocks(measurement: Measurement) -> Clocks | None:
     """The record's clocks, or plain ones if only its pseudoranges show that it has any."""
     if measurement.clocks is not None:
         return measurement.clocks
-    ranges = complete_pseudoranges(measurement)[1]
+    ranges = complete_pseudoranges(measurement).values
     opposed, mean = np.abs(ranges - ranges[:, REVERSE]), (ranges + ranges[:, REVERSE]) / 2
     # Arms that are far from the nominal ones are those of a made-up constellation, whose links may differ at will.
     real = len(ranges) and np.abs(mean / NOMINAL_DELAY - 1).max() < 0.03 and not measurement.pseudorange_period
     return Clocks() if real and opposed.max() > 2 * _ASYMMETRY else None
 
 
-def solve_timing(
-    measurement: Measurement, clocks: Clocks, orbits: Orbits | None
-) -> tuple[Timing, np.ndarray, np.ndarray]:
-    """The clocks, and the pseudoranges on TCB: their (points,) times from the first stamp, and (points, 6) seconds."""
+def solve_timing(measurement: Measurement, clocks: Clocks, orbits: Orbits | None) -> tuple[Timing, Ranges]:
+    """The clocks, and the pseudoranges on TCB."""
     duration = len(measurement.links) * measurement.dt
-    samples, ranges = complete_pseudoranges(measurement)
+    samples, ranges, measured, doubts = complete_pseudoranges(measurement)
     if len(samples) < 6:
         mean, errors, tied = _tie(measurement, clocks, np.zeros((1, 3)))
-        timing = Timing(duration, mean[:, None] * np.ones(3), _no_walk, errors, tied, 0.0, _SAGNAC)
-        return timing, np.empty(0), np.empty((0, 6))
+        timing = Timing(duration, mean[:, None] * np.ones(3), _no_walk, errors, tied, 0.0, None)
+        return timing, Ranges(samples[:0], ranges[:0], measured[:0], 0 * doubts)
 
     elapsed = samples * measurement.dt
     x = 2 * elapsed / duration - 1
@@ -98,7 +102,9 @@ def solve_timing(
     rough = ranges - _at(course, elapsed, duration)
     order = min(highest_order(duration), (len(x) - 1) // 3)
     fit = np.linalg.pinv(legendre.legvander(x, order))
-    known = 0 if orbits is None else _light_times(orbits, measurement.t0 - measurement.time_lag + elapsed)
+    start = measurement.t0 - measurement.time_lag
+    orbital = None if orbits is None else _light_times(orbits, start + np.append(elapsed, duration / 2))
+    known = 0 if orbital is None else orbital[:-1]
     relative, flights = np.zeros((order + 1, 3)), np.full((len(x), 6), NOMINAL_DELAY)
     for _ in range(5):
         relative += fit @ ((flights if relative.any() else ranges) - known) @ DIFFERENCES / 6
@@ -111,8 +117,8 @@ def solve_timing(
                 flights[:, link] = _at(course[:, link], elapsed + ahead, duration) - ahead + behind
 
     walk, walk_sd = _follow(elapsed, rough, duration)
-    timing = Timing(duration, series, walk, errors, tied, walk_sd, _SAGNAC if orbits is None else _KNOWN_SAGNAC)
-    return timing, elapsed, flights + rough - walk(elapsed) @ DIFFERENCES.T
+    timing = Timing(duration, series, walk, errors, tied, walk_sd, None if orbital is None else orbital[-1])
+    return timing, Ranges(samples, flights + rough - walk(elapsed) @ DIFFERENCES.T, measured, doubts)
 
 
 def _at(series: np.ndarray, elapsed: np.ndarray, duration: float) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Tilt-to-length noise: link ij gains −(C_local φ̇_ij + D_ij C_distant φ̇_ji) / c, and the same for η."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -12,9 +13,10 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from pci_jax.errors import InputError
 from pci_jax.instrument.course import record_position
 from pci_jax.instrument.fourier import fourier_scale
-from pci_jax.instrument.links import LINKS, RECEIVER, REVERSE, SPEED_OF_LIGHT
+from pci_jax.instrument.links import ADJACENT, LINKS, RECEIVER, REVERSE, SPEED_OF_LIGHT
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.linalg.precision import require_float64
+from pci_jax.streams.angles import bridged
 from pci_jax.streams.resampling import resample
 from pci_jax.terms.linear import Coefficients
 
@@ -53,40 +55,79 @@ def tilt_noise(
 
 @dataclass(frozen=True, eq=False)
 class Tilts:
-    """One kind of coupling on all six benches: a `LinearTerm`."""
+    """Couplings that each turn one series of angular rates into noise on one link: a `LinearTerm`."""
 
     coefficients: Coefficients
-    spectra: Complex[np.ndarray, "6 bins"]
-    """Fourier data that a unit of each bench's coupling adds to one link, from 0 Hz up."""
+    spectra: Complex[np.ndarray, "couplings bins"]
+    """Fourier data that a unit of each coupling adds to one link, from 0 Hz up."""
     links: tuple[int, ...]
     """Which link that is."""
     duration: float
 
-    def columns(self, frequencies: np.ndarray) -> Complex[np.ndarray, "bins 6 6"]:
-        """The links' Fourier data for 1 m/rad on each bench."""
-        columns = np.zeros((6, 6, len(frequencies)), complex)
-        columns[range(6), self.links] = self.spectra[:, np.rint(frequencies * self.duration).astype(int)]
+    def columns(self, frequencies: np.ndarray) -> Complex[np.ndarray, "bins 6 couplings"]:
+        """The links' Fourier data for 1 m/rad of each coupling."""
+        columns = np.zeros((len(self.links), 6, len(frequencies)), complex)
+        columns[range(len(self.links)), self.links] = self.spectra[:, np.rint(frequencies * self.duration).astype(int)]
         return columns.T
 
 
+def unreported(spectra: Sequence[np.ndarray], links: Sequence[int], duration: float) -> Tilts:
+    """Further couplings, which a fit only allows for."""
+    labels = tuple(f"tilt {k}" for k in range(len(links)))
+    return Tilts(Coefficients((), labels, PRIOR_SD, "m/rad"), np.array(spectra), tuple(links), duration)
+
+
 def tilt_terms(measurement: Measurement, delays: np.ndarray, trend: np.ndarray | None) -> list[Tilts]:
-    """The four kinds of coupling, for mid-record delays and their Legendre trend. Empty if no angle was measured."""
+    """The four kinds of coupling, for mid-record delays and their Legendre trend. Empty if no angle was measured.
+
+    If some angles are missing, a fifth term follows.
+    """
     if measurement.angular_rates is None:
         return []
     size, dt = len(measurement.links), measurement.dt
-    rates = _expected_rates(measurement) / -SPEED_OF_LIGHT
     derivative = 2j * np.pi * np.fft.rfftfreq(size, dt)
+
+    def arriving(spectra: np.ndarray, link: int) -> np.ndarray:
+        spectra = spectra * np.exp(-derivative * delays[link])
+        if trend is None:
+            return spectra
+        course = np.polynomial.legendre.legval(record_position(np.arange(size), size), trend[:, link])
+        return _delayed(spectra, derivative, course - course[size // 2])
+
+    rates = _expected_rates(measurement) / -SPEED_OF_LIGHT
     distant = np.empty_like(rates)
     for bench, link in enumerate(REVERSE):
-        distant[bench::6] = rates[bench::6] * np.exp(-derivative * delays[link])
-        if trend is not None:
-            course = np.polynomial.legendre.legval(record_position(np.arange(size), size), trend[:, link])
-            distant[bench::6] = _delayed(distant[bench::6], derivative, course - course[size // 2])
+        distant[bench::6] = arriving(rates[bench::6], link)
     spectra = (rates[:6], distant[:6], rates[6:], distant[6:])
-    return [
+    terms = [
         Tilts(Coefficients(("ttl", kind), LINKS, PRIOR_SD, "m/rad"), own, links, size * dt)
         for kind, own, links in zip(KINDS, spectra, (tuple(range(6)), REVERSE) * 2, strict=True)
     ]
+    further = [
+        column
+        for bench, rate in _stand_ins(measurement, rates)
+        for column in ((rate, bench), (arriving(rate, REVERSE[bench]), REVERSE[bench]))
+    ]
+    if further:
+        terms.append(unreported([rate for rate, _ in further], [link for _, link in further], size * dt))
+    return terms
+
+
+def _stand_ins(measurement: Measurement, rates: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each bench that lacks an angle, and the Fourier data of its neighbour's angle during that time.
+
+    Both benches turn with their spacecraft. Without a coupling of its own for that shared part, the noise of the
+    missing angle would be blamed on the neighbour.
+    """
+    assert measurement.angular_rates is not None
+    missing = np.isnan(measurement.angular_rates)
+    for angle in np.flatnonzero(missing.any(axis=0)):
+        bench = int(angle % 6)
+        neighbour = angle - bench + ADJACENT[bench]
+        unseen = missing[:, angle] & ~missing[:, neighbour]
+        if unseen.any():
+            series = scipy.fft.irfft(rates[neighbour], len(unseen))
+            yield bench, scipy.fft.rfft(bridged(series, ~unseen, measurement.dt))
 
 
 class KeptTilts:
@@ -124,10 +165,11 @@ def _expected_rates(measurement: Measurement) -> Complex[np.ndarray, "12 bins"]:
     """
     assert measurement.angular_rates is not None
     size, dt = len(measurement.links), measurement.dt
-    present = ~np.isnan(measurement.angular_rates).any(axis=1) & (np.arange(size) >= measurement.warm_up)
-    spectra = np.stack(
-        [scipy.fft.rfft(np.where(present, rate - rate[present].mean(), 0)) for rate in measurement.angular_rates.T]
-    )
+    spectra, shares = np.zeros((12, size // 2 + 1), complex), np.ones(12)
+    for angle, rate in enumerate(measurement.angular_rates.T):
+        if (present := ~np.isnan(rate) & (np.arange(size) >= measurement.warm_up)).any():
+            spectra[angle] = scipy.fft.rfft(bridged(rate - rate[present].mean(), ~present, dt))
+            shares[angle] = present.mean()
     spectra *= fourier_scale(size, dt)
     if not measurement.noise.angle:
         return spectra
@@ -140,7 +182,8 @@ def _expected_rates(measurement: Measurement) -> Complex[np.ndarray, "12 bins"]:
         for spacecraft in range(3):
             own = np.flatnonzero(np.array(RECEIVER * 2) == spacecraft)
             part = spectra[own, bins]
-            ratios, axes = np.linalg.eigh((part @ part.conj().T).real / (present.mean() * np.sum(noise[bins] ** 2)))
+            power = (part @ part.conj().T).real / np.sqrt(np.outer(shares[own], shares[own]))
+            ratios, axes = np.linalg.eigh(power / np.sum(noise[bins] ** 2))
             spectra[own, bins] = (axes * (1 - 1 / np.maximum(ratios, 1))) @ axes.T @ part
         start = bins.stop
     return spectra

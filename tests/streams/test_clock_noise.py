@@ -47,3 +47,22 @@ def test_each_beatnote_gets_back_its_own_clocks_noise():
     }
     clean = pci_jax.remove_clock_noise(pci_jax.Measurement(tables[:, :6], DT, delayed=tables[:, 6:], **telemetry))
     assert np.abs(np.hstack([clean.links, clean.delayed]) / offsets).max() < 1e-2
+
+
+@pytest.mark.parametrize(("links", "first"), [([1], 0), ([1, 4], 0), ([0, 2, 5], 0), ([3], SIZE // 3)])
+def test_missing_sidebands_come_from_the_other_links(links, first):
+    delays, offsets = DELAYS.mean(axis=0), np.linspace(1e-8, 8e-8, 12)
+    direct = np.stack([noise(TIMES - delays[k], EMITTER[k]) - noise(TIMES, RECEIVER[k]) for k in range(6)], 1)
+    # Each link has lost a polynomial that was fitted to its own samples.
+    direct[:, links] += 0.1 * TIMES[:, None] / TIMES[-1]
+    direct[first:, links] = np.nan
+    tables = np.stack([-offsets[k] * noise(TIMES, RECEIVER[k]) for k in range(6)], 1)
+    record = pci_jax.Measurement(
+        tables,
+        DT,
+        sidebands=np.pad(direct, ((0, 0), (0, 6))),
+        beatnotes=(TIMES[[0, -1]], np.tile(offsets, (2, 1))),
+        pseudoranges=np.tile(delays, (SIZE, 1)),
+        detrended=True,
+    )
+    assert np.abs(pci_jax.remove_clock_noise(record).links / offsets[:6]).max() < 2e-2

@@ -76,7 +76,7 @@ def _ranging_draws(estimate: DelayEstimate, offsets: np.ndarray, rng: np.random.
     times = np.polynomial.legendre.legval(0, estimate.light_course) + offsets
     times -= np.where(paired, times - (0 if timing.orbital is None else timing.orbital), 0) @ undo.T
     times += rng.normal(0, timing.sagnac_sd, (*offsets.shape[:2], 3)) @ DIFFERENCES.T
-    times *= 1 + errors[..., 1:2] + errors[..., 2:] * timing.duration / 2
+    times *= 1 - timing.rate + errors[..., 1:2] + errors[..., 2:] * timing.duration / 2
     yield from _measured(Derived(("light_times",), LINKS, "s", times), live if paired.sum() >= 4 else paired)
 
 

@@ -21,6 +21,9 @@ class Clocks:
     """Whether the beatnotes hold clock noise."""
     drifting: bool = True
     """False if each clock keeps its spacecraft's proper time exactly."""
+    proper_epoch: float | None = None
+    """If given, the record is put on the spacecraft's mean proper time, which equalled TCB at this time, s. That is for a
+    simulation whose waves keep proper time. Light times stay in TCB."""
 
     def __post_init__(self) -> None:
         if self.correlations is not None or self.correlation_times is not None:

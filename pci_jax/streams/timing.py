@@ -21,12 +21,14 @@ from pci_jax.instrument.clocks import Clocks
 from pci_jax.instrument.course import highest_order
 from pci_jax.instrument.links import EMITTER, NOMINAL_DELAY, PROPER_RATE, RECEIVER, REVERSE, SPEED_OF_LIGHT, YEAR
 from pci_jax.instrument.measurement import Measurement
-from pci_jax.instrument.orbits import Orbits
+from pci_jax.instrument.orbits import Orbits, proper_rate
 from pci_jax.streams.pseudoranges import Ranges, complete_pseudoranges, fit_course
 from pci_jax.streams.triangle import DIFFERENCES
 
 _ASYMMETRY = 0.1
 """Seconds by which an arm's two pseudoranges can differ only through the clocks."""
+_AT_REST = 1e-4
+"""Seconds. The two light times of some arm differ by ten times more in a constellation that orbits the Sun."""
 _SMOOTHING = 300.0
 """Seconds. Over shorter times the pseudoranges' noise, 0.9 m/√Hz, exceeds the clocks' random walk."""
 _ALLAN = 7e-14
@@ -56,6 +58,8 @@ class Timing:
     """Error of a pseudorange at the middle of the record that is due to `walk`, s."""
     orbital: np.ndarray | None
     """The orbits' six light times at the middle of the record, s, if there are orbits."""
+    rate: float
+    """That of the common clock against TCB, less 1. It is 0 unless the clocks have a `proper_epoch`."""
 
     @property
     def sagnac_sd(self) -> float:
@@ -91,9 +95,11 @@ def solve_timing(measurement: Measurement, clocks: Clocks, orbits: Orbits | None
     """The clocks, and the pseudoranges on TCB."""
     duration = len(measurement.links) * measurement.dt
     samples, ranges, measured, doubts = complete_pseudoranges(measurement)
+    rate = _proper_rate(measurement, ranges, orbits)
+    common_rate = 0.0 if clocks.proper_epoch is None else rate
     if len(samples) < 6:
-        mean, errors, tied = _tie(measurement, clocks, np.zeros((1, 3)))
-        timing = Timing(duration, mean[:, None] * np.ones(3), _no_walk, errors, tied, 0.0, None)
+        mean, errors, tied = _tie(measurement, clocks, np.zeros((1, 3)), rate)
+        timing = Timing(duration, mean[:, None] * np.ones(3), _no_walk, errors, tied, 0.0, None, common_rate)
         return timing, Ranges(samples[:0], ranges[:0], measured[:0], 0 * doubts)
 
     elapsed = samples * measurement.dt
@@ -108,7 +114,7 @@ def solve_timing(measurement: Measurement, clocks: Clocks, orbits: Orbits | None
     relative, flights = np.zeros((order + 1, 3)), np.full((len(x), 6), NOMINAL_DELAY)
     for _ in range(5):
         relative += fit @ ((flights if relative.any() else ranges) - known) @ DIFFERENCES / 6
-        mean, errors, tied = _tie(measurement, clocks, relative)
+        mean, errors, tied = _tie(measurement, clocks, relative, rate)
         series = np.stack([_added(mean, own) for own in relative.T], 1)
         for link, (receiver, emitter) in enumerate(zip(RECEIVER, EMITTER, strict=True)):
             ahead = _at(series[:, receiver], elapsed, duration)
@@ -117,8 +123,17 @@ def solve_timing(measurement: Measurement, clocks: Clocks, orbits: Orbits | None
                 flights[:, link] = _at(course[:, link], elapsed + ahead, duration) - ahead + behind
 
     walk, walk_sd = _follow(elapsed, rough, duration)
-    timing = Timing(duration, series, walk, errors, tied, walk_sd, None if orbital is None else orbital[-1])
+    timing = Timing(
+        duration, series, walk, errors, tied, walk_sd, None if orbital is None else orbital[-1], common_rate
+    )
     return timing, Ranges(samples, flights + rough - walk(elapsed) @ DIFFERENCES.T, measured, doubts)
+
+
+def _proper_rate(measurement: Measurement, ranges: np.ndarray, orbits: Orbits | None) -> float:
+    """The spacecraft's mean rate of proper time against TCB, less 1."""
+    if orbits is not None:
+        return proper_rate(orbits, measurement.t0, measurement.t0 + len(measurement.links) * measurement.dt)
+    return 0.0 if len(ranges) and np.abs(ranges - ranges[:, REVERSE]).max() < _AT_REST else PROPER_RATE
 
 
 def _at(series: np.ndarray, elapsed: np.ndarray, duration: float) -> np.ndarray:
@@ -170,7 +185,9 @@ def _follow(
     return walk, math.hypot(noise * math.sqrt(kept / 3), _ALLAN * math.sqrt(2) * max(nearest, _SMOOTHING))
 
 
-def _tie(measurement: Measurement, clocks: Clocks, relative: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+def _tie(
+    measurement: Measurement, clocks: Clocks, relative: np.ndarray, rate: float
+) -> tuple[np.ndarray, np.ndarray, bool]:
     """The Legendre series of the clocks' mean offset, `Timing.errors` and `Timing.tied`."""
     duration = len(measurement.links) * measurement.dt
     times, values = np.empty(0), np.empty((0, 3))
@@ -181,13 +198,18 @@ def _tie(measurement: Measurement, clocks: Clocks, relative: np.ndarray) -> tupl
         values[((times < 0) | (times > duration)) & np.isnan(values).any(axis=1)] = np.nan
     counts = np.isfinite(values).sum(axis=1)
     times, means, counts = times[counts > 0], np.nanmean(values[counts > 0], axis=1), counts[counts > 0]
+    if clocks.proper_epoch is not None:
+        means, rate = means - rate * (times - measurement.time_lag + measurement.t0 - clocks.proper_epoch), 0.0
+        if not clocks.drifting:
+            # Such clocks are their own reference, whatever the ground measured.
+            times, means, counts = np.array([0.0, duration]), np.zeros(2), np.full(2, 3)
 
     # Each row of `modes` is a Legendre series with a unit normal coefficient.
     modes = np.eye(4 + int(8 * duration / YEAR)) * _WANDER
     for k, width in enumerate(_DRIFTING if clocks.drifting else _STEADY):
         modes[k] = 0
         modes[k, : k + 1] = legendre.poly2leg(np.eye(k + 1)[k]) * width * (duration / 2) ** k / math.factorial(k)
-    prior = _added(np.full(2, PROPER_RATE * duration / 2), 0 * modes[0])
+    prior = _added(np.full(2, rate * duration / 2), 0 * modes[0])
     weights = np.sqrt(counts) / math.hypot(clocks.correlation_sd, _WANDER)
     design = np.vstack([_at(modes.T, times, duration) * weights[:, None], np.eye(len(modes))])
     misses = np.append((means - _at(prior, times, duration)) * weights, np.zeros(len(modes)))

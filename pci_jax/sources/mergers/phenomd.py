@@ -1,7 +1,9 @@
 """IMRPhenomD, from the optional package ripplegw."""
 
 import functools
-from collections.abc import Mapping
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from types import ModuleType
 
 import jax
@@ -23,7 +25,7 @@ def ripple() -> ModuleType:
     before = jax.config.values["jax_enable_x64"]
     try:
         # It builds its tables as it is imported, which may be inside jit or without 64-bit mode.
-        with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+        with jax.ensure_compile_time_eval(), jax.enable_x64(True), _without_rounded_copy():
             import ripplegw
     except ImportError as error:
         raise InputError(
@@ -32,6 +34,28 @@ def ripple() -> ModuleType:
     finally:
         jax.config.update("jax_enable_x64", before)
     return ripplegw
+
+
+@contextmanager
+def _without_rounded_copy() -> Iterator[None]:
+    """Hide a ripplegw that was imported without 64-bit mode, whose tables are float32, so that the block gets its own."""
+
+    def loaded() -> dict[str, ModuleType]:
+        return {name: module for name, module in sys.modules.copy().items() if name.split(".")[0] == "ripplegw"}
+
+    theirs = loaded()
+    values = (value for module in theirs.values() if module for value in vars(module).values())
+    if not any(isinstance(value, jax.Array) and value.dtype == jnp.float32 for value in values):
+        yield
+        return
+    for name in theirs:
+        del sys.modules[name]
+    try:
+        yield
+    finally:
+        for name in loaded():
+            del sys.modules[name]
+        sys.modules.update(theirs)
 
 
 def imr_phenom_d(

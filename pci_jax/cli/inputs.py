@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pci_jax.cli.options import announce
+from pci_jax.errors import InputError
 
 if TYPE_CHECKING:
     from pci_jax.instrument.measurement import Measurement
@@ -23,6 +24,7 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="a lisainstrument, Mojito or pci-jax file, or named links in .npz, HDF5 or CSV",
     )
+    parser.add_argument("bricks", type=Path, nargs="*", metavar="BRICK", help="further Mojito bricks, to add to FILE")
     group = parser.add_argument_group("for plain .npz, HDF5 and text files")
     group.add_argument("--unit", choices=("hz", "fractional"), type=str.lower, help="unit of the link series")
     group.add_argument("--dt", type=float, metavar="SECONDS", help="sampling interval, if the file has no times")
@@ -45,7 +47,9 @@ def read_inputs(arguments: argparse.Namespace, whole_band: bool = False) -> tupl
     from pci_jax.streams.layout import check_band
 
     band, orbits = arguments.band, None if arguments.orbits is None else read_orbits(arguments.orbits)
-    with open_record(arguments.file, **input_options(arguments)) as record:
+    with open_record(arguments.file, *arguments.bricks, **input_options(arguments)) as record:
+        if record.unfit:
+            raise InputError(record.unfit)
         empty = outline(record)
         if band is not None:
             check_band(empty, band)

@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from pci_jax.io.describe import describe
 
-    rows = describe(arguments.file, **input_options(arguments))
+    rows = describe(arguments.file, *arguments.bricks, **input_options(arguments))
     width = max(len(label) for label, _ in rows)
     for label, text in rows:
         print(f"{label:<{width}}  {text}")

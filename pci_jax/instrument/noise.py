@@ -1,7 +1,9 @@
 """Nominal noise curves, as one-sided PSDs of fractional frequency."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
@@ -15,6 +17,7 @@ from pci_jax.linalg.precision import refuse_rounding
 
 LASER_FREQUENCY = 281_759e9
 LASER_ASD = 28.2
+_READOUT_KNEE, _ACCELERATION_KNEES = 2e-3, (4e-4, 8e-3, 0.0)
 
 
 class NoiseLevels(NamedTuple):
@@ -46,6 +49,15 @@ class NoiseLevels(NamedTuple):
     """Noise of the clock's tone on each first bench, in 1/√Hz at 1 Hz. Removing the clock noise leaves it in its place."""
     beatnote_products: tuple[float, ...] = ()
     """The mean 12 × 12 products of `Measurement.beatnotes`, which scale that. `remove_clock_noise` sets them."""
+    readout_knee: float = _READOUT_KNEE
+    """Hz. Below it, the displacement noise of the three interferometers rises as 1/f² in amplitude."""
+    backlink_knee: float = _READOUT_KNEE
+    """The same for the backlink."""
+    acceleration_knees: tuple[float, float, float] = _ACCELERATION_KNEES
+    """Hz: a, b and c in the shape (1 + a²/f²) (1 + f⁴/b⁴) (1 + c⁴/f⁴) of both acceleration noises' power."""
+    gains: np.ndarray | tuple[()] = ()
+    """(points, 10), for shapes that the knees cannot give: increasing frequencies in Hz, and factors on the power of
+    each link's own noise, of the test masses and their readout, of the reference readout and of the backlink."""
 
 
 def laser_psd(frequencies: ArrayLike) -> Float[Array, "..."]:
@@ -58,17 +70,21 @@ def laser_psd(frequencies: ArrayLike) -> Float[Array, "..."]:
     return jnp.full(jnp.shape(frequencies), (LASER_ASD / LASER_FREQUENCY) ** 2)
 
 
-def acceleration_psd(frequencies: ArrayLike, asd: ArrayLike, step: ArrayLike = 0.0) -> Float[Array, "..."]:
-    """Test-mass noise of level `asd` in m/s²/√Hz, with knees at 0.4 mHz and 8 mHz."""
-    f = jnp.asarray(frequencies)
-    rising = (f / 8e-3) ** 4 * _difference_gain(f, step)
-    return (jnp.asarray(asd) / (2 * jnp.pi * f * SPEED_OF_LIGHT)) ** 2 * (1 + (4e-4 / f) ** 2) * (1 + rising)
+def acceleration_psd(
+    frequencies: ArrayLike, asd: ArrayLike, step: ArrayLike = 0.0, knees: Sequence[ArrayLike] = _ACCELERATION_KNEES
+) -> Float[Array, "..."]:
+    """Test-mass noise of level `asd` in m/s²/√Hz, with `NoiseLevels.acceleration_knees`."""
+    f, (low, high, relaxation) = jnp.asarray(frequencies), knees
+    shape = (1 + (low / f) ** 2) * (1 + (f / high) ** 4 * _difference_gain(f, step)) * (1 + (relaxation / f) ** 4)
+    return (jnp.asarray(asd) / (2 * jnp.pi * f * SPEED_OF_LIGHT)) ** 2 * shape
 
 
-def readout_psd(frequencies: ArrayLike, asd: ArrayLike, step: ArrayLike = 0.0) -> Float[Array, "..."]:
-    """Optical metrology noise of level `asd` in m/√Hz, with a knee at 2 mHz."""
+def readout_psd(
+    frequencies: ArrayLike, asd: ArrayLike, step: ArrayLike = 0.0, knee: ArrayLike = _READOUT_KNEE
+) -> Float[Array, "..."]:
+    """Optical metrology noise of level `asd` in m/√Hz, with a knee in Hz."""
     f = jnp.asarray(frequencies)
-    return (jnp.asarray(asd) * 2 * jnp.pi * f / SPEED_OF_LIGHT) ** 2 * (_difference_gain(f, step) + (2e-3 / f) ** 4)
+    return (jnp.asarray(asd) * 2 * jnp.pi * f / SPEED_OF_LIGHT) ** 2 * (_difference_gain(f, step) + (knee / f) ** 4)
 
 
 def _difference_gain(frequencies: Array, step: ArrayLike) -> Array:
@@ -76,12 +92,40 @@ def _difference_gain(frequencies: Array, step: ArrayLike) -> Array:
     return sinc(2 * frequencies * step) ** 2
 
 
+def _gains(frequencies: ArrayLike, table: Any) -> Array:
+    """(bins, 9): `NoiseLevels.gains` between its points, and its first and last rows beyond them."""
+    table, position = jnp.asarray(table), jnp.log(jnp.asarray(frequencies))
+    return jax.vmap(jnp.interp, (None, None, 1), 1)(position, jnp.log(table[:, 0]), table[:, 1:])
+
+
 def independent_psd(frequencies: ArrayLike, levels: NoiseLevels) -> Float[Array, "bins 6"]:
     """The noise that each link has to itself: all of it, in the paper's model."""
-    total = readout_psd(frequencies, levels.readout, levels.step) + acceleration_psd(
-        frequencies, levels.acceleration, levels.step
-    )
-    return total[:, None] * jnp.asarray(levels.factors)[None]
+    total = readout_psd(frequencies, levels.readout, levels.step, levels.readout_knee)
+    total += acceleration_psd(frequencies, levels.acceleration, levels.step, levels.acceleration_knees)
+    own = total[:, None] * jnp.asarray(levels.factors)[None]
+    return own * _gains(frequencies, levels.gains)[:, :6] if len(levels.gains) else own
+
+
+def bench_psds(frequencies: ArrayLike, levels: NoiseLevels) -> list[Float[Array, " bins"]]:
+    """The noises that every bench has: test mass, test-mass readout, reference readout and backlink."""
+    psds = [
+        acceleration_psd(frequencies, levels.test_mass, levels.step, levels.acceleration_knees),
+        readout_psd(frequencies, levels.test_mass_readout, levels.step, levels.readout_knee),
+        readout_psd(frequencies, levels.reference_readout, levels.step, levels.readout_knee),
+        readout_psd(frequencies, levels.backlink, levels.step, levels.backlink_knee),
+    ]
+    if not len(levels.gains):
+        return psds
+    gains = _gains(frequencies, levels.gains)
+    return [psd * gains[:, column] for psd, column in zip(psds, (6, 6, 7, 8), strict=True)]
+
+
+def bench_paths() -> np.ndarray:
+    """(4, 2, 6, 6): how each of the `bench_psds` enters, by part (`links` or `delayed`), bench and link."""
+    none, each = np.zeros((6, 6)), np.eye(6)
+    # As it appears in the test-mass and in the reference interferometer of every bench.
+    seen = ((-2 * each, none), (each, none), (none, each), (each[:, ADJACENT], each[:, ADJACENT]))
+    return np.array([reduce_beatnotes(none, test_mass, reference) for test_mass, reference in seen])
 
 
 def link_psd(frequencies: ArrayLike, delays: ArrayLike, levels: NoiseLevels) -> Complex[Array, "bins 6 6"]:
@@ -98,20 +142,11 @@ def link_psd(frequencies: ArrayLike, delays: ArrayLike, levels: NoiseLevels) -> 
 
 def link_psd_entries(frequencies: ArrayLike, phasors: list[Planar], levels: NoiseLevels) -> list[Planar]:
     """The 36 entries of `link_psd`, row by row, from the six links' `delay_phasors`."""
-    none, each = np.zeros((6, 6)), np.eye(6)
-    # Each source, as it appears in the test-mass and in the reference interferometer of every bench.
-    sources = (
-        (acceleration_psd(frequencies, levels.test_mass, levels.step), -2 * each, none),
-        (readout_psd(frequencies, levels.test_mass_readout, levels.step), each, none),
-        (readout_psd(frequencies, levels.reference_readout, levels.step), none, each),
-        (readout_psd(frequencies, levels.backlink, levels.step), each[:, ADJACENT], each[:, ADJACENT]),
-    )
     own = independent_psd(frequencies, levels)
     zero = jnp.zeros(len(own))
     entries = [Planar(own[:, i] if i == j else zero, zero) for i, j in np.ndindex(6, 6)]
     turns = [[Planar(zero + 1, zero)] * 6, phasors]
-    for psd, test_mass, reference in sources:
-        parts = np.array(reduce_beatnotes(none, test_mass, reference))
+    for psd, parts in zip(bench_psds(frequencies, levels), bench_paths(), strict=True):
         overlaps = np.einsum("psi,qsj->pqij", parts, parts)
         for p, q, i, j in np.argwhere(overlaps):
             entries[6 * i + j] += turns[p][i] * turns[q][j].conj() * (psd * float(overlaps[p, q, i, j]))

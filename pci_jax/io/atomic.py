@@ -26,7 +26,8 @@ def atomic_path(path: Path, *, overwrite: bool) -> Iterator[Path]:
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
-        scratch.replace(path)
+        if overwrite or not _linked(scratch, path):
+            scratch.replace(path)
     except OSError as error:
         # A failed write names no file, or the scratch one.
         if error.errno and error.filename in (None, str(scratch)):
@@ -34,6 +35,16 @@ def atomic_path(path: Path, *, overwrite: bool) -> Iterator[Path]:
         raise
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def _linked(scratch: Path, path: Path) -> bool:
+    """Give the file its name in a way that fails if another process was first. False where there are no hard links."""
+    try:
+        path.hardlink_to(scratch)
+    except OSError:
+        refuse_overwrite(path)
+        return False
+    return True
 
 
 def write_files(directory: Path, contents: dict[str, bytes], overwrite: bool) -> list[Path]:

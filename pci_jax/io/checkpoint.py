@@ -1,7 +1,7 @@
 """A sampler's progress on disk."""
 
+import io
 import json
-import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pci_jax.errors import InputError
+from pci_jax.io.archive import open_archive
 from pci_jax.io.atomic import atomic_path
 
 FORMAT_VERSION = 1
@@ -34,14 +35,14 @@ class CheckpointFile:
         """The saved arrays, or None if nothing is saved yet."""
         if not Path(self.path).exists():
             return None
-        try:
-            with Path(self.path).open("rb") as file:
-                arrays = dict(np.load(file))
-            header = json.loads(str(arrays.pop("header")))
-        except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-            raise InputError(
-                f"{self.path} is not a pci-jax checkpoint, or is damaged; start afresh with --overwrite"
-            ) from error
+        with open_archive(Path(self.path), "start afresh with --overwrite") as archive:
+            try:
+                # Reading a member whole checks its sum, before NumPy trusts the shape in its header.
+                members = {name: io.BytesIO(archive.read(name)) for name in archive.namelist()}
+                arrays = {name.removesuffix(".npy"): np.lib.format.read_array(data) for name, data in members.items()}
+                header = json.loads(str(arrays.pop("header")))
+            except (ValueError, KeyError) as error:
+                raise InputError(f"{self.path} is not a pci-jax checkpoint; start afresh with --overwrite") from error
         if header["format_version"] > FORMAT_VERSION:
             raise InputError(
                 f"{self.path} has format {header['format_version']}, from a newer pci-jax; upgrade to resume it"

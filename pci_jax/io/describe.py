@@ -20,15 +20,15 @@ _DAY = 86_400.0
 Rows = list[tuple[str, str]]
 
 
-def describe(path: Path, *, unit: str | None = None, dt: float | None = None) -> Rows:
+def describe(path: Path, *bricks: Path, unit: str | None = None, dt: float | None = None) -> Rows:
     """(label, text) rows about a measurement or orbit file, ending in the commands that take it."""
     check_file(path)
-    name = shlex.quote(str(path))
-    if h5py.is_hdf5(path):
+    name = shlex.join(map(str, (path, *bricks)))
+    if h5py.is_hdf5(path) and not bricks:
         with open_hdf5(path) as file:
             if is_orbit_file(file):
                 return _orbit_rows(path, name, file)
-    with open_record(path, unit=unit, dt=dt) as record:
+    with open_record(path, *bricks, unit=unit, dt=dt) as record:
         given = "".join(f" --{option} {value}" for option, value in (("unit", unit), ("dt", dt)) if value is not None)
         return _record_rows(record, name + given)
 
@@ -67,8 +67,10 @@ def _record_rows(record: Record, name: str) -> Rows:
         ("clocks", _clocks(record)),
         ("corrections", _corrections(record)),
         *(("note", note) for note in fields.get("notes", ())),
-        ("for the delays", f"pci-jax range {name} --out DIR"),
     ]
+    if record.unfit:
+        return [*rows, ("no fit", record.unfit)]
+    rows.append(("for the delays", f"pci-jax range {name} --out DIR"))
     orbits = "" if fields.get("orbits") is not None else " --orbits ORBIT_FILE"
     return [*rows, ("for a binary too", f"pci-jax infer {name}{orbits} --band LOW HIGH --out DIR")]
 

@@ -1,6 +1,6 @@
 """Turn the gaps that another tool filled in back into gaps, while a record is read."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +18,12 @@ if TYPE_CHECKING:
 _PROBES, _PROBE = 16, 128
 
 
+def probes(read: Callable[[int, int], np.ndarray], size: int, first: int = 0) -> list[np.ndarray]:
+    """A few short stretches, spread over the record from sample `first` on."""
+    starts = np.unique(np.linspace(first, max(size - _PROBE, first), _PROBES).astype(int))
+    return [read(start, min(start + _PROBE, size)) for start in starts]
+
+
 class FillFinder:
     """Reads a record's tables with NaN in the gaps that another tool filled in, and remembers those."""
 
@@ -26,10 +32,9 @@ class FillFinder:
         self._width, self._unit = (6, 1.0) if record.reduce is None else (18, LASER_FREQUENCY)
         self._runs: list[list[np.ndarray]] = [[] for _ in range(12)]
         """The starts and ends of the fills in each column of `links` and of `delayed`."""
-        starts = np.unique(np.linspace(self._first, max(record.size - _PROBE, self._first), _PROBES).astype(int))
-        probes = [record.read(at, min(at + _PROBE, record.size))[:, : self._width] / self._unit for at in starts]
-        self._typical = np.max([roughness(probe) for probe in probes], axis=0)
-        self._level = np.max([median_size(probe) for probe in probes], axis=0)
+        samples = [probe[:, : self._width] / self._unit for probe in probes(record.read, record.size, self._first)]
+        self._typical = np.max([roughness(probe) for probe in samples], axis=0)
+        self._level = np.max([median_size(probe) for probe in samples], axis=0)
 
     @property
     def found(self) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pci_jax.instrument.links import NOMINAL_DELAY
 
-_POINTS = 4096
+_POINTS, _LONGEST_BLOCK = 4096, 2048
 # A block's mean is off by τ″ × span² / 24. With τ″ up to 1e-14 /s on LISA's orbits, that is 4e-12 s.
 SPAN = 100.0
 
@@ -24,7 +24,7 @@ def thin_pseudoranges(
     if size <= warm_up:
         return {}
     stride = math.ceil((size - warm_up) / _POINTS)
-    length = min(stride, max(int(SPAN / dt), 2 if period else 1))
+    length = min(stride, max(int(SPAN / dt), 2 if period else 1), _LONGEST_BLOCK)
     starts = np.arange(warm_up, size - length + 1, stride)
     # Many small reads cost more than one large one, unless they skip most of the record.
     group = max(1, 2**16 // stride) if stride < 4096 else 1

@@ -46,6 +46,8 @@ class Record:
     """If given, `read` has 18 beatnotes in hertz in place of `links` and `delayed`, which this makes of them."""
     may_vanish: bool = False
     """Whether a series can be zero throughout, as the beatnote that locks a laser can. Otherwise it is then dead."""
+    unfit: str = ""
+    """Why the record can be read but not fitted, if its reader knows."""
 
 
 class _Outline(Measurement):
@@ -140,5 +142,7 @@ def load(record: Record, max_frequency: float | None = None) -> Measurement:
             remove_trends([tables[name] for name in record.trends], trend_degree(size * dt), fields.get("warm_up", 0))
     if "links" in record.trends:
         fields["detrended"] = True
+    if record.unfit:
+        fields["notes"] = (*fields.get("notes", ()), f"The file cannot be fitted alone: {record.unfit}.")
     fields = finder.amended(fields) | tables
     return Measurement(dt=dt, **fields)

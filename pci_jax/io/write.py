@@ -53,7 +53,8 @@ def write_measurement(
             file["orbits/light_times"] = np.asarray(orbits.light_times)
             file["orbits"].attrs.update(t0=float(orbits.t0), dt=float(orbits.dt))
         if (clocks := measurement.clocks) is not None:
-            file.create_group("clocks").attrs.update({name: getattr(clocks, name) for name in CLOCK_SCALARS})
+            scalars = {name: value for name in CLOCK_SCALARS if (value := getattr(clocks, name)) is not None}
+            file.create_group("clocks").attrs.update(scalars)
             for name in CLOCK_ARRAYS if clocks.correlations is not None else ():
                 file["clocks"][name] = getattr(clocks, name)
         if measurement.beatnotes is not None:

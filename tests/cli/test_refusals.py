@@ -58,7 +58,7 @@ def test_options_that_do_not_suit_a_year_at_4_hz(refused, options, cause):
             file.create_dataset(link, (126_230_400,), float, chunks=(2**16,))[: 2**16] = values
     with h5py.File("orbits.h5", "w") as file:
         file.attrs.update(version="2.4", t0=0.0, dt=100.0)
-        file["tcb/x"], file["tcb/ltt"] = np.ones((4, 3, 3)), np.ones((4, 6))
+        file["tcb/x"], file["tcb/ltt"] = np.arange(36.0).reshape(4, 3, 3), np.ones((4, 6))
     assert cause in refused("infer", "year.h5", "--dt", "0.25", *options.split())
     assert not Path("out").exists()
 

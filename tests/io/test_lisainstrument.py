@@ -217,3 +217,50 @@ def test_other_refusals(copy):
     os.truncate(copy, 100_000)
     with pytest.raises(InputError, match="truncated"):
         read_measurement(copy)
+
+
+def test_the_floor_has_the_stated_knees(tmp_path):
+    shapes = {"oms_fknees": 0.012, "backlink_fknees": 0.03, "testmass_fknees": 2e-3, "testmass_fbreak": 3e-3}
+    shapes |= {"testmass_shape": "lowfreq-relax-stationary", "testmass_frelax": 1e-3, "testmass_asds": 2e-14}
+    run = peers.simulate(tmp_path, size=SIZE, noises=(*peers.NOISES, "backlink"), **shapes)
+    record = read_measurement(run.path)
+    assert (record.noise.backlink_knee, record.noise.acceleration_knees) == (0.03, (2e-3, 3e-3, 1e-3))
+    # Each band has over 150 bins, a quarter of them independent, and is 30 or more times the default floor.
+    for band in ((3e-4, 1.3e-3), (1.3e-3, 6e-3)):
+        assert over_floor(record, run.delays, *band) == pytest.approx(1, abs=0.5)
+
+
+def with_correlations(path, name, values, **settings):
+    with h5py.File(path, "r+") as file:
+        file[name] = np.rec.fromarrays(values.T, names=["1", "2", "3"])
+        file.attrs.update(clock_offsets=str(dict.fromkeys("123", 0.1)), **settings)
+    return read_measurement(path).clocks
+
+
+@pytest.mark.parametrize(
+    ("version", "name", "asd", "without"),
+    [
+        ("1.9.0", "moc_time_correlations", 0.42, []),
+        ("1.2.1", "moc_time_correlations", 0.42, ["telemetry_dt"]),
+        ("1.1.1", "tcb_timer_deviations", 2.2e-3, ["telemetry_dt"]),
+    ],
+)
+def test_time_correlations_of_release_1_have_their_noise(fast, tmp_path, version, name, asd, without):
+    def old():
+        hidden = ["moc_time_correlation_asds", *without]
+        return as_release_1(fast.path, tmp_path / "old.h5", version, ("isi", "tmi", "rfi"), hidden)
+
+    interval = SIZE * 0.25
+    few = with_correlations(old(), name, np.full((2, 3), 0.1))
+    assert few.correlation_sd == pytest.approx(asd / np.sqrt(2 * interval))
+    np.testing.assert_allclose(few.correlation_times, peers.START + interval * np.arange(2))
+    values = 1e-3 * np.arange(200.0)[:, None] ** 2 + np.random.default_rng(0).normal(0, 0.05, (200, 3))
+    assert with_correlations(old(), name, values).correlation_sd == pytest.approx(0.05, rel=0.15)
+
+
+def test_time_correlations_of_1e12_rows_are_refused(copy):
+    with h5py.File(copy, "r+") as file:
+        del file["moc_time_correlations/2"]
+        file.create_dataset("moc_time_correlations/2", (10**12,), float, chunks=True)
+    with pytest.raises(InputError, match=r"moc_time_correlations/2 has shape .* 8,388,608 rows"):
+        read_measurement(copy)

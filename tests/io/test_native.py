@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from pci_jax.errors import InputError
+from pci_jax.instrument.clocks import Clocks
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.noise import NoiseLevels
 from pci_jax.instrument.orbits import Orbits
@@ -70,8 +71,8 @@ def test_refusals(tmp_path):
     with pytest.raises(InputError, match="damaged"):
         read_measurement(path)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 3
-    with pytest.raises(InputError, match=r"format version 3.*upgrade"):
+        file.attrs["format_version"] = 4
+    with pytest.raises(InputError, match=r"format version 4.*upgrade"):
         read_measurement(path)
 
 
@@ -84,3 +85,38 @@ def test_a_file_that_is_still_being_written_is_refused(tmp_path):
         fcntl.flock(held, fcntl.LOCK_EX)
         with pytest.raises(InputError, match="still writing"):
             read_measurement(path)
+
+
+def test_noise_shapes_and_clocks_come_back(tmp_path):
+    noise = NoiseLevels(
+        readout_knee=0.01, acceleration_knees=(1e-3, 1e-2, 1e-4), gains=np.arange(1.0, 21).reshape(2, 10)
+    )
+    for epoch in (None, 0.0):
+        written = dataclasses.replace(full(), noise=noise, clocks=Clocks(proper_epoch=epoch))
+        write_measurement(tmp_path / "m.h5", written, overwrite=True)
+        record = read_measurement(tmp_path / "m.h5")
+        jax.tree.map(np.testing.assert_array_equal, record.noise, noise)
+        assert record.clocks.proper_epoch == epoch
+
+
+def test_format_2_still_opens(tmp_path):
+    write_measurement(path := tmp_path / "m.h5", dataclasses.replace(full(), clocks=Clocks(noisy=False)))
+    with h5py.File(path, "r+") as file:
+        noise = {name: level for name, level in json.loads(file.attrs["noise"]).items() if "knee" not in name}
+        del noise["gains"]
+        file.attrs.update(format_version=2, noise=json.dumps(noise))
+    record = read_measurement(path)
+    assert (record.noise, record.clocks.noisy, record.clocks.proper_epoch) == (full().noise, False, None)
+
+
+@pytest.mark.parametrize(
+    "name", ["pseudoranges", "pseudorange_times", "orbits/positions", "clocks/correlations", "beatnotes/offsets"]
+)
+def test_a_side_series_of_1e12_rows_is_refused(tmp_path, name):
+    clocks = Clocks(correlations=np.zeros((1, 3)), correlation_times=np.zeros(1))
+    record = dataclasses.replace(full(), clocks=clocks, beatnotes=(np.zeros(1), np.zeros((1, 12))))
+    write_measurement(path := tmp_path / "m.h5", record)
+    with h5py.File(path, "r+") as file:
+        file.create_dataset(name, (10**12, *file.pop(name).shape[1:]), float, chunks=True)
+    with pytest.raises(InputError, match=rf"{name} .*1000000000000.*(8,388,608 rows|16,777,216 times)"):
+        read_measurement(path)

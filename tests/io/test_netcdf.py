@@ -2,6 +2,7 @@ import numpy as np
 import xarray
 
 from pci_jax.fit.result import Group
+from pci_jax.fit.storable import storable
 from pci_jax.io.netcdf import netcdf_bytes
 
 
@@ -22,3 +23,15 @@ def test_xarray_reads_back_what_it_would_have_written(tmp_path):
     with xarray.open_datatree(tmp_path / "ours.nc") as ours, xarray.open_datatree(tmp_path / "theirs.nc") as theirs:
         xarray.testing.assert_identical(ours, theirs)
         assert ours["posterior"].dataset.dtypes == theirs["posterior"].dataset.dtypes
+
+
+def test_every_name_is_kept(tmp_path):
+    names = ["df/dt", "df_dt", "/", ".", "..", "", " x", "x ", "a\0b", "a\nb", "\udcff", "$\\nu$", "φ", "η" * 200]
+    variables = {name: (("draw", f"{name}_axis_0"), np.full((1, 2), float(k)), {}) for k, name in enumerate(names)}
+    group = Group(*storable(variables, {"draw": np.arange(1)}, {}))
+    (tmp_path / "ours.nc").write_bytes(netcdf_bytes({"posterior": group}))
+    with xarray.open_datatree(tmp_path / "ours.nc") as tree:
+        xarray.testing.assert_identical(tree, xarray.DataTree.from_dict({"posterior": xarray.Dataset(*group)}))
+        stored = tree["posterior"].data_vars
+        assert sorted(values[0, 0] for values in stored.values()) == list(range(len(names)))
+        assert (stored["df_dt"][0, 0], stored["φ"].attrs, stored["df_dt_"].attrs) == (1, {}, {"long_name": "df/dt"})

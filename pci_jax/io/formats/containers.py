@@ -2,7 +2,6 @@
 
 import math
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -12,6 +11,8 @@ import h5py
 import numpy as np
 
 from pci_jax.errors import InputError
+from pci_jax.io.archive import open_archive
+from pci_jax.io.hdf5 import members
 from pci_jax.io.tables.names import meaning
 
 
@@ -73,35 +74,31 @@ def _with_fields(name: str, values: Any) -> list[tuple[str, Any]]:
 @contextmanager
 def npz_columns(path: Path) -> Iterator[list[tuple[str, Any]]]:
     """The arrays in an .npz file. Damage that shows inside the block raises InputError."""
-    try:
-        with zipfile.ZipFile(path) as archive, ExitStack() as streams:
-            columns = []
-            for name in archive.namelist():
-                if name.endswith(".npy"):
-                    try:
-                        member = _Member(streams.enter_context(archive.open(name)))
-                    except (ValueError, RuntimeError) as error:
-                        raise zipfile.BadZipFile(error) from None
-                    columns += _with_fields(name.removesuffix(".npy"), member)
-            if not columns:
-                raise InputError("this zip archive holds no NumPy arrays; unpack it, or save a spreadsheet as CSV")
-            yield columns
-    except (zipfile.BadZipFile, zlib.error, EOFError) as error:
-        raise InputError(f"{path} is truncated or damaged ({error}); copy or write it again") from None
+    with open_archive(path, "copy or write it again") as archive, ExitStack() as streams:
+        columns = []
+        for name in archive.namelist():
+            if name.endswith(".npy"):
+                try:
+                    member = _Member(streams.enter_context(archive.open(name)))
+                except (ValueError, SyntaxError) as error:
+                    raise zipfile.BadZipFile(error) from None
+                columns += _with_fields(name.removesuffix(".npy"), member)
+        if not columns:
+            raise InputError("this zip archive holds no NumPy arrays; unpack it, or save a spreadsheet as CSV")
+        yield columns
 
 
 def hdf5_columns(file: h5py.File) -> list[tuple[str, Any]]:
     """The datasets at any depth, and dt, t0 and unit from the attributes of the file, its links or their groups."""
     columns: list[tuple[str, Any]] = []
-    owners = [file]
-
-    def collect(name: str, node: Any) -> None:
-        if isinstance(node, h5py.Dataset) and node.shape is not None:
-            columns.extend(own := _with_fields(name, node))
+    owners, seen = [file], set()
+    for path, node in members(file):
+        # Links can give one dataset several names.
+        if isinstance(node, h5py.Dataset) and node.shape is not None and (key := (node, meaning(path))) not in seen:
+            seen.add(key)
+            columns.extend(own := _with_fields(path, node))
             if any((found := meaning(name)) and found.role.isdecimal() for name, _ in own):
-                owners.extend([node, node.parent])
-
-    file.visititems(collect)
+                owners.extend([node, file[path.rpartition("/")[0] or "/"]])
     settings = {
         (name, str(owner.attrs[name])): np.asarray(owner.attrs[name])
         for owner in owners

@@ -12,12 +12,12 @@ from pci_jax.instrument.beatnotes import reduce_beatnotes
 from pci_jax.instrument.links import LINKS, SPEED_OF_LIGHT
 from pci_jax.instrument.measurement import FEWEST_LINKS, check_not_upcast, checked_number
 from pci_jax.instrument.noise import NoiseLevels
+from pci_jax.io.formats.lisainstrument_clocks import read_clocks
 from pci_jax.io.formats.lisainstrument_series import (
     absent_benches,
     bench_series,
     read_angular_rates,
     read_beatnotes,
-    read_clocks,
     read_sidebands,
 )
 from pci_jax.io.formats.lisainstrument_settings import (
@@ -91,6 +91,11 @@ def open_simulator(file: h5py.File, *, totals: bool = False) -> Record:
         raise InputError(f"the simulator's filters spoil {warm_up + tail} samples of the {size}; simulate for longer")
 
     clocks = read_clocks(file, settings)
+    if clocks is not None and clocks.drifting and clocks.proper_epoch is not None:
+        notes.append(
+            "The wave file had no proper times, so the simulator took its TCB for them, and so does a fit. A source's "
+            f"phase and time then rest on the two having been equal at {clocks.proper_epoch:.12g} s."
+        )
     offsets = read_beatnotes(file, names, settings, warm_up, scale) if clocks is not None and clocks.noisy else None
     others = {
         "sidebands": None if offsets is None else read_sidebands(file, names, pattern, settings),

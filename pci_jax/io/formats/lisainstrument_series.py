@@ -8,10 +8,9 @@ import numpy as np
 
 from pci_jax.errors import InputError
 from pci_jax.instrument.beatnotes import reduce_beatnotes
-from pci_jax.instrument.clocks import Clocks
 from pci_jax.instrument.links import ADJACENT, LINKS, REVERSE
 from pci_jax.instrument.measurement import check_dtype
-from pci_jax.io.formats.lisainstrument_settings import CLOCK_POLYNOMIAL, levels, switched_on
+from pci_jax.io.formats.lisainstrument_settings import levels
 from pci_jax.io.record import check_finite
 
 Reader = Callable[..., np.ndarray]
@@ -56,23 +55,6 @@ def bench_series(file: h5py.File, name: str, size: int) -> Reader:
         return check_finite(name, values.T, start)
 
     return read
-
-
-def read_clocks(file: h5py.File, settings: Mapping[str, Any]) -> Clocks | None:
-    """The spacecraft's clocks, or None if they all keep TCB."""
-    node = file.get("moc_time_correlations")
-    correlations: dict[str, Any] = {}
-    if node is not None and settings.get("telemetry_dt"):
-        columns = np.broadcast_arrays(*(np.atleast_1d(np.asarray(node[clock], float)) for clock in "123"))
-        times = settings.get("telemetry_t0", settings["t0"]) + settings["telemetry_dt"] * np.arange(len(columns[0]))
-        spread = levels(settings, "moc_time_correlation_asds").max(initial=0.0) / np.sqrt(2 * settings["telemetry_dt"])
-        correlations = {"correlations": np.stack(columns, 1), "correlation_times": times, "correlation_sd": spread}
-    # Settings that were blanked leave it to the correlations to say whether the clocks are real.
-    shown = bool(np.nan_to_num(correlations.get("correlations", 0.0)).any())
-    noisy, offset = (switched_on(settings, *names, unknown=shown) for names in (["clock_asds"], CLOCK_POLYNOMIAL))
-    if not (noisy or offset or settings.get("orbit_dataset") == "tps/ppr"):
-        return None
-    return Clocks(**correlations, noisy=noisy, drifting=noisy or offset)
 
 
 def read_sidebands(

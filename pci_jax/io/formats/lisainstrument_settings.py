@@ -40,15 +40,39 @@ def noise_levels(settings: Mapping[str, Any]) -> NoiseLevels | None:
         reference_readout=level("oms_ref_carrier_asds"),
         backlink=level("backlink_asds"),
     )
-    if not any(value for value in noise if isinstance(value, float)):
+    if not any((noise.readout, noise.test_mass, noise.test_mass_readout, noise.reference_readout, noise.backlink)):
         return None
     noise = noise._replace(angle=level("dws_asds"), step=settings["dt"] / settings["physics_upsampling"])
+    noise = noise._replace(**_knees(settings))
     if len(tones := levels(settings, "modulation_asds")) == 6:
         noise = noise._replace(modulation=float(np.sqrt(np.mean(tones[:3] ** 2))))
     science = levels(settings, "oms_sci_carrier_asds")
     if noise.readout and len(science) == 6:
         return noise._replace(factors=tuple(((science / noise.readout) ** 2).tolist()))
     return noise
+
+
+def _knees(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The shapes that the settings state, as fields of NoiseLevels."""
+
+    def knee(name: str, power: int, default: float) -> float:
+        values = levels(settings, name)
+        if not len(values):
+            return default
+        return float(values[0] if np.ptp(values) == 0 else np.mean(values**power) ** (1 / power))
+
+    usual = NoiseLevels()
+    low, high, _ = usual.acceleration_knees
+    relaxed = "lowfreq" in str(settings.get("testmass_shape")).lower()
+    return {
+        "readout_knee": knee("oms_fknees", 4, usual.readout_knee),
+        "backlink_knee": knee("backlink_fknees", 4, usual.backlink_knee),
+        "acceleration_knees": (
+            knee("testmass_fknees", 2, low),
+            knee("testmass_fbreak", -4, high),
+            knee("testmass_frelax", 4, 0.0) if relaxed else 0.0,
+        ),
+    }
 
 
 def default_filter(rate: float) -> list[float] | None:
@@ -97,7 +121,9 @@ def usable_band(settings: Mapping[str, Any], noise: NoiseLevels) -> tuple[float 
     laser = levels(settings, "laser_asds").max(initial=0.0) if "laser_asds" in settings else LASER_ASD
     # In units of 1e-20, so that the powers also fit in float32.
     readout = 1e20 * math.hypot(noise.readout, noise.test_mass_readout, noise.reference_readout, noise.backlink)
-    floor = 1e-20 * np.sqrt(np.asarray(_floor(cycles / dt, readout, 1e20 * (noise.acceleration + noise.test_mass))))
+    floor = 1e-20 * np.sqrt(
+        np.asarray(_floor(cycles / dt, readout, 1e20 * (noise.acceleration + noise.test_mass), noise))
+    )
     aliased, misplaced = (
         laser / settings["central_freq"] * part / floor for part in (aliases / gain.clip(1e-30), interpolation)
     )
@@ -119,8 +145,9 @@ def usable_band(settings: Mapping[str, Any], noise: NoiseLevels) -> tuple[float 
 
 
 @setup_jit
-def _floor(frequencies: jax.Array, readout: jax.Array, acceleration: jax.Array) -> jax.Array:
-    return readout_psd(frequencies, readout) + acceleration_psd(frequencies, acceleration)
+def _floor(frequencies: jax.Array, readout: jax.Array, acceleration: jax.Array, shapes: NoiseLevels) -> jax.Array:
+    optical = readout_psd(frequencies, readout, knee=shapes.readout_knee)
+    return optical + acceleration_psd(frequencies, acceleration, knees=shapes.acceleration_knees)
 
 
 def switched_on(settings: Mapping[str, Any], *names: str, unknown: bool = False) -> bool:

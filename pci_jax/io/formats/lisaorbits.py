@@ -43,20 +43,33 @@ def read_orbits(path: str | os.PathLike[str]) -> Orbits:
                 f"{path} is from lisaorbits version {version}, whose axes and layout are not known here; "
                 "write it with lisaorbits 2 or 3"
             )
-        shapes = [getattr(file.get(name), "shape", None) for name in ("tcb/x", "tcb/ltt")]
-        points = shapes[0][0] if shapes[0] else 0
-        if shapes != [(points, 3, 3), (points, 6)] or not 4 <= points <= _POINT_LIMIT:
-            raise InputError(
-                f"{path} has tcb/x of shape {shapes[0]} and tcb/ltt of shape {shapes[1]}, but (times, 3, 3) and "
-                f"(times, 6) are needed, with 4 to {_POINT_LIMIT:,} times; write it again with lisaorbits"
-            )
         t0 = checked_number(f"t0 in {path}", attribute(file, "t0"), "seconds")
         dt = checked_number(f"dt in {path}", attribute(file, "dt"), "seconds", positive=True)
-        positions, light_times = file["tcb/x"][()], file["tcb/ltt"][()]
-    if not (np.isfinite(positions).all() and np.isfinite(light_times).all()):
-        raise InputError(f"{path} has NaN or infinite positions or light travel times; write it again with lisaorbits")
-    require_float64(positions=positions, light_times=light_times)
+        positions, light_times = orbit_tables(file, "tcb/x", "tcb/ltt")
     return Orbits(t0, dt, jnp.asarray(to_ecliptic(positions) if major == "3" else positions), jnp.asarray(light_times))
+
+
+def orbit_tables(file: h5py.File, *names: str) -> tuple[np.ndarray, np.ndarray]:
+    """The positions and the light times under these two names, checked, and in the machine's own byte order."""
+    shapes = [getattr(file.get(name), "shape", None) for name in names]
+    points = shapes[0][0] if shapes[0] else 0
+    if shapes != [(points, 3, 3), (points, 6)] or not 4 <= points <= _POINT_LIMIT:
+        raise InputError(
+            f"{file.filename} has {names[0]} of shape {shapes[0]} and {names[1]} of shape {shapes[1]}, but (times, 3, 3) "
+            f"and (times, 6) are needed, with 4 to {_POINT_LIMIT:,} times; write the orbits again"
+        )
+    positions, light_times = (file[name][()].astype(file[name].dtype.newbyteorder("=")) for name in names)
+    if not (are_triangles(positions) and np.isfinite(light_times).all() and light_times.any(axis=1).all()):
+        raise InputError(
+            f"{file.filename} has zeros, NaN or infinities among its positions or light travel times; write the orbits again"
+        )
+    require_float64(positions=positions, light_times=light_times)
+    return positions, light_times
+
+
+def are_triangles(positions: np.ndarray) -> bool:
+    """Whether (times, 3, 3) positions are always those of three separate spacecraft, unlike a table's unwritten rows."""
+    return bool(np.isfinite(positions).all() and (positions != np.roll(positions, 1, axis=1)).any(axis=2).all())
 
 
 def to_ecliptic(vectors: np.ndarray) -> np.ndarray:

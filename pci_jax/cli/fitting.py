@@ -1,13 +1,15 @@
 """What the fitting commands share: their options, and the way from a prepared problem to the files in DIR."""
 
 import argparse
+import json
 import sys
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pci_jax.cli.options import add_output, add_quiet, announce, check_directory
+from pci_jax.cli.options import add_output, add_quiet, announce, claimed
 from pci_jax.errors import FitWarning, InputError
 
 if TYPE_CHECKING:
@@ -64,10 +66,13 @@ def run_fit(
     arguments: argparse.Namespace, prepare: Callable[[], "Problem"], truth: Mapping[str, Any] | None = None
 ) -> None:
     """Prepare, sample, print and write a fit."""
+    with claimed(arguments.out):
+        _run_fit(arguments, prepare, truth)
+
+
+def _run_fit(arguments: argparse.Namespace, prepare: Callable[[], "Problem"], truth: Mapping[str, Any] | None) -> None:
     out, resumed = arguments.out, arguments.resume and (arguments.out / _CHECKPOINT).exists()
-    replace = arguments.overwrite or resumed
-    check_directory(out)
-    if not replace:
+    if not (arguments.overwrite or resumed):
         _refuse_earlier_run(out)
     from pci_jax.io.checkpoint import CheckpointFile
 
@@ -80,6 +85,7 @@ def run_fit(
             arguments.no_glitches = provenance["options"]["no_glitches"] = True
             arguments.earlier_model = True
             del identity["no_glitches"]
+        _may_replace(arguments, provenance, resumed)
     from pci_jax.samplers.chains import Sampler
 
     sampler = Sampler(
@@ -97,11 +103,11 @@ def run_fit(
 
     if arguments.resume:
         announce(arguments, f"resuming from {checkpoint.path}" if resumed else f"no checkpoint in {out}: starting anew")
-    if not replace:
-        # Another run may have taken the directory in the meantime.
-        _refuse_earlier_run(out)
-    elif not resumed:
+    if arguments.overwrite and not resumed:
         checkpoint.path.unlink(missing_ok=True)
+    elif not resumed:
+        # Without locks, another run may have taken the directory in the meantime.
+        _refuse_earlier_run(out)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
@@ -110,9 +116,10 @@ def run_fit(
         print(terminal_table(fit.summary, truth, fit.units), flush=True)
         for message in fit.warnings:
             print(f"WARNING: {message}", file=sys.stderr)
+        replace = _may_replace(arguments, provenance, resumed)
         write_results(out, fit, provenance=provenance, overwrite=replace)
         written = write_report(out, fit, provenance=provenance, truth=truth, overwrite=replace)
-    except (OSError, KeyboardInterrupt) as error:
+    except (OSError, MemoryError, KeyboardInterrupt) as error:
         if checkpoint.path.exists():
             error.add_note(f"The progress is saved in {checkpoint.path}. Repeat the command with --resume to go on.")
         raise
@@ -124,7 +131,10 @@ def run_fit(
     ]
     for stale in set(_RESULTS) - set(names):
         (out / stale).unlink(missing_ok=True)
-    checkpoint.path.unlink(missing_ok=True)
+    with suppress(InputError):
+        # Without locks the checkpoint may be another run's by now, and then does not load.
+        checkpoint.load()
+        checkpoint.path.unlink(missing_ok=True)
     print(f"Wrote {', '.join(names)} to {out}")
 
 
@@ -135,6 +145,22 @@ def _predates_glitch_search(checkpoint: "CheckpointFile") -> bool:
     except InputError:
         return False
     return True
+
+
+def _may_replace(arguments: argparse.Namespace, provenance: Mapping[str, Any], resumed: bool) -> bool:
+    """Whether results in DIR may be replaced: on request, or by the run that began to write them. Raises for others'."""
+    out = arguments.out
+    if arguments.overwrite or not (out / "summary.json").exists():
+        return bool(arguments.overwrite or resumed)
+    with suppress(ValueError, KeyError, TypeError):
+        theirs = json.loads((out / "summary.json").read_bytes())["provenance"]
+        before, now = (each["options"] | each["fingerprints"] for each in (theirs, json.loads(json.dumps(provenance))))
+        if resumed and all(now.get(name) == value for name, value in before.items()):
+            return True
+    raise InputError(
+        f"{out} holds the results of another run. To keep both, move {_CHECKPOINT} to a new directory and repeat the "
+        "command with that as --out and with --resume; or pass --resume --overwrite to replace them"
+    )
 
 
 def _refuse_earlier_run(out: Path) -> None:
@@ -151,6 +177,9 @@ def _provenance(arguments: argparse.Namespace) -> tuple[dict[str, Any], dict[str
     from pci_jax.io.fingerprint import fingerprint
 
     given = {name: value for name, value in vars(arguments).items() if name not in _INCIDENTAL}
+    bricks = {f"brick_{k}": path for k, path in enumerate(given.pop("bricks", ()), 1)}
+    # A checkpoint compares only the names that it holds, so it must hold their number.
+    given |= bricks | ({"bricks": len(bricks)} if "bricks" in arguments else {})
     inputs = {name: fingerprint(value) for name, value in given.items() if isinstance(value, Path)}
     options = {name: str(value) if isinstance(value, Path) else value for name, value in given.items()}
     return {

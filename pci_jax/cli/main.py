@@ -18,6 +18,7 @@ from pathlib import Path
 
 from pci_jax._version import __version__
 from pci_jax.cli.progress import narrated
+from pci_jax.cli.surroundings import Terminated, healing_cache, unattended
 from pci_jax.errors import InputError
 
 COMMANDS = ("demo", "infer", "range", "inspect", "simulate", "reproduce")
@@ -76,9 +77,12 @@ def _cache_folder() -> Path:
     return cache / "pci-jax"
 
 
-def _configure_process() -> None:
+def _configure_process() -> Path:
+    """Set up JAX and its neighbours for a command, and return the folder of its compiled code."""
     # Our matrices are small, and the waiting threads of NumPy's and SciPy's BLAS would stall each other and XLA.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # No command opens a window, and Matplotlib fails on import for a backend that it cannot find, such as a notebook's.
+    os.environ["MPLBACKEND"] = "agg"
     # Imports and traces make millions of lasting objects, which the collector would go through again and again.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
@@ -89,22 +93,37 @@ def _configure_process() -> None:
     if jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", str(cache / _processor()))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    return Path(jax.config.values["jax_compilation_cache_dir"] or cache)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command. The status is 0 on success, 2 for a refusal, 1 if a file fails and 130 after Ctrl-C."""
+    """Run one command.
+
+    The status is 0 on success, 2 for a refusal, 1 if a file or the memory fails, 130 after Ctrl-C and 143 after SIGTERM.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A σ that the terminal's encoding lacks must not end a fit.
         sys.stdout.reconfigure(errors="backslashreplace")
     arguments = parse(sys.argv[1:] if argv is None else argv)
-    try:
-        with nullcontext() if getattr(arguments, "quiet", False) else narrated():
-            _configure_process()
-            arguments.run(arguments)
-    except (InputError, OSError) as error:
-        print(f"pci-jax {arguments.command}: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
-    except KeyboardInterrupt as error:
-        print(f"pci-jax {arguments.command}: interrupted", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
-        return 130
+    # A command without --out has nothing to give but what it prints.
+    with unattended() if "out" in arguments else nullcontext():
+        try:
+            with (
+                nullcontext() if getattr(arguments, "quiet", False) else narrated(),
+                healing_cache(_configure_process()),
+            ):
+                arguments.run(arguments)
+        except (InputError, OSError, MemoryError, KeyboardInterrupt) as error:
+            status, cause = _failure(error)
+            print(f"pci-jax {arguments.command}: {cause}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
+            return status
     return 0
+
+
+def _failure(error: BaseException) -> tuple[int, str]:
+    """The exit status, and what to tell the user."""
+    if isinstance(error, KeyboardInterrupt):
+        return (143, "terminated") if isinstance(error, Terminated) else (130, "interrupted")
+    if isinstance(error, MemoryError):
+        return 1, f"out of memory ({error}); take a narrower --band, a shorter record or fewer draws"
+    return 2 if isinstance(error, InputError) else 1, str(error)

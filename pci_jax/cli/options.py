@@ -3,6 +3,8 @@
 import argparse
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from pci_jax.errors import InputError
@@ -22,6 +24,31 @@ def check_directory(out: Path) -> None:
         raise InputError(f"{nearest} is a file, but --out needs a directory")
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise PermissionError(f"{nearest} cannot be written to; choose another --out")
+
+
+@contextmanager
+def claimed(out: Path) -> Iterator[None]:
+    """Keep other runs out of a directory, where the file system has locks. One that is made for nothing goes again."""
+    check_directory(out)
+    made = [path for path in (out, *out.parents) if not path.exists()]
+    out.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        try:
+            import fcntl
+
+            # A lock on the directory itself leaves no file behind, however the run ends.
+            stack.callback(os.close, handle := os.open(out, os.O_RDONLY))
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another run is working in {out}; wait until it ends, or choose another --out") from None
+        except (ImportError, OSError):
+            pass
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                for path in made:
+                    path.rmdir()
 
 
 def add_quiet(parser: argparse.ArgumentParser) -> None:

@@ -34,7 +34,7 @@ def run(arguments: argparse.Namespace) -> None:
     if not arguments.overwrite:
         for name in (*_FIGURES, _NUMBERS):
             refuse_overwrite(out / name)
-    from pci_jax.report.canvas import png
+    from pci_jax.report.canvas import plain_style, png
     from pci_jax.report.paper import paper_figures
     from pci_jax.simulation.reproduction import numbers, reproduce
 
@@ -42,7 +42,8 @@ def run(arguments: argparse.Namespace) -> None:
     for name, fit in results.fits.items():
         for message in fit.warnings:
             print(f"WARNING ({name}): {message}", file=sys.stderr)
-    files = dict(zip(_FIGURES, map(png, paper_figures(results)), strict=True))
+    with plain_style():
+        files = dict(zip(_FIGURES, map(png, paper_figures(results)), strict=True))
     files[_NUMBERS] = (json.dumps(numbers(results), indent=2) + "\n").encode()
     write_files(out, files, arguments.overwrite)
     print(f"Wrote {', '.join(files)} to {out}")

@@ -1,7 +1,9 @@
 """What all plots share: colours, a figure that pyplot does not know of, and its PNG."""
 
 import io
+from contextlib import AbstractContextManager
 
+import matplotlib.style
 import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -12,6 +14,11 @@ from pci_jax.report.quantities import SUPERSCRIPTS
 BLUE, ORANGE, GREEN, RED, _, SKY = COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9")
 GREY, INK = "#8c8c8c", "#1a1a1a"
 ASD_LABEL = "ASD of fractional frequency [1/√Hz]"
+
+
+def plain_style() -> AbstractContextManager[None]:
+    """Matplotlib's own defaults, in which to make and save figures. A user's may need LaTeX, or fonts without Greek."""
+    return matplotlib.style.context("default")
 
 
 def new_figure(width: float, height: float, *, automatic: bool = True) -> Figure:

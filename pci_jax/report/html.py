@@ -7,7 +7,7 @@ from typing import Any
 from pci_jax.fit.result import Fit
 from pci_jax.io.atomic import write_files
 from pci_jax.report import catalogue, glitches
-from pci_jax.report.canvas import png
+from pci_jax.report.canvas import plain_style, png
 from pci_jax.report.corner import corner_figure
 from pci_jax.report.densities import REGIONS
 from pci_jax.report.instrument import clocks_figure, couplings_figure, residual_steps, steps_figure
@@ -40,7 +40,8 @@ def write_report(
         overwrite: Replace files that exist, which are otherwise refused.
     """
     known = {name: float(value) for name, value in fit.on_branch(truth or {}).items()}
-    pictures = _pictures(fit, known)
+    with plain_style():
+        pictures = _pictures(fit, known)
     # A file name need not be valid Unicode.
     text = page(fit.summary, pictures.values(), provenance or {}, known, fit.units).encode("utf-8", "backslashreplace")
     files = {name: picture.png for name, picture in pictures.items()} | {"report.html": text}

@@ -22,6 +22,9 @@ from pci_jax.samplers.sweep import STATISTICS as STATISTICS
 from pci_jax.samplers.sweep import Chain
 from pci_jax.samplers.targets import Target, target_of
 
+MOST_CHAINS, MOST_SWEEPS = 1024, 1_000_000
+"""Every sweep's noise matrices are kept, which takes some kilobytes."""
+
 
 class Checkpoint(Protocol):
     """Somewhere to keep a run's progress."""
@@ -49,9 +52,9 @@ class Sampler:
     """How to sample."""
 
     chains: int = 4
-    """At least 2."""
+    """From 2 to 1,024."""
     draws: int = 1000
-    """Per chain, after the warm-up."""
+    """Per chain, after the warm-up. With it, all chains together may take a million sweeps."""
     warmup: int = 300
     """Sweeps in which NUTS adapts. At least 20."""
     single_precision: bool = False
@@ -62,10 +65,18 @@ class Sampler:
     """Show the sampling's progress."""
 
     def __post_init__(self) -> None:
+        counts = (self.chains, self.draws, self.warmup)
+        if not all(isinstance(count, int | np.integer) for count in counts):
+            raise InputError(f"chains, draws and warmup are {counts}, but whole numbers of type int are needed")
         if self.chains < 2 or self.draws < 10 or self.warmup < 20:
             raise InputError(
                 f"{self.chains} chains of {self.draws} draws after {self.warmup} warm-up steps are too few to judge "
                 "convergence; at least 2, 10 and 20 are needed"
+            )
+        if self.chains > MOST_CHAINS or int(self.chains) * (int(self.draws) + int(self.warmup)) > MOST_SWEEPS:
+            raise InputError(
+                f"{self.chains:,} chains of {self.draws:,} draws after {self.warmup:,} warm-up steps are too many to hold "
+                f"in memory; the limits are {MOST_CHAINS:,} chains, and {MOST_SWEEPS:,} steps of all chains together"
             )
         if self.mesh is None:
             return

@@ -10,6 +10,7 @@ from numpy.polynomial import legendre
 from pci_jax._version import __version__
 from pci_jax.fit.convergence import convergence, describe, import_arviz
 from pci_jax.fit.instrument import Derived, instrument_summary
+from pci_jax.fit.missing_links import with_missing_links
 from pci_jax.fit.problem import Findings, Problem
 from pci_jax.instrument.course import record_position
 from pci_jax.instrument.links import LINKS
@@ -57,6 +58,8 @@ class Spectra(NamedTuple):
     """Where the draws of Ψ hold, Hz."""
     psi_roots: np.ndarray
     """(psi frequencies, 3, 3): square roots of the nominal covariance there."""
+    streams: int = 3
+    """How many of the eigenstreams the links give. The others are zero."""
 
     @classmethod
     def of(cls, band: Band, residual: np.ndarray, signal: np.ndarray, centres: np.ndarray) -> "Spectra":
@@ -65,6 +68,7 @@ class Spectra(NamedTuple):
         roots = np.linalg.inv(np.asarray(band.whiteners))
         # Gaps and a taper lower the power of every bin by the share of the bins that they cost.
         gain = np.sqrt(np.bincount(blocks) / np.asarray(band.counts))[blocks, None]
+        gain = gain * (np.arange(3) < band.stream_count)
         streams = [np.einsum("fst,ft->fs", roots, part) * gain for part in (residual, signal)]
         order = np.argsort(frequencies)
         parts = (
@@ -73,11 +77,12 @@ class Spectra(NamedTuple):
             *streams,
             np.sum(np.abs(roots) ** 2, axis=2),
         )
-        return cls(*(part[order] for part in parts), frequencies[centres], roots[centres])  # type: ignore[call-arg]
+        return cls(*(part[order] for part in parts), frequencies[centres], roots[centres], band.stream_count)  # type: ignore[call-arg, arg-type]
 
     def covariance(self, relative: np.ndarray) -> np.ndarray:
         """Draws of Ψ in physical units, from draws relative to the nominal noise."""
-        return np.einsum("bsu,...buv,btv->...bst", self.psi_roots, relative, self.psi_roots.conj(), optimize=True)
+        roots = self.psi_roots * (np.arange(3) < self.streams)[:, None]
+        return np.einsum("bsu,...buv,btv->...bst", roots, relative, roots.conj(), optimize=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,6 +218,7 @@ def summarise(
         "max_rhat": float(np.max([entry["rhat"] for entry in everything])),
         "min_ess_bulk": float(np.min([entry["ess_bulk"] for entry in everything])),
     } | diagnostics
+    estimate = problem.estimate
     frequencies, measurement = np.asarray(problem.estimate.band.frequencies), problem.measurement
     data = {
         "t0": float(measurement.t0),
@@ -230,6 +236,5 @@ def summarise(
             "searched_share": float(detection.searched),
         }
     summary |= findings.summary
-    return (
-        summary | instrument_summary(problem.estimate, derived, describe) | {"data": data, "diagnostics": diagnostics}
-    )
+    summary |= instrument_summary(estimate, derived, describe) | {"data": data, "diagnostics": diagnostics}
+    return with_missing_links(summary, estimate, measurement, draws["delays"])

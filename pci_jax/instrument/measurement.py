@@ -110,12 +110,6 @@ def missing_links(measurement: Measurement) -> np.ndarray:
     return missing if measurement.delayed is None else missing | np.isnan(measurement.delayed)
 
 
-def gap_mask(measurement: Measurement) -> np.ndarray:
-    """(samples,) True where any series holds a NaN."""
-    tables = (measurement.links, measurement.delayed, measurement.angular_rates)
-    return np.isnan(sum(table @ np.ones(table.shape[1]) for table in tables if table is not None))
-
-
 def trend_degree(duration: float) -> int:
     """Degree of the polynomial that a `detrended` record of `duration` seconds has lost from each series."""
     return 6 + round(60 * duration / YEAR)
@@ -163,7 +157,7 @@ def check_not_upcast(name: str, values: np.ndarray) -> None:
 
 def _check_enough_links(missing: np.ndarray) -> None:
     if (most := 6 - int(missing.sum(axis=1).min())) < FEWEST_LINKS:
-        dead = ", ".join(link for link, absent in zip(LINKS, missing.all(axis=0), strict=True) if absent)
+        dead = ", ".join(LINKS[link] for link in np.flatnonzero(missing.all(axis=0)))
         raise InputError(
             f"no sample has more than {most} links that are not NaN{dead and f' ({dead} never have data)'}, but "
             f"{FEWEST_LINKS} at once are needed to cancel three lasers; use a stretch of the mission that has them"

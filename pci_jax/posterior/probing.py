@@ -87,10 +87,10 @@ class _Prober(NamedTuple):
         def change(links: np.ndarray) -> np.ndarray:
             tone = np.zeros((len(band.links.frequencies), 6), complex)
             tone[first + node] = links
-            recorded = np.asarray(_recorded(band, self.point.delays, tone))
-            return np.einsum("fsl,fl->sf", self.rows, recorded[first + self.reached] - tone[first + self.reached])
+            recorded = np.asarray(_recorded(band, self.point.delays, tone))[:, first + self.reached]
+            return recorded - np.einsum("fsl,fl->sf", self.rows, tone[first + self.reached])
 
-        tones = np.linalg.inv(self.parts[node]).T
+        tones = np.linalg.pinv(self.parts[node], rtol=1e-13).T
         plain, turned = (np.stack([change(phase * tone) / phase for tone in tones], 1) for phase in (1, 1j))
         return (plain + turned) / 2, (plain - turned) / 2
 
@@ -105,7 +105,7 @@ class _Prober(NamedTuple):
         for beyond in (bins < 0, bins >= count):
             for link in np.eye(6, dtype=complex):
                 recorded = np.asarray(_recorded(band, self.point.delays, np.outer(beyond * shape, link)))
-                responses.append(np.einsum("fsl,fl->sf", self.parts[:, :3], recorded[first:][:count]))
+                responses.append(recorded[:, first:][:, :count])
         return Tails(*jax.device_put((windows / (windows @ shape[first:][:count])[:, None], np.array(responses))))
 
     def in_time(self, spectra: np.ndarray, origin: int, lowest: int, size: int) -> np.ndarray:
@@ -120,7 +120,7 @@ def _with_lasers(point: Linearised, rows: Complex[np.ndarray, "bins 3 6"]) -> Co
     """The rows, then those of the lasers' least-squares fit, on which flexing acts. The scale evens out its effect."""
     band = point.band
     frequencies = np.asarray(band.frequencies)[: band.narrow]
-    mixing = np.asarray(_mixing(band, frequencies, point.delays))
+    mixing = np.asarray(_mixing(band, frequencies, point.delays)) * np.isin(range(6), band.used)[:, None]
     fit = np.linalg.solve(mixing.conj().mT @ mixing + 1e-12 * np.eye(3), mixing.conj().mT)
     return np.concatenate([rows, fit * (frequencies * np.linalg.norm(rows, axis=(1, 2)))[:, None, None]], 1)
 
@@ -130,7 +130,7 @@ _rows = setup_jit(Band.rows)
 
 @setup_jit
 def _recorded(band: Band, delays: Array, links: Array) -> Array:
-    return band.links.recorded(band.light_times(delays), links)
+    return band.whitened([part.recorded(band.light_times(delays), links) for part in band.parts])
 
 
 @setup_jit

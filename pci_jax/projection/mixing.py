@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from pci_jax.instrument.delays import checked_grid, delay_phasors
-from pci_jax.instrument.links import EMITTER, RECEIVER
+from pci_jax.instrument.links import ALL_LINKS, EMITTER, RECEIVER, LinkSet
 from pci_jax.linalg.fused import columns, stored
 from pci_jax.linalg.ldl import Factors, factorise
 from pci_jax.linalg.planar import Planar, split, total
@@ -23,23 +23,33 @@ def mixing_matrix(frequencies: ArrayLike, delays: ArrayLike) -> Complex[Array, "
     return delay_phasors(frequencies, delays)[:, :, None] * lasers[:, EMITTER] - lasers[:, RECEIVER]
 
 
-def laser_gram(phasors: Complex[Array, "6 bins"], ridge: Float[Array, " bins"]) -> Factors:
-    """M† M + ridge, from the links' phasors D. Each laser enters four links."""
-    turns = dict(zip(zip(RECEIVER, EMITTER, strict=True), columns(phasors.T), strict=True))
-    return factorise(lambda i, j: split(4 + ridge) if i == j else -(turns[i, j] + turns[j, i].conj()))
+def laser_gram(phasors: Complex[Array, "6 bins"], ridge: Float[Array, " bins"], used: LinkSet = ALL_LINKS) -> Factors:
+    """M† M + ridge over the links that are `used`, from the links' phasors D."""
+    turns = columns(phasors.T)
+
+    def entry(i: int, j: int) -> Planar:
+        if i == j:
+            return split(sum(i in (RECEIVER[k], EMITTER[k]) for k in used) + ridge)
+        arm = [turns[k] if RECEIVER[k] == i else turns[k].conj() for k in used if {RECEIVER[k], EMITTER[k]} == {i, j}]
+        return -total(arm) if arm else split(0 * ridge)
+
+    return factorise(entry)
 
 
 def fit_lasers(
-    phasors: Complex[Array, "6 bins"], links: Complex[Array, "6 bins"], ridge: Float[Array, " bins"]
+    phasors: Complex[Array, "6 bins"],
+    links: Complex[Array, "6 bins"],
+    ridge: Float[Array, " bins"],
+    used: LinkSet = ALL_LINKS,
 ) -> Complex[Array, "3 bins"]:
-    """The least-squares lasers, (M† M + ridge)⁻¹ M† y, from the links' phasors D."""
+    """The least-squares lasers, (M† M + ridge)⁻¹ M† y over the links that are `used`, from the links' phasors D."""
     turns, y = columns(phasors.T), columns(links.T)
 
     def pull(laser: int) -> Planar:
-        sent = total(turns[k].conj() * y[k] for k in range(6) if EMITTER[k] == laser)
-        return sent - total(y[k] for k in range(6) if RECEIVER[k] == laser)
+        sent = [turns[k].conj() * y[k] for k in used if EMITTER[k] == laser]
+        return total(sent + [-y[k] for k in used if RECEIVER[k] == laser])
 
-    return stored(laser_gram(phasors, ridge).solve([pull(laser) for laser in range(3)])).T
+    return stored(laser_gram(phasors, ridge, used).solve([pull(laser) for laser in range(3)])).T
 
 
 def null_basis(frequencies: ArrayLike, delays: ArrayLike) -> Complex[Array, "bins 6 3"]:

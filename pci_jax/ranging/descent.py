@@ -9,14 +9,15 @@ import numpy as np
 from pci_jax.errors import InputError
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
-from pci_jax.ranging.gauss_newton import converge, fisher_matrix, laser_leftover, settle
+from pci_jax.ranging.gauss_newton import converge, fisher_matrix, laser_leftover, newton_moved, settle
 from pci_jax.ranging.result import LASER_FREE, DelayEstimate
 from pci_jax.ranging.start import PLAUSIBLE_DELAYS, blind_delays, orbit_course
 from pci_jax.ranging.widening import widened
 from pci_jax.streams.layout import FEWEST_BINS, Layout, lay_out, usable_band
 from pci_jax.streams.linearised import Linearised
+from pci_jax.streams.padding import repadded
 from pci_jax.streams.pseudoranges import Course, highest_order
-from pci_jax.terms.linear import LinearTerm, integrate_terms
+from pci_jax.terms.linear import LinearTerm, integrate_terms, term_streams
 
 # Limits on the share of the laser noise's power that is left.
 _TOO_FAR = 1e-2
@@ -132,10 +133,15 @@ def _fit_from(
     if not np.isfinite(fisher).all():
         return None
     point = Linearised(band, delays, trend, counted, np.asarray(streams), np.moveaxis(np.asarray(slopes), 0, -1))
-    fitted = None
+    fitted, columns = None, None
     if terms := terms_at(measurement, delays[0], trend):
         _log.info("fitting %d coefficients of linear terms", sum(len(term.coefficients.labels) for term in terms))
-        point, fitted = integrate_terms(point, terms)
+        columns = term_streams(point, terms)
+    if band.padding is not None:
+        point = newton_moved(repadded(point, (integrate_terms(point, terms, columns)[0] if terms else point).streams))
+    if terms:
+        point, fitted = integrate_terms(point, terms, columns)
+    if terms or band.padding is not None:
         fisher = np.asarray(fisher_matrix(band, point.streams, np.moveaxis(point.slopes, -1, 0)))
     leftover = float(laser_leftover(band, point.streams, delays))
     return DelayEstimate(point, leftover, np.linalg.pinv(fisher, hermitian=True), converged, measurement, fitted)

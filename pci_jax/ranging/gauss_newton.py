@@ -14,6 +14,7 @@ from pci_jax.linalg.fused import materialise, pack
 from pci_jax.linalg.small import inverse3, logdet3, matvec, whitener3
 from pci_jax.ranging.start import PLAUSIBLE_DELAYS
 from pci_jax.streams.band import Band
+from pci_jax.streams.linearised import Linearised
 from pci_jax.streams.links import InpaintedLinks
 
 _SETTLED = 0.01
@@ -27,8 +28,12 @@ _IDLE_STEPS = 6
 
 def delay_slopes(band: Band, delays: Float[Array, "orders 6"]) -> Complex[Array, "delay_parameters bins 3"]:
     """Derivatives of the streams, one delay parameter at a time to bound the memory."""
-    directions = jnp.eye(delays.size).reshape(-1, *delays.shape)
-    return jax.lax.map(jax.linearize(band.streams, delays)[1], directions)
+    along = jax.linearize(band.streams, delays)[1]
+    if band.unmeasured is None:
+        return jax.lax.map(along, jnp.eye(delays.size).reshape(-1, *delays.shape))
+    # A slope is good to three digits. Those of single delays would not cancel in a combination that is not measured.
+    axes = (jnp.eye(len(delays))[:, None, :, None] * band.unmeasured.axes[None, :, None, :]).reshape(-1, *delays.shape)
+    return jnp.tensordot(axes.reshape(delays.size, -1).T.astype(complex), jax.lax.map(along, axes), 1)
 
 
 _delay_slopes = setup_jit(delay_slopes)
@@ -62,6 +67,15 @@ def _newton_step(fisher: np.ndarray, score: np.ndarray) -> np.ndarray:
         return np.linalg.solve(fisher, score)
     except np.linalg.LinAlgError:
         return np.full_like(score, np.nan)
+
+
+def newton_moved(point: Linearised) -> Linearised:
+    """The point after one step along its own slopes."""
+    linearised = point.band, point.streams, np.moveaxis(point.slopes, -1, 0)
+    step = _newton_step(np.asarray(fisher_matrix(*linearised)), np.asarray(_score(*linearised)))
+    return point._replace(
+        delays=point.delays + step.reshape(point.delays.shape), streams=point.streams + point.slopes @ step
+    )
 
 
 def profile_log_likelihood(band: Band, delays: Float[Array, "orders 6"]) -> Float[Array, ""]:

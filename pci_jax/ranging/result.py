@@ -11,10 +11,13 @@ from pci_jax.instrument.measurement import Measurement
 from pci_jax.streams.band import Band
 from pci_jax.streams.linearised import DelayFactor, Linearised
 from pci_jax.streams.timing import Timing
+from pci_jax.streams.unmeasured import PRIOR_SD
 from pci_jax.terms.linear import TermFit
 
 LASER_FREE = 10.0
 """Residual power over the nominal floor below which the laser noise counts as gone."""
+_MEASURED = 0.005
+"""Other pieces measure a delay if they bring its error below this share of the prior's, which their priors cannot."""
 
 
 class Biases(NamedTuple):
@@ -76,6 +79,19 @@ class DelayEstimate:
         return np.hypot(np.sqrt(np.diag(self.covariance)[:6]), 0.0 if self.timing is None else self.timing.walk_sd)
 
     @property
+    def measured(self) -> np.ndarray:
+        """Which of the six `delays` the data measure. With a link missing, the others have the errors of a prior."""
+        return np.array([self.measures(row) for row in np.eye(6)])
+
+    def measures(self, weights: np.ndarray) -> bool:
+        """Whether the data measure the sum of the six `delays` with these weights."""
+        if (unmeasured := self.band.unmeasured) is None:
+            return True
+        if np.abs(np.asarray(unmeasured.axes)[: unmeasured.count] @ weights).max() < 1e-9:
+            return True
+        return bool(self.others.number and weights @ self.covariance[:6, :6] @ weights < (_MEASURED * PRIOR_SD) ** 2)
+
+    @property
     def coefficients(self) -> np.ndarray:
         """(order + 1, 6) seconds: `delays`, then the Legendre coefficients of the correction to their trend."""
         return self.point.delays
@@ -103,8 +119,9 @@ class DelayEstimate:
 
     def over_floor(self, residual: np.ndarray) -> float:
         """`residual_to_floor`, had the band's streams been `residual`."""
-        bins = np.sum(np.asarray(self.band.counts)) + self.others.bins
-        return float((np.sum(np.abs(residual) ** 2) + self.others.power) / (3 * bins))
+        count = self.band.stream_count
+        power = np.sum(np.abs(residual[:, :count]) ** 2) * 3 / count
+        return float((power + self.others.power) / (3 * (np.sum(np.asarray(self.band.counts)) + self.others.bins)))
 
     def course(self, fractions: np.ndarray) -> np.ndarray:
         """The delays, (times, 6) seconds, at fractions of the record from 0 to 1."""

@@ -1,6 +1,7 @@
 """First guesses of the delays and of their course in time."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,17 +9,18 @@ import numpy as np
 from jaxtyping import Array
 
 from pci_jax.compilation.setup_jit import setup_jit
-from pci_jax.instrument.links import NOMINAL_DELAY
+from pci_jax.instrument.links import NOMINAL_DELAY, LinkSet
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits, interpolate
-from pci_jax.linalg.small import dagger, matvec
+from pci_jax.linalg.small import dagger, matmul, matvec
 from pci_jax.projection.mixing import null_basis
+from pci_jax.streams.coverage import present_samples, usual_link_sets
 from pci_jax.streams.holes import missing_runs
-from pci_jax.streams.links import PlainLinks, link_spectra, present_samples
+from pci_jax.streams.links import PlainLinks, link_spectra
 from pci_jax.streams.pseudoranges import highest_order
 
 PLAUSIBLE_DELAYS = (6.0, 11.0)
-_STAGE_BINS = 512
+_STAGE_BINS, _RIDGE = 512, 1e-6
 
 
 def orbit_course(measurement: Measurement, orbits: Orbits) -> tuple[np.ndarray, np.ndarray]:
@@ -38,7 +40,8 @@ def blind_delays(measurement: Measurement, top: float) -> np.ndarray:
     Below 20 mHz an error of a second is a small phase, so the misfit has one minimum. Each stage then triples the
     frequency. A window stands in for the edge terms, which is good enough here.
     """
-    present, dt = present_samples(measurement), measurement.dt
+    used = usual_link_sets(measurement)[0]
+    present, dt = present_samples(measurement, used), measurement.dt
     size, duration = len(present), len(present) * dt
     runs = missing_runs(present)
     window = np.zeros(size)
@@ -52,19 +55,26 @@ def blind_delays(measurement: Measurement, top: float) -> np.ndarray:
     )
     delays = jnp.full(6, NOMINAL_DELAY)
     for stage in zip(bins / duration, *link_spectra(measurement, window, bins), strict=True):
-        delays = _descend(PlainLinks(*stage), delays)
+        delays = _descend(PlainLinks(*stage), delays, used)
     return np.asarray(delays)
 
 
-@setup_jit
-def _descend(links: PlainLinks, delays: Array) -> Array:
+@partial(setup_jit, static=(2,))
+def _descend(links: PlainLinks, delays: Array, used: LinkSet) -> Array:
     def misfit(delays: Array) -> tuple[Array, Array]:
-        streams = matvec(dagger(null_basis(links.frequencies, delays)), links.data(delays[None])).ravel()
+        rows = dagger(null_basis(links.frequencies, delays))
+        for link in sorted(set(range(6)) - set(used)):
+            lost = rows[:, :, link, None] / jnp.linalg.norm(rows[:, :, link, None], axis=1, keepdims=True)
+            rows -= matmul(lost, matmul(dagger(lost), rows))
+        streams = matvec(rows, links.data(delays[None])).ravel()
         return streams, streams
 
     def step(_: int, delays: Array) -> Array:
         slopes, streams = jax.jacfwd(misfit, has_aux=True)(delays)
-        change = jnp.linalg.solve((dagger(slopes) @ slopes).real, (dagger(slopes) @ streams).real)
+        curvature = (dagger(slopes) @ slopes).real
+        # The ridge holds what missing links leave unmeasured.
+        ridge = _RIDGE * (6 - len(used)) * jnp.trace(curvature) * jnp.eye(6)
+        change = jnp.linalg.solve(curvature + ridge, (dagger(slopes) @ streams).real)
         change = jnp.nan_to_num(change)
         return jnp.clip(delays - change / jnp.maximum(1, jnp.abs(change).max() / 0.5), *PLAUSIBLE_DELAYS)
 

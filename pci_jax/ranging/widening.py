@@ -9,9 +9,10 @@ import scipy.fft
 
 from pci_jax.instrument.links import EMITTER
 from pci_jax.instrument.measurement import Measurement
+from pci_jax.streams.coverage import longest_stretch
 from pci_jax.streams.layout import FEWEST_BINS, Layout, usable_band
-from pci_jax.streams.links import longest_stretch
 from pci_jax.streams.plain import plain_mixing
+from pci_jax.streams.unmeasured import find_unmeasured
 
 _ALIKE = 10.0
 """The band is widened if a delay's error is so many times what it would be were the other five known."""
@@ -46,9 +47,15 @@ def confusion(measurement: Measurement, band: tuple[float, float], delays: np.nd
         delayed = phasors * scipy.fft.rfft(measurement.delayed[stretch] * window, axis=0)[bins]
     else:
         delayed = 0 * links
-    mixing = plain_mixing(bins / duration, delays)
+    used = np.isfinite(links + delayed).all(axis=0)
+    links, delayed = (np.where(used, part, 0) for part in (links, delayed))
+    mixing = plain_mixing(bins / duration, delays) * used[:, None]
     inverse = np.linalg.pinv(mixing)
     beams = phasors * np.einsum("fpl,fl->fp", inverse, links + delayed)[:, EMITTER] - delayed
-    fisher = np.einsum("fa,fab,fb->ab", beams.conj(), np.eye(6) - mixing @ inverse, beams).real
+    fisher = np.einsum("fa,fab,fb->ab", beams.conj(), np.diag(used) - mixing @ inverse, beams).real
+    if (unmeasured := find_unmeasured(measurement, tuple(np.flatnonzero(used).tolist()), delays)) is not None:
+        # No band would hold these, so they count as known.
+        axes = np.asarray(unmeasured.axes)[: unmeasured.weak]
+        fisher += np.trace(fisher) / 6 * axes.T @ axes
     fisher += 1e-12 * np.trace(fisher) * np.eye(6) + np.finfo(float).tiny
     return float(np.sqrt(np.max(np.diag(np.linalg.inv(fisher)) * np.diag(fisher))))

@@ -1,21 +1,26 @@
 """The data of one fit: whitened, laser-free streams as a function of the delays."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from pci_jax.compilation.setup_jit import setup_jit
+from pci_jax.instrument.links import ALL_LINKS, LinkSet
 from pci_jax.linalg.fused import materialise
 from pci_jax.linalg.precision import require_float64
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.linalg.small import cholesky3, dagger, matmul, matvec
 from pci_jax.projection.tdi import Basis
 from pci_jax.streams.edges import Edges
-from pci_jax.streams.inpainter import Inpainter
+from pci_jax.streams.inpainter import Weights
 from pci_jax.streams.links import Estimates, InpaintedLinks, Links
 from pci_jax.streams.nuisance import Nuisance
+from pci_jax.streams.splice import Splice
+from pci_jax.streams.unmeasured import Unmeasured
 
 
 @pytree
@@ -44,6 +49,12 @@ class Band:
     """The linear terms, which `streams` and `signal_streams` integrate out."""
     clock_offsets: Float[Array, " 6"] | None = None
     """What the spacecraft's clocks add to each delay at mid-record, s. The links are on one common clock."""
+    splice: Splice | None = None
+    """Further sets of links, if links come and go."""
+    padding: Complex[Array, "bins 3"] | None = None
+    """Noise in the streams that missing links leave empty."""
+    unmeasured: Unmeasured | None = None
+    """If a link is missing throughout. Its prior takes the first bins of the last stream, which is then all padding."""
 
     @property
     def frequencies(self) -> Float[Array, " bins"]:
@@ -56,45 +67,62 @@ class Band:
         return _inpainting_whiteners(self) if self.own_whiteners is None else self.own_whiteners
 
     @property
-    def _inpainter(self) -> Inpainter:
+    def parts(self) -> tuple[InpaintedLinks, ...]:
+        """The inpainted links of each set."""
         assert isinstance(self.links, InpaintedLinks)
-        return self.links.inpainter
+        return (self.links,) if self.splice is None else (self.links, *self.splice.others)
+
+    @property
+    def used(self) -> LinkSet:
+        """The links that count at some time."""
+        if not isinstance(self.links, InpaintedLinks):
+            return ALL_LINKS
+        return tuple(sorted({link for part in self.parts for link in part.used}))
+
+    @property
+    def stream_count(self) -> int:
+        """How many of the streams, from the first on, hold data at some time."""
+        return len(self.used) - 3
+
+    @property
+    def weights(self) -> Weights:
+        """`rows` on all bins of the inpainted links."""
+        return self.parts[0].inpainter.weights if self.splice is None else self.splice.weights
 
     def light_times(self, delays: Float[Array, "orders 6"]) -> Float[Array, "orders 6"]:
         """The delays on the common clock, which is what `links` and `basis` take."""
-        require_float64(**{"the band's data": self.links.direct})
-        return delays if self.clock_offsets is None else jnp.asarray(delays).at[0].add(-self.clock_offsets)
+        delays = self._on_common_clock(delays)
+        return delays if self.unmeasured is None else self.unmeasured.held(delays)
 
     def streams(self, delays: Float[Array, "orders 6"]) -> Complex[Array, "bins 3"]:
         """The whitened eigenstreams of the data. Row 0 of `delays` holds the delays at mid-record, in seconds."""
-        delays = self.light_times(delays)
-        return self._project(delays, self.links.data(delays))
+        times = self.light_times(delays)
+        return self._project(times, [part.data(times) for part in self._sets], self._filler(delays))
 
     def signal_streams(
         self, delays: Float[Array, "orders 6"], signal: Complex[Array, "links_bins 6"]
     ) -> Complex[Array, "bins 3"]:
         """What `streams` holds of a signal, given as link data at `links.frequencies`."""
         delays = self.light_times(delays)
-        return self._project(delays, self.links.recorded(delays, signal))
+        return self._project(delays, [part.recorded(delays, signal) for part in self._sets])
 
     def added(self, change: Complex[ArrayLike, "bins 6"]) -> "Band":
         """The band with a small change added to the links' Fourier data at `frequencies`. Pure, and differentiable."""
-        direct = jnp.asarray(self.links.direct).at[self.bins].add(change)
-        return replace(self, links=replace(self.links, direct=direct))
+        return self._with(
+            [replace(part, direct=jnp.asarray(part.direct).at[self.bins].add(change)) for part in self._sets]
+        )
 
     def advance(self, delays: Float[ArrayLike, "orders 6"]) -> tuple["Band", Complex[Array, "bins 3"]]:
         """One iteration of the fit of gaps and flexing arms, and the streams as far as that has converged."""
         if not isinstance(self.links, InpaintedLinks):
             return self, _streams(self, delays)
-        state, streams = _iterate(self, delays)
-        return replace(self, links=replace(self.links, state=state)), streams
+        states, streams = _iterate(self, delays)
+        return self._with([replace(part, state=state) for part, state in zip(self.parts, states, strict=True)]), streams
 
     def rows(self, delays: Float[Array, "orders 6"], index: Int[Array, " some"]) -> Complex[Array, "some 3 6"]:
-        """The map from link data to streams at some of the bins."""
+        """The map from link data to streams at some of the bins, while all links that are `used` are there."""
         if self.own_whiteners is None:
-            return jnp.moveaxis(
-                jnp.array([[entry[self.bins[index]] for entry in row] for row in self._inpainter.weights]), -1, 0
-            )
+            return jnp.moveaxis(jnp.array([[entry[self.bins[index]] for entry in row] for row in self.weights]), -1, 0)
         basis = self.basis(self.frequencies[index], self.links.basis_delays(self.light_times(delays)))
         return matmul(self.whiteners[index], dagger(basis))
 
@@ -102,14 +130,38 @@ class Band:
         """Σ e e† over each block."""
         return block_scatter(streams, self.blocks, len(self.counts))
 
-    def _project(self, delays: Array, links: Array) -> Array:
+    def whitened(self, links: Sequence[Complex[Array, "links_bins 6"]]) -> Complex[Array, "3 links_bins"]:
+        """The streams on all bins of the inpainted links, from the data of each of the `parts`."""
+        streams = [part.inpainter.whiten(own.T) for part, own in zip(self.parts, links, strict=True)]
+        return streams[0] if self.splice is None else self.splice.join(streams)
+
+    @property
+    def _sets(self) -> Sequence[Links]:
+        return self.parts if isinstance(self.links, InpaintedLinks) else (self.links,)
+
+    def _with(self, sets: Sequence[Any]) -> "Band":
+        return replace(self, links=sets[0], splice=self.splice and replace(self.splice, others=tuple(sets[1:])))
+
+    def _on_common_clock(self, delays: Array) -> Array:
+        require_float64(**{"the band's data": self.links.direct})
+        return delays if self.clock_offsets is None else jnp.asarray(delays).at[0].add(-self.clock_offsets)
+
+    def _filler(self, delays: Array) -> Array | None:
+        """The padding, with the prior in it."""
+        if self.padding is None or self.unmeasured is None:
+            return self.padding
+        misfit = self.unmeasured.misfit(self._on_common_clock(delays))
+        return self.padding.at[: len(misfit), 2].set(misfit.astype(complex))
+
+    def _project(self, delays: Array, links: Sequence[Array], filler: Array | None = None) -> Array:
         if self.own_whiteners is None:
-            streams = self._inpainter.whiten(links.T)[:, self.bins].T
+            streams = self.whitened(links)[:, self.bins].T
         else:
             rows = materialise(dagger(self.basis(self.frequencies, self.links.basis_delays(delays))))
-            streams = matvec(self.whiteners, materialise(matvec(rows, materialise(links[self.bins]))))
+            streams = matvec(self.whiteners, materialise(matvec(rows, materialise(links[0][self.bins]))))
         if self.edges is not None:
             streams = jnp.concatenate([self.edges.remove(streams[: self.narrow]), streams[self.narrow :]])
+        streams = streams if filler is None else streams + filler
         return streams if self.nuisance is None else self.nuisance.remove(streams, self.blocks)
 
 
@@ -119,18 +171,20 @@ _take = setup_jit(jnp.take)
 
 @setup_jit
 def _inpainting_whiteners(band: Band) -> Array:
-    """The rows are these times an orthonormal basis."""
+    """The rows are these times an orthonormal basis. A stream of padding alone gets the scale of the first."""
     rows = materialise(band.rows(jnp.zeros((1, 6)), jnp.arange(len(band.bins))))
-    return cholesky3(materialise(matmul(rows, dagger(rows))))
+    gram = matmul(rows, dagger(rows))
+    if band.stream_count < 3:
+        gram += gram[:, :1, :1] * jnp.diag(jnp.arange(3) >= band.stream_count)[None]
+    return cholesky3(materialise(gram))
 
 
 @setup_jit
-def _iterate(band: Band, delays: Array) -> tuple[Estimates, Array]:
+def _iterate(band: Band, delays: Array) -> tuple[Sequence[Estimates], Array]:
     """Returns only what changes, since XLA would copy the rest."""
-    assert isinstance(band.links, InpaintedLinks)
-    delays = band.light_times(delays)
-    state, links = band.links.iterate(delays)
-    return state, band._project(delays, links)
+    times = band.light_times(delays)
+    states, links = zip(*(part.iterate(times) for part in band.parts), strict=True)
+    return states, band._project(times, links, band._filler(delays))
 
 
 def block_scatter(

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +15,22 @@ from pci_jax.errors import InputError
 from pci_jax.instrument.course import excursion_and_rate
 from pci_jax.instrument.delays import delay_phasors
 from pci_jax.instrument.fourier import fourier_scale
+from pci_jax.instrument.links import ALL_LINKS, LinkSet, lacks_an_arm
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.noise import NoiseLevels, link_psd_entries
 from pci_jax.linalg.fused import columns, materialise, stored
 from pci_jax.linalg.short_dft import short_dft
 from pci_jax.projection.mixing import laser_gram
 from pci_jax.projection.one_bin import loop_noise, whitened_rows
+from pci_jax.projection.subsets import leading_rows, restricted_rows
+from pci_jax.streams.coverage import choose_link_sets, present_samples
 from pci_jax.streams.holes import Holes, hole_modes, missing_runs, place_holes, sample_bins
 from pci_jax.streams.inpainter import Inpainter, Weights
+from pci_jax.streams.linearised import counted_share
 from pci_jax.streams.links import InpaintedLinks, link_spectra, no_estimates
 from pci_jax.streams.plain import plain_mixing
 from pci_jax.streams.preconditioner import precondition_holes
+from pci_jax.streams.splice import Splice
 from pci_jax.streams.trends import find_trends, trend_spectra
 
 GUARD = 1.7
@@ -35,10 +41,24 @@ _SLACK = 2e-5
 """Seconds that the delays may move before the Taylor series runs short."""
 
 
+class _Plan(NamedTuple):
+    """What all sets of links share."""
+
+    frequencies: np.ndarray
+    top: float
+    reach: int
+    """The longest delay, in samples."""
+    margin: int
+    degree: int
+    """Of the polynomials that the record has lost, or 0."""
+    frame: LinkSet
+    """The links that any set has."""
+
+
 def inpaint(
-    measurement: Measurement, present: np.ndarray, top: float, delays: np.ndarray, trend: np.ndarray | None, degree: int
-) -> tuple[InpaintedLinks, np.ndarray]:
-    """Links that are right from 0 to `top` Hz near `delays`, and which samples still count once the holes are fitted.
+    measurement: Measurement, top: float, delays: np.ndarray, trend: np.ndarray | None, degree: int
+) -> tuple[InpaintedLinks, Splice | None, np.ndarray]:
+    """Links that are right from 0 to `top` Hz near `delays`, any further sets of them, and which samples still count.
 
     `trend` holds the Legendre coefficients of the delays' fixed trend, or None for constant delays. `degree` is that
     of the polynomials that the record has lost, if it is detrended.
@@ -49,17 +69,41 @@ def inpaint(
     margin = math.ceil(_MARGIN / ((ceiling - top) * dt))
     # Rounding up to half a second keeps the holes' shapes, and the compiled code, the same for similar arms.
     reach = math.ceil(math.ceil(2 * delays[0].max()) / 2 / dt)
-    present, places = place_holes(present, reach, margin)
+    sets, owners = choose_link_sets(measurement, reach + 2 * margin)
+    frequencies = np.arange(min(int(ceiling * duration), (size - 1) // 2) + 1) / duration
+    frame = tuple(sorted({link for used in sets for link in used}))
+    plan = _Plan(frequencies, top, reach, margin, degree * measurement.detrended, frame)
+    parts, counted = zip(*(_inpaint_set(measurement, used, plan, delays, trend) for used in sets), strict=True)
+    if owners is None:
+        return parts[0], None, counted[0]
+    if frame in sets:
+        weights = parts[sets.index(frame)].inpainter.weights
+    else:
+        weights = _for_links(_operators(frequencies, delays[0], measurement.noise, top, 0.0, frame)[1], frame, frame)
+    cells = scipy.fft.next_fast_len(2 * len(frequencies), real=True)
+    shares = np.array([counted_share(owners == k, cells) for k in range(len(sets))])
+    return parts[0], Splice(parts[1:], weights, *jax.device_put((owners, shares))), np.choose(owners, counted)
+
+
+def _inpaint_set(
+    measurement: Measurement, used: LinkSet, plan: _Plan, delays: np.ndarray, trend: np.ndarray | None
+) -> tuple[InpaintedLinks, np.ndarray]:
+    """`inpaint` for one set of links, wherever all of them are there."""
+    size, dt, frequencies, top = len(measurement.links), measurement.dt, plan.frequencies, plan.top
+    duration = size * dt
+    present, places = place_holes(present_samples(measurement, used), plan.reach, plan.margin)
     if not places:
         raise InputError(
-            f"no unbroken stretch of the record is longer than {3 * (2 * margin + reach) * dt:.0f} s, which its edge "
-            f"terms need up to {top:.3g} Hz; use a longer record, fewer gaps or a band that reaches higher"
+            f"no unbroken stretch of the record is longer than {3 * (2 * plan.margin + plan.reach) * dt:.0f} s, which "
+            f"its edge terms need up to {top:.3g} Hz; use a longer record, fewer gaps or a band that reaches higher"
         )
     last = int(top * duration)
-    frequencies = np.arange(min(int(ceiling * duration), (size - 1) // 2) + 1) / duration
     direct, delayed = link_spectra(measurement, present, slice(len(frequencies)))
-    laser_asd = float(np.sqrt(np.median(np.abs(direct[1 : last + 1]) ** 2, axis=0).max()))
-    phasors, weights, ridge, contrast, weakest = _operators(frequencies, delays[0], measurement.noise, top, laser_asd)
+    laser_asd = float(np.sqrt(np.median(np.abs(direct[1 : last + 1]) ** 2, axis=0)[list(used)].max()))
+    phasors, weights, ridge, contrast, weakest = _operators(
+        frequencies, delays[0], measurement.noise, top, laser_asd, used
+    )
+    weights = _for_links(weights, plan.frame, used)
 
     course, terms, iterations = None, 0, 1
     if trend is not None:
@@ -67,13 +111,16 @@ def inpaint(
         stray = largest_excursion(trend, delays) + _SLACK
         angle, loud = 2 * np.pi * frequencies * stray, np.asarray(contrast)
         terms = next(k for k in range(1, 99) if np.max(loud * angle ** (k + 1)) < 0.03 * math.factorial(k + 1))
-        iterations = 2 if contraction(top, delays[0], stray) < 0.1 else 4
+        # A missing link can leave delays that are known only to kilometres.
+        terms += plan.frame != ALL_LINKS
+        iterations = 2 if contraction(top, delays[0], stray, used) < 0.1 else 4
 
     # The weights turn quickly where M is weak. Its least singular value grows by about 9τ per hertz from there.
     turning = 9 * delays[0].mean() / np.asarray(weakest)
-    inpainter, counted = _inpainter(
-        measurement, present, places, margin, last, weights, turning, degree * measurement.detrended
+    amplitude = 3 * float(
+        np.sqrt(np.mean(measurement.links[np.flatnonzero(present)[:: 1 + size // 50_000]][:, used] ** 2, 0).max())
     )
+    inpainter, counted = _inpainter(measurement, present, places, plan, weights, turning, amplitude)
     links = InpaintedLinks(
         frequencies=jax.device_put(frequencies),
         direct=jax.device_put(direct),
@@ -85,6 +132,7 @@ def inpaint(
         present=jax.device_put(present),
         inpainter=inpainter,
         state=no_estimates(inpainter),
+        used=used,
         dt=dt,
         masked=not np.isin(np.flatnonzero(~present), np.concatenate([place.ravel() for place in places])).all(),
         terms=terms,
@@ -97,18 +145,18 @@ def _inpainter(
     measurement: Measurement,
     present: np.ndarray,
     places: list[np.ndarray],
-    margin: int,
-    last: int,
+    plan: _Plan,
     weights: Weights,
     turning: np.ndarray,
-    degree: int,
+    amplitude: float,
 ) -> tuple[Inpainter, np.ndarray]:
-    """The fit of the holes at `places`, and the samples that still count in the bins up to `last`.
+    """The fit of the holes at `places`, and the samples that still count in the band.
 
     `turning` is how fast the weights change at each bin, per hertz. The modes come from a sample of the bins that
-    follows it.
+    follows it. `amplitude` is the width of the holes' prior.
     """
-    size, dt = len(present), measurement.dt
+    size, dt, margin, degree = len(present), measurement.dt, plan.margin, plan.degree
+    last = int(plan.top * size * dt)
     widest = max(place.shape[1] for place in places) * dt
     every = np.arange(1, len(turning))
     # The trends' polynomials oscillate across the lowest bins.
@@ -116,9 +164,7 @@ def _inpainter(
     scale = fourier_scale(size, dt)
     sampled = np.array([[np.asarray(entry)[bins] for entry in row] for row in weights])
     rows = np.moveaxis(sampled * scale * np.sqrt(counts), -1, 0)
-    amplitude = 3 * float(
-        np.sqrt(np.mean(measurement.links[np.flatnonzero(present)[:: 1 + size // 50_000]] ** 2, 0).max())
-    )
+    stream_count = np.count_nonzero(sampled.any(axis=(0, 2))) - 3
     ends: list[np.ndarray] = []
     holes, streams, counted = [], [], present.copy()
     for place in places:
@@ -128,8 +174,8 @@ def _inpainter(
         if not joins.all():
             holes.append(Holes(place[~joins], modes))
             streams.append(spectra)
-        # Three complex streams on `last` bins have 6 × last degrees of freedom, spread evenly over the samples.
-        lost = round(np.sum(np.abs(spectra[bins <= last]) ** 2) / (6 * last) * size)
+        # A complex stream on `last` bins has 2 × last degrees of freedom, spread evenly over the samples.
+        lost = round(np.sum(np.abs(spectra[bins <= last]) ** 2) / (2 * stream_count * last) * size)
         counted[(place[:, place.shape[1] // 2, None] + np.arange(lost) - lost // 2) % size] = False
 
     trends = None
@@ -150,6 +196,13 @@ def _inpainter(
     return jax.device_put(Inpainter(weights, tuple(holes), preconditioner, trends, integrator, shortcut, size)), counted
 
 
+def _for_links(weights: Weights, frame: LinkSet, used: LinkSet) -> Weights:
+    """The weights of the links that are `used`, in the streams of the links in `frame`."""
+    if used == ALL_LINKS:
+        return weights
+    return [list(jax.device_put(list(row))) for row in restricted_rows(leading_rows(np.array(weights), frame), used)]
+
+
 def largest_excursion(*series: np.ndarray) -> float:
     """How far, in seconds, the sum of some Legendre series takes any delay from its value at the middle."""
     x = np.linspace(-1, 1, 201)
@@ -157,14 +210,16 @@ def largest_excursion(*series: np.ndarray) -> float:
     return float(np.abs(total - np.asarray(total)[:, 100:101]).max())
 
 
-def contraction(top: float, delays: np.ndarray, stray: float) -> float:
+def contraction(top: float, delays: np.ndarray, stray: float, used: LinkSet = ALL_LINKS) -> float:
     """By how much an iteration shrinks its error up to `top` Hz, at worst, if the delays stray so far from `delays`.
 
-    M is weakest at low frequencies and at f = n/τ, where only the differences between the arms keep up its rank.
+    M is weakest at low frequencies and at f = n/τ, where only the differences between the arms keep up its rank. Without
+    one of the arms, it is at f = n/2τ.
     """
-    resonances = np.arange(1, 1 + GUARD * top * delays.mean()) / delays.mean()
+    period = delays[list(used)].mean() * (2 if lacks_an_arm(used) else 1)
+    resonances = np.arange(1, 1 + GUARD * top * period) / period
     frequencies = np.concatenate([[min(top, 0.01)], resonances[resonances < GUARD * top]])
-    weakest = np.linalg.svd(plain_mixing(frequencies, delays), compute_uv=False)[:, -1]
+    weakest = np.linalg.svd(plain_mixing(frequencies, delays)[:, used], compute_uv=False)[:, -1]
     return float(np.max(2 * np.pi * frequencies * stray / np.maximum(weakest, 1e-16)))
 
 
@@ -174,9 +229,9 @@ def _course(trend: Array, size: int, duration: float) -> tuple[Array, Array]:
     return excursion.T, rate.T
 
 
-@setup_jit
+@partial(setup_jit, static=(5,))
 def _operators(
-    frequencies: Array, delays: Array, noise: NoiseLevels, top: ArrayLike, laser_asd: ArrayLike
+    frequencies: Array, delays: Array, noise: NoiseLevels, top: ArrayLike, laser_asd: ArrayLike, used: LinkSet
 ) -> tuple[Array, Weights, Array, Array, Array]:
     """D(τ̄), the weights, the ridge of the lasers' fit, the lasers' level in the weights, and M's least singular value.
 
@@ -193,4 +248,4 @@ def _operators(
     weights = [[(entry * (alive * fade)).join() for entry in row] for row in rows]
     # M nearly loses rank at f = n/τ, and does with equal arms. The ridge is the lasers' own spread.
     ridge = materialise(jnp.where(alive, jnp.clip((contrast * fade) ** -2, 1e-14, 1), 1e30))
-    return phasors, weights, ridge, contrast * fade, jnp.sqrt(laser_gram(phasors, ridge).pivots[2] / 3)
+    return phasors, weights, ridge, contrast * fade, jnp.sqrt(laser_gram(phasors, ridge, used).pivots[2] / 3)

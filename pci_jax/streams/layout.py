@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -12,16 +13,20 @@ from jaxtyping import Array
 
 from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.errors import InputError
+from pci_jax.instrument.links import ALL_LINKS, LINKS, lacks_an_arm
 from pci_jax.instrument.measurement import Measurement, trend_degree
 from pci_jax.instrument.noise import NoiseLevels, link_psd
 from pci_jax.linalg.small import dagger, matmul, whitener3
 from pci_jax.projection.mixing import null_basis
 from pci_jax.projection.tdi import Basis
 from pci_jax.streams.band import Band
+from pci_jax.streams.coverage import present_samples, usual_link_sets
 from pci_jax.streams.edges import Edges, edge_terms_needed, polynomial_edges, tapered_edges
 from pci_jax.streams.holes import missing_runs
 from pci_jax.streams.inpainting import GUARD, contraction, inpaint, largest_excursion
-from pci_jax.streams.links import Links, PlainLinks, link_spectra, present_samples
+from pci_jax.streams.links import Links, PlainLinks, link_spectra
+from pci_jax.streams.padding import padded
+from pci_jax.streams.unmeasured import find_unmeasured
 
 FEWEST_BINS = 32
 _MOST_EDGE_TERMS = 32
@@ -54,8 +59,10 @@ def usable_band(measurement: Measurement, delays: np.ndarray, trend: np.ndarray 
     nyquist, duration = 0.5 / measurement.dt, len(measurement.links) * measurement.dt
     known = measurement.max_frequency
     top = 0.4 * nyquist if known is None else min(0.8 * known, 0.7 * nyquist)
-    if trend is not None and contraction(top, delays[0], largest_excursion(trend, delays)) > 0.5:
-        top = min(top, _FIRST_RESONANCE / GUARD)
+    if trend is not None:
+        for used in usual_link_sets(measurement):
+            if contraction(top, delays[0], largest_excursion(trend, delays), used) > 0.5:
+                top = min(top, _FIRST_RESONANCE / GUARD / (2 if lacks_an_arm(used) else 1))
     return max(min(1e-3, top / 10), 4 / duration), top
 
 
@@ -99,8 +106,13 @@ def lay_out(
     narrow = bins_of(layout.narrow)
     wide = np.setdiff1d(bins_of(layout.wide), narrow, assume_unique=True)
     bins = np.concatenate([narrow, wide])
-    counted = present_samples(measurement)
-    terms = _plain_terms(measurement, layout, counted) if trend is None else None
+    counted, splice = present_samples(measurement), None
+    own_basis = layout.basis is not null_basis or layout.diagonal
+    whole = np.array_equal(counted, present_samples(measurement, ALL_LINKS))
+    if own_basis and not whole:
+        measurement = _six_links_only(measurement)
+        counted, whole = present_samples(measurement), True
+    terms = _plain_terms(measurement, layout, counted) if trend is None and whole else None
     links: Links
     if terms is not None:
         links = PlainLinks(*jax.device_put((bins / duration, *link_spectra(measurement, counted, bins))))
@@ -108,10 +120,11 @@ def lay_out(
     else:
         # Holes cost less time the higher the band they are fitted on, but the work grows with it.
         high = (bins.max() + 0.5) / duration
-        wanted = max(2 * high if len(missing_runs(counted)) > 1 else high, 300 / duration)
+        broken = len(missing_runs(present_samples(measurement, usual_link_sets(measurement)[0]))) > 1
+        wanted = max(2 * high if broken else high, 300 / duration)
         top = max(high, min(wanted, usable_band(measurement, delays, trend)[1]))
         degree = layout.trend_degree or trend_degree(duration)
-        (links, counted), index, terms = inpaint(measurement, counted, top, delays, trend, degree), bins, 2
+        (links, splice, counted), index, terms = inpaint(measurement, top, delays, trend, degree), bins, 2
 
     edges: Edges | None = None
     counts = []
@@ -125,7 +138,7 @@ def lay_out(
         blocks.append(np.full(len(part), len(counts)))
         counts.append(len(part))
     whiteners = None
-    if isinstance(links, PlainLinks) or layout.basis is not null_basis or layout.diagonal:
+    if isinstance(links, PlainLinks) or own_basis:
         whiteners = _whiteners(bins / duration, delays[0], measurement.noise, layout.basis, layout.diagonal)
     band = Band(
         links=links,
@@ -137,8 +150,22 @@ def lay_out(
         narrow=len(narrow),
         basis=layout.basis,
         diagonal=layout.diagonal,
+        splice=splice,
     )
-    return band, counted
+    band = replace(band, unmeasured=jax.device_put(find_unmeasured(measurement, band.used, delays[0])))
+    return padded(band, counted), counted
+
+
+def _six_links_only(measurement: Measurement) -> Measurement:
+    """The record with a gap on all links wherever one is missing, which is what a basis of all six needs."""
+    present = present_samples(measurement, ALL_LINKS)
+    if not present.any():
+        absent = ", ".join(LINKS[link] for link in ALL_LINKS if link not in usual_link_sets(measurement)[0])
+        raise InputError(
+            f"the record never has all six links (mostly it lacks {absent}), but a TDI basis and a diagonal covariance "
+            "need them; use the default basis and covariance"
+        )
+    return replace(measurement, links=np.where(present[:, None], measurement.links, np.nan))
 
 
 def _plain_terms(measurement: Measurement, layout: Layout, present: np.ndarray) -> int | None:

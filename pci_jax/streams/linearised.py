@@ -1,5 +1,6 @@
 """A band's streams near the best delays, which is all that a fit needs of the record."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -43,10 +44,33 @@ def counted_share(counted: np.ndarray, cells: int) -> np.ndarray:
     return 1 - np.diff(below + partial) * cells / len(counted)
 
 
-def projection_in_time(point: Linearised, frequency: float, fractions: np.ndarray) -> Complex[Array, "times 3 6"]:
-    """The map from link envelopes to streams near one frequency, at some fractions of the record."""
-    nearest = np.abs(np.asarray(point.band.frequencies)[: point.band.narrow] - frequency).argmin()
-    return _projection(point.band, point.delays, point.trend, np.array([nearest]), 2 * fractions - 1)
+def served_samples(band: Band, counted: np.ndarray) -> list[np.ndarray]:
+    """For each of a band's sets of links, the samples that count and that it serves."""
+    if band.splice is None:
+        return [counted]
+    return [counted & (np.asarray(band.splice.owners) == k) for k in range(len(band.parts))]
+
+
+def projection_in_time(
+    point: Linearised, frequency: float, fractions: np.ndarray, part: int | None = None
+) -> Complex[Array, "times 3 6"]:
+    """The map from link envelopes to streams near one frequency, at some fractions of the record.
+
+    It jumps where links come or go. With `part`, it is the smooth map of that one of the `served_samples`.
+    """
+    band = point.band
+    nearest = np.abs(np.asarray(band.frequencies)[: band.narrow] - frequency).argmin()
+
+    def of(band: Band) -> Array:
+        return _projection(band, point.delays, point.trend, np.array([nearest]), 2 * fractions - 1)
+
+    if band.splice is None:
+        return of(band)
+    if part is not None:
+        return of(replace(band, links=band.parts[part], splice=None))
+    owners = np.asarray(band.splice.owners).take((fractions * len(point.counted)).astype(int), mode="clip")
+    each = np.array([of(replace(band, links=links, splice=None)) for links in band.parts])
+    return jax.device_put(each[owners, np.arange(len(owners))])
 
 
 @setup_jit
@@ -56,7 +80,7 @@ def _projection(band: Band, delays: Array, trend: Array | None, index: Array, x:
         return jnp.broadcast_to(rows, (len(x), 3, 6))
     # The lasers' estimate takes up part of the signal, and the iterations subtract that part's flexing with it.
     frequency, delays = band.frequencies[index], band.light_times(delays)
-    fixed = mixing_matrix(frequency, band.links.basis_delays(delays))
+    fixed = mixing_matrix(frequency, band.links.basis_delays(delays)) * np.isin(range(6), band.used)[None, :, None]
     course = delays[:1] + excursion(delays, x) + excursion(trend, x)
     moving = jax.vmap(lambda now: mixing_matrix(frequency, now)[0])(course)
     fit = matmul(inverse3(matmul(dagger(fixed), fixed)), dagger(fixed))

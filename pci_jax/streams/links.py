@@ -17,12 +17,13 @@ from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.instrument.course import excursion_and_rate
 from pci_jax.instrument.delays import delay_phasors
 from pci_jax.instrument.fourier import fourier_scale
-from pci_jax.instrument.links import EMITTER
-from pci_jax.instrument.measurement import Measurement, gap_mask
+from pci_jax.instrument.links import EMITTER, LinkSet
+from pci_jax.instrument.measurement import Measurement
 from pci_jax.linalg.fused import cis_pi, materialise
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.projection.mixing import fit_lasers
-from pci_jax.streams.holes import present_runs
+from pci_jax.streams.coverage import longest_stretch as longest_stretch
+from pci_jax.streams.coverage import present_samples as present_samples
 from pci_jax.streams.inpainter import Amounts, Inpainter
 
 
@@ -86,6 +87,8 @@ class InpaintedLinks:
     present: Bool[Array, " samples"]
     inpainter: Inpainter
     state: Estimates
+    used: LinkSet = static()
+    """The links that count. The others have no weight."""
     dt: float = static()
     masked: bool = static()
     """Whether any missing sample lies outside the holes, within which a signal makes no difference."""
@@ -128,7 +131,7 @@ class InpaintedLinks:
         return Estimates(self._lasers(links - change), state.inpainting - change, amounts), (links - change).T
 
     def _lasers(self, links: Array) -> Array:
-        return fit_lasers(self.phasors, links, self.ridge)
+        return fit_lasers(self.phasors, links, self.ridge, self.used)
 
     def _unflexed(self, delays: Array, state: Estimates) -> Array:
         delayed = self.phasors * self.delayed
@@ -172,32 +175,14 @@ _delay_change.defjvps(
 Links = PlainLinks | InpaintedLinks
 
 
-def present_samples(measurement: Measurement) -> np.ndarray:
-    """Which samples hold data: no NaN on any link, and past the warm-up."""
-    present = ~gap_mask(measurement)
-    present[: measurement.warm_up] = False
-    return present
-
-
-def longest_stretch(measurement: Measurement, most: int) -> slice:
-    """Up to `most` samples from the middle of the longest run without a gap."""
-    runs = present_runs(present_samples(measurement))
-    start, stop = runs[np.diff(runs).argmax()].tolist()
-    spare = max(stop - start - most, 0)
-    return slice(start + spare // 2, stop - spare + spare // 2)
-
-
 def link_spectra(
     measurement: Measurement, window: np.ndarray, bins: slice | np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Fourier data of both parts of the links on some bins, under a window that is zero on missing samples."""
+    """Fourier data of both parts of the links on some bins, under a window. A NaN counts as zero."""
     scaled = window * fourier_scale(len(window), measurement.dt)
 
     def transform(series: np.ndarray) -> np.ndarray:
-        spectra, weighted = [], np.zeros(len(window))
-        for column in series.T:
-            np.multiply(column, scaled, out=weighted, where=window > 0)
-            spectra.append(scipy.fft.rfft(weighted)[bins])
+        spectra = [scipy.fft.rfft(np.where(np.isnan(column), 0, column * scaled))[bins] for column in series.T]
         return np.moveaxis(np.array(spectra), 0, -1)
 
     direct = transform(measurement.links)

@@ -79,17 +79,28 @@ class TermFit(NamedTuple):
         return np.split(values, np.cumsum([len(group.labels) for group in self.groups])[:-1], axis=-1)
 
 
-def integrate_terms(point: Linearised, terms: Sequence[LinearTerm]) -> tuple[Linearised, TermFit]:
+def term_streams(point: Linearised, terms: Sequence[LinearTerm]) -> Complex[np.ndarray, "coefficients bins 3"]:
+    """The streams for one prior standard deviation of each coefficient."""
+    widths = np.concatenate([_prior_sd(term.coefficients) for term in terms])
+    streams = np.empty((len(widths), *point.streams.shape), complex)
+    for k, column in enumerate(column for term in terms for column in _columns(term, point.band)):
+        streams[k] = _signal_streams(point.band, point.delays, column * widths[k])
+    return streams
+
+
+def integrate_terms(
+    point: Linearised, terms: Sequence[LinearTerm], columns: np.ndarray | None = None
+) -> tuple[Linearised, TermFit]:
     """The band with the terms integrated out, at the delays that are then best, and the terms' posterior.
 
     The coefficients, the delays and each block's noise are fitted together. All but the noise enter linearly.
+    `columns` are the `term_streams`, if they are at hand.
     """
     band, groups = point.band, tuple(term.coefficients for term in terms)
     widths = np.concatenate([_prior_sd(group) for group in groups])
     count, blocks = len(widths), np.asarray(band.blocks)
     vectors = np.empty((count + point.delays.size + 1, len(blocks), 3), complex)
-    for k, column in enumerate(column for term in terms for column in _columns(term, band)):
-        vectors[k] = _signal_streams(band, point.delays, column * widths[k])
+    vectors[:count] = term_streams(point, terms) if columns is None else columns
     vectors[count:-1], vectors[-1] = -np.moveaxis(point.slopes, -1, 0), point.streams
     precisions, moments, best = _joint_fit(vectors, blocks, band, count)
 

@@ -8,7 +8,6 @@ from pci_jax.instrument.measurement import (
     Measurement,
     _checked_table,
     check_orbits_cover,
-    gap_mask,
     missing_links,
     trend_degree,
 )
@@ -31,7 +30,6 @@ def test_gaps_come_from_nan_and_masks_in_either_part():
     delayed = LINKS.copy()
     delayed[3, 1] = np.nan
     masked = np.ma.masked_equal(LINKS, LINKS[8, 4])
-    assert np.flatnonzero(gap_mask(Measurement(masked, 1.0, delayed=delayed))).tolist() == [3, 8]
     assert np.argwhere(missing_links(Measurement(masked, 1.0, delayed=delayed))).tolist() == [[3, 1], [8, 4]]
 
 

@@ -12,6 +12,7 @@ from pci_jax.fit.convergence import convergence, describe, import_arviz
 from pci_jax.fit.instrument import Derived, instrument_summary
 from pci_jax.fit.missing_links import with_missing_links
 from pci_jax.fit.problem import Findings, Problem
+from pci_jax.fit.storable import storable
 from pci_jax.instrument.course import record_position
 from pci_jax.instrument.links import LINKS
 from pci_jax.samplers.chains import Draws
@@ -169,7 +170,7 @@ class Fit:
             name: (("time", "link"), value, {"units": "s"}) for name, value in (("mean", mean), ("sd", deviation))
         }
         return {
-            "posterior": posterior,
+            "posterior": Group(*storable(*posterior)),
             "sample_stats": statistics,
             "delay_course": Group(course, {"time": times, "link": list(LINKS)}, {}),
         }

@@ -10,10 +10,16 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from pci_jax.compilation.effort import is_thorough
-from pci_jax.compilation.program import Program, Unsuited
+from pci_jax.compilation.program import Program, Unsuited, program_of
 
 _Result = TypeVar("_Result")
 _log = logging.getLogger(__name__)
+_MOST_PROGRAMS = 150
+"""A plain fit of a new length traces about 15."""
+_FEWEST_FITS = 8
+"""A large fit traces many programs, and must keep them if it is only repeated."""
+_counts: set[int] = set()
+"""The number of programs traced by the start of each fit. It stays the same through a fit of known shapes."""
 
 
 def setup_jit(function: Callable[..., _Result], static: tuple[int, ...] = ()) -> Callable[..., _Result]:
@@ -39,6 +45,19 @@ def setup_jit(function: Callable[..., _Result], static: tuple[int, ...] = ()) ->
         return jax.tree.unflatten(traced.out_tree, jax.device_put(results))
 
     return run
+
+
+def forget_old_programs() -> None:
+    """Call at the start of a fit. After many fits of new shapes it clears JAX's caches in memory.
+
+    JAX never drops a trace, and each new length of a record leaves about 17 MB of them.
+    """
+    _counts.add(traced := _program.cache_info().misses)
+    if len(_counts) > _FEWEST_FITS and traced > _MOST_PROGRAMS:
+        _program.cache_clear()
+        program_of.cache_clear()
+        jax.clear_caches()
+        _counts.clear()
 
 
 def _on_host(leaf: Any) -> bool:

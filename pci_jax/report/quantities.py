@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib.mathtext import MathTextParser
 
 from pci_jax.fit.result import Fit
 from pci_jax.instrument.links import LINKS, SPEED_OF_LIGHT
@@ -28,7 +27,7 @@ class Quantity(NamedTuple):
         """Choose the offset and the power of ten for `values`, which are in `unit`."""
         finite = values[np.isfinite(values)]
         centre, width = (float(np.median(finite)), float(np.std(finite - finite[0]))) if finite.size else (0.0, 0.0)
-        lines, offset = [_drawable(name)], 0.0
+        lines, offset = [name], 0.0
         if 0 < _OFFSET_BEYOND * width < abs(centre):
             size, last = math.floor(math.log10(abs(centre))), math.floor(math.log10(width))
             rounded = abs(round(centre, -last))
@@ -52,16 +51,6 @@ class Quantity(NamedTuple):
             low, high = min(low, self.truth), max(high, self.truth)
         margin = 0.12 * (high - low) or 1.0
         return float(low - margin), float(high + margin)
-
-
-def _drawable(name: str) -> str:
-    """Matplotlib reads what lies between dollar signs as a formula, and fails if it is none."""
-    try:
-        if "$" in name:
-            MathTextParser("path").parse(name)
-    except ValueError:
-        return name.replace("$", r"\$")
-    return name
 
 
 def fit_quantities(fit: Fit, truth: Mapping[str, float]) -> dict[str, Quantity]:

@@ -33,8 +33,8 @@ def run(arguments: argparse.Namespace) -> None:
         measurement, orbits = read_inputs(arguments)
         announce(arguments, f"ranging on {len(measurement.links)} samples")
         problem = prepare_ranging(measurement, arguments.band, orbits=orbits, model=model)
-        errors = problem.estimate.errors * SPEED_OF_LIGHT
-        announce(arguments, f"point estimate: Fisher errors of {errors.min():.3g} to {errors.max():.3g} m")
+        if len(errors := problem.estimate.errors[problem.estimate.measured] * SPEED_OF_LIGHT):
+            announce(arguments, f"point estimate: Fisher errors of {errors.min():.3g} to {errors.max():.3g} m")
         return problem
 
     run_fit(arguments, prepare)

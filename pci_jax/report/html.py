@@ -4,7 +4,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pci_jax.fit.result import Fit
+from pci_jax.instrument.links import LINKS
 from pci_jax.io.atomic import write_files
 from pci_jax.report import catalogue, glitches
 from pci_jax.report.canvas import plain_style, png
@@ -53,7 +56,7 @@ def _pictures(fit: Fit, truth: Mapping[str, float]) -> dict[str, Picture]:
     pictures = {
         "spectra.png": Picture(
             "Spectra",
-            "The eigenstreams are the three combinations of the links, by PCI or a chosen TDI basis, that cancel the "
+            "The eigenstreams are the combinations of the links, by PCI or a chosen TDI basis, that cancel the "
             "laser noise. If they do, they lie on the nominal floor. Bins that share a pixel are averaged.",
             png(spectra_figure(fit.spectra, draws["psi_real"], "source" in fit.summary)),
         )
@@ -66,13 +69,17 @@ def _pictures(fit: Fit, truth: Mapping[str, float]) -> dict[str, Picture]:
         pictures |= _instrument_pictures(fit)
     if fit.summary.get("glitches") or fit.summary.get("other_transients"):
         pictures["glitches.png"] = Picture("Glitches", glitches.CAPTION, png(glitches.glitches_figure(fit.summary)))
-    if fit.summary["data"]["flexing"]:
+    if fit.summary["data"]["flexing"] and fit.summary["delays"]:
+        times, *course = fit.delay_course()
+        measured = (np.where(np.isin(LINKS, list(fit.summary["delays"])), part, np.nan) for part in course)
         caption = (
             "Each link's length over the record, and its standard deviation. That leaves out any error of a trend "
             "that was taken from the pseudoranges or the orbits."
         )
-        pictures["delays.png"] = Picture("Delays over time", caption, png(course_figure(*fit.delay_course())))
+        pictures["delays.png"] = Picture("Delays over time", caption, png(course_figure(times, *measured)))
     caption = REGIONS + (" Red lines mark the truth." if truth else "")
+    if not quantities:
+        return pictures
     pictures["corner.png"] = Picture("Posterior", caption, png(corner_figure(quantities)))
     if {"ecliptic_longitude", "ecliptic_latitude"} <= draws.keys() and "sky.png" not in pictures:
         figure = sky_figure(draws["ecliptic_longitude"], draws["ecliptic_latitude"], truth)
@@ -98,7 +105,7 @@ def _instrument_pictures(fit: Fit) -> dict[str, Picture]:
     if estimate.timing is not None:
         caption = "The clocks' differences come from the pseudoranges, and their mean from the time correlations."
         pictures["clocks.png"] = Picture("Clocks", caption, png(clocks_figure(estimate.timing)))
-    if "ttl" in fit.summary:
+    if fit.summary.get("ttl"):
         caption = "Each coupling belongs to the bench that turns. One that the data do not fix is as wide as the prior."
         pictures["couplings.png"] = Picture(
             "Tilt-to-length couplings", caption, png(couplings_figure(fit.summary["ttl"]))

@@ -14,7 +14,8 @@ from pci_jax.report.canvas import BLUE, COLOURS, GREY, INK, ORANGE, RED, new_fig
 from pci_jax.report.posteriors import time_unit
 from pci_jax.report.spectra import averaged, frequency_axis
 from pci_jax.streams.band import Band
-from pci_jax.streams.links import link_spectra, present_samples
+from pci_jax.streams.coverage import present_samples
+from pci_jax.streams.links import link_spectra
 from pci_jax.streams.timing import Timing
 from pci_jax.terms.tilts import PRIOR_SD
 
@@ -44,8 +45,9 @@ def residual_steps(estimate: DelayEstimate) -> tuple[np.ndarray, dict[str, np.nd
         streams = streams + np.einsum("fsl,fl->fs", rows, direct + phasors * delayed)
     steps["laser noise projected out"] = streams
     raw = np.mean(np.abs(np.asarray(band.links.direct)[np.asarray(band.bins)[some]]) ** 2, axis=1)
-    powers = {name: np.mean(np.abs(values) ** 2, axis=1) for name, values in reversed(steps.items())}
-    return frequencies, {"raw links": raw * np.sum(np.abs(rows) ** 2, axis=(1, 2)) / 3} | powers
+    count = band.stream_count
+    powers = {name: np.mean(np.abs(values[:, :count]) ** 2, axis=1) for name, values in reversed(steps.items())}
+    return frequencies, {"raw links": raw * np.sum(np.abs(rows[:, :count]) ** 2, axis=(1, 2)) / count} | powers
 
 
 def steps_figure(frequencies: np.ndarray, powers: Mapping[str, np.ndarray]) -> Figure:
@@ -87,8 +89,8 @@ def couplings_figure(couplings: Mapping[str, Mapping[str, Mapping[str, Any]]]) -
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(2, 1))
     top.axhspan(-PRIOR_SD * 1e3, PRIOR_SD * 1e3, color=GREY, alpha=0.15, label="prior, ±1σ")
     for k, (kind, entries) in enumerate(couplings.items()):
-        places = 7 * k + np.arange(6)
-        mean, sd = (np.array([entries[link][name] for link in LINKS]) for name in ("mean", "sd"))
+        places = [7 * k + LINKS.index(link) for link in entries]
+        mean, sd = (np.array([entry[name] for entry in entries.values()]) for name in ("mean", "sd"))
         top.errorbar(places, mean * 1e3, sd * 1e3, fmt="o", color=COLOURS[k], label=kind.replace("_", " "))
         bottom.bar(places, sd * 1e6, color=COLOURS[k])
     top.set_ylabel("coupling [mm/rad]")

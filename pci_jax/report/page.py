@@ -12,7 +12,7 @@ from pci_jax.io.describe import duration_in_words
 from pci_jax.ranging.estimate import LASER_FREE
 from pci_jax.report.glitches import glitch_rows
 from pci_jax.report.merger import mode_rows
-from pci_jax.report.table import catalogue_rows, estimate_rows, instrument_rows
+from pci_jax.report.table import catalogue_rows, estimate_rows, instrument_rows, link_shares
 
 _STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; color: #1a1a1a; background: white; max-width: 70rem; margin: auto;
@@ -41,6 +41,7 @@ _DIAGNOSTICS = {
     "divergences": ("divergences", "g", "0"),
     "residual_to_floor": ("residual power over the nominal floor", ".3g", "near 1"),
     "median_block_to_floor": ("the same in the median noise block", ".3g", f"below {LASER_FREE:g}"),
+    "outside_band_to_floor": ("the same outside the source's band, where further sources may lie", ".3g", ""),
     "whiteness_p": ("p-value of a white residual", ".2g", "not tiny"),
     "gaussianity_p": ("p-value of a Gaussian residual", ".2g", "not tiny"),
     "likelihood": ("likelihood sampled", "", ""),
@@ -74,6 +75,8 @@ def page(
     options = provenance.get("options")
     subject = f": {options['file']}" if isinstance(options, Mapping) and "file" in options else ""
     epoch = " A binary's f0, fdot and phase hold at the first sample." if "f0" in summary.get("source", {}) else ""
+    if len(summary["delays"]) < 6:
+        epoch += " Only what the links measure is shown. A round trip is the sum of an arm's two lengths."
     return f"""<!doctype html>
 <html lang="en">
 <head>
@@ -86,7 +89,7 @@ def page(
 <body>
 <h1>pci-jax report{escape(subject)}</h1>
 <section id="verdict">{"".join(_verdicts(summary))}</section>
-<p id="data">{_data(summary["data"])}{_corrections(summary)}</p>
+<p id="data">{_data(summary["data"])}{_corrections(summary)} {escape(link_shares(summary))}</p>
 <section id="warnings"><h2>Warnings</h2>{f"<ul>{messages}</ul>" if messages else "<p>None.</p>"}</section>
 <section id="estimates"><h2>Estimates</h2>
 <p>Posterior means and standard deviations. Link ij is received on spacecraft i from j. Delays hold at the middle of the

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,16 +53,27 @@ class Quantity(NamedTuple):
         return float(low - margin), float(high + margin)
 
 
+def round_trip(link: str) -> str:
+    """The name of the sum of an arm's two delays."""
+    return f"round trip {link}+{link[::-1]}"
+
+
+def with_round_trips(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Values by link, and their sums over each arm that has both."""
+    return {**values} | {
+        round_trip(link): values[link] + values[link[::-1]] for link in LINKS if {link, link[::-1]} <= values.keys()
+    }
+
+
 def fit_quantities(fit: Fit, truth: Mapping[str, float]) -> dict[str, Quantity]:
-    """The arm lengths by link, then the source's parameters by name. `truth` has the same keys, in SI units."""
+    """The measured lengths by link, then the source's parameters by name. `truth` has the same keys, in SI units."""
+    draws, known = dict(zip(LINKS, np.moveaxis(fit.draws["delays"], -1, 0), strict=True)), with_round_trips(truth)
+    names = {link: f"length {link}" for link in fit.summary["delays"]}
+    names |= {name: name for name in map(round_trip, fit.summary.get("round_trips", ()))}
+    draws = with_round_trips(draws)
     lengths = {
-        link: Quantity.of(
-            f"length {link}",
-            "m",
-            fit.draws["delays"][..., k] * SPEED_OF_LIGHT,
-            truth[link] * SPEED_OF_LIGHT if link in truth else None,
-        )
-        for k, link in enumerate(LINKS)
+        key: Quantity.of(name, "m", draws[key] * SPEED_OF_LIGHT, known[key] * SPEED_OF_LIGHT if key in known else None)
+        for key, name in names.items()
     }
     return lengths | {
         name: Quantity.of(name.replace("_", " "), fit.units.get(name, ""), fit.draws[name], truth.get(name))

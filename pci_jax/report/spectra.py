@@ -16,8 +16,9 @@ _ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 0.98), 
 
 def spectra_figure(spectra: Spectra, psi: np.ndarray, source: bool) -> Figure:
     """`psi` holds the real parts of the draws of Ψ, (chain, draw, frequency, 3, 3)."""
-    order = np.argsort(spectra.psi_frequencies)
-    nominal = np.sum(np.abs(spectra.psi_roots) ** 2, axis=2)
+    order, count = np.argsort(spectra.psi_frequencies), spectra.streams
+    nominal, psi = np.sum(np.abs(spectra.psi_roots[:, :count]) ** 2, axis=2), psi[..., :count, :count]
+    spectra = spectra._replace(**{name: getattr(spectra, name)[:, :count] for name in ("residual", "signal", "floor")})
     ratios = np.quantile(np.einsum("...ss->...s", psi), [0.025, 0.5, 0.975], axis=(0, 1)) / nominal[None]
     centres, ratios = spectra.psi_frequencies[order], ratios[:, order]
 
@@ -34,7 +35,7 @@ def spectra_figure(spectra: Spectra, psi: np.ndarray, source: bool) -> Figure:
 
     _draw_overview(row(0.35, 3.45), spectra)
     window = _around_signal(spectra) if source else slice(None)
-    for stream, axes in enumerate(row(4.25, 6.3, 3)):
+    for stream, axes in enumerate(np.atleast_1d(row(4.25, 6.3, count))):
         frequencies = spectra.frequencies[window]
         data, signal = (spectra.residual + spectra.signal)[window, stream], spectra.signal[window, stream]
         grid, power, floor, model = averaged(
@@ -83,8 +84,10 @@ def frequency_axis(axes: Axes, frequencies: np.ndarray, ticks: int = 9) -> None:
 def _draw_overview(axes: Axes, spectra: Spectra) -> None:
     powers = (np.abs(spectra.links) ** 2, np.abs(spectra.residual + spectra.signal) ** 2, spectra.floor)
     grid, raw, streams, floor = averaged(spectra.frequencies, *powers)
-    axes.plot(grid * 1e3, np.sqrt(raw), color=GREY, linewidth=0.4)[0].set_label("before: the six raw links")
-    axes.plot(grid * 1e3, np.sqrt(streams), color=BLUE, linewidth=0.4)[0].set_label("after: the three eigenstreams")
+    axes.plot(grid * 1e3, np.sqrt(raw[:, raw.any(axis=0)]), color=GREY, linewidth=0.4)[0].set_label(
+        "before: the raw links"
+    )
+    axes.plot(grid * 1e3, np.sqrt(streams), color=BLUE, linewidth=0.4)[0].set_label("after: the eigenstreams")
     axes.plot(grid * 1e3, np.sqrt(floor), color=INK, linewidth=0.8, linestyle="--")[0].set_label("nominal floor")
     frequency_axis(axes, spectra.frequencies)
     axes.set(yscale="log", ylabel=ASD_LABEL)

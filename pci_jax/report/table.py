@@ -7,6 +7,7 @@ from typing import Any
 from pci_jax.fit.result import UNITS
 from pci_jax.instrument.links import SPEED_OF_LIGHT
 from pci_jax.report.merger import mode_rows
+from pci_jax.report.quantities import round_trip, with_round_trips
 
 HEADER = ("parameter", "estimate", "σ", "unit", "R-hat", "ESS")
 
@@ -22,6 +23,9 @@ def estimate_rows(
     ]
     entries += [(f"delay {link}", link, entry, 1.0, "s") for link, entry in summary["delays"].items()]
     entries += [(f"length {link}", link, entry, SPEED_OF_LIGHT, "m") for link, entry in summary["delays"].items()]
+    for link, entry in summary.get("round_trips", {}).items():
+        entries.append((round_trip(link), round_trip(link), entry, SPEED_OF_LIGHT, "m"))
+    truth = with_round_trips(truth or {})
     for label, name, entry, factor, unit in entries:
         mean, sd, row = entry["mean"] * factor, entry["sd"] * factor, _row(label, entry, factor, unit)
         if truth:
@@ -82,9 +86,23 @@ def terminal_table(
         f"{source}largest R-hat {found['max_rhat']:.3f}, smallest ESS {found['min_ess_bulk']:.0f}, "
         f"{found['divergences']} divergences, residual/floor {found['residual_to_floor']:.3g}"
     )
+    if (outside := found.get("outside_band_to_floor")) is not None:
+        last += f", outside the band {outside:.3g}"
     if summary.get("glitches"):
         last += f", {len(summary['glitches'])} glitches taken out"
-    return "\n".join([*lines, "", last])
+    shares = link_shares(summary)
+    return "\n".join([*lines, "", last, *[shares] * bool(shares)])
+
+
+def link_shares(summary: Mapping[str, Any]) -> str:
+    """A sentence on the links that have less of the record than the others, if any do."""
+    shares = summary.get("data", {}).get("link_shares", {})
+    parts = [
+        f"link {link} has {share:.1%}" if share else f"link {link} has none"
+        for link, share in shares.items()
+        if share < 1
+    ]
+    return f"Of the record, {', '.join(parts)}." if parts else ""
 
 
 def _aligned(rows: list[tuple[str, ...]], left: tuple[int, ...]) -> list[str]:

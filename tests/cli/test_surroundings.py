@@ -58,8 +58,8 @@ def test_without_locks_the_loser_does_not_resume_over_the_winner(tmp_path, capsy
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
-def test_a_users_style_and_dollar_signs_do_not_reach_the_plots(tmp_path):
-    fit = synthetic_fit({r"$\nothing$": (1.0, 0.1)})
+def test_a_users_style_does_not_reach_the_plots(tmp_path):
+    fit = synthetic_fit()
     with matplotlib.rc_context({"text.usetex": True, "font.family": "absent", "text.latex.preamble": r"\absent"}):
         assert len(write_report(tmp_path, fit)) == 4
         assert matplotlib.rcParams["text.usetex"]

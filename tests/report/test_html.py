@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 
 import matplotlib
 import numpy as np
@@ -14,6 +15,7 @@ import pytest
 from pci_jax.errors import InputError
 from pci_jax.report.html import write_report
 from pci_jax.report.page import page as page_text
+from pci_jax.report.table import terminal_table
 from pci_jax.simulation.paper import PAPER_TRUTH
 from tests import fits
 from tests.report.synthetic import BINARY, synthetic_fit
@@ -126,3 +128,22 @@ def test_the_report_of_a_real_fit(tmp_path):
     # The true polarisation lies on another branch than the draws.
     errors = re.findall(r"<td>([-+]\d+\.\d)</td></tr>", (tmp_path / "report.html").read_text(encoding="utf-8"))
     assert len(errors) == 20 and max(abs(float(error)) for error in errors) < 4
+
+
+@pytest.mark.parametrize(
+    ("links", "trips", "streams"), [(("12", "31", "13", "32", "21"), (), 2), ((), ("12", "13"), 1)]
+)
+def test_only_what_the_links_measure_is_shown(tmp_path, links, trips, streams):
+    fit = synthetic_fit(flexing=True)
+    entry = fit.summary["delays"]["12"]
+    fit.summary["delays"] = dict.fromkeys(links, entry)
+    fit.summary["round_trips"] = dict.fromkeys(trips, entry | {"mean": 16.6})
+    fit.summary["data"]["link_shares"] = {"12": 1.0, "23": 0.0, "32": 0.4}
+    fit.draws["psi_real"][..., streams:, :] = 0
+    fit = replace(fit, spectra=fit.spectra._replace(streams=streams))
+    truth = dict.fromkeys(("12", "21", "23"), 8.3)
+    written = [path.name for path in write_report(tmp_path, fit, truth=truth)]
+    assert ("delays.png" in written) == bool(links) and "corner.png" in written
+    for text in ((tmp_path / "report.html").read_text("utf-8"), terminal_table(fit.summary, truth)):
+        assert "length 23" not in text and "link 23 has none, link 32 has 40.0%" in text
+        assert ("round trip 12+21" in text, "length 12" in text) == (bool(trips), bool(links))

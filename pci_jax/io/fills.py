@@ -8,8 +8,8 @@ import numpy as np
 from pci_jax.instrument.fills import REACH, filled_values, median_size, roughness
 from pci_jax.instrument.links import LINKS
 from pci_jax.instrument.noise import LASER_FREQUENCY
+from pci_jax.instrument.trends import OFFSET
 from pci_jax.io.pseudoranges import SPAN
-from pci_jax.io.trends import OFFSET
 from pci_jax.streams.holes import present_runs
 
 if TYPE_CHECKING:

@@ -16,13 +16,13 @@ from pci_jax.instrument.fills import median_size, roughness
 from pci_jax.instrument.links import LINKS, NOMINAL_DELAY
 from pci_jax.instrument.measurement import FEWEST_LINKS, check_dtype, check_not_upcast, checked_number
 from pci_jax.instrument.orbits import Orbits, light_times_between
+from pci_jax.instrument.trends import OFFSET
 from pci_jax.io.fills import probes
 from pci_jax.io.formats.lisaorbits import are_triangles, to_ecliptic
 from pci_jax.io.formats.mojito_noise import NOISE, noise_gains
 from pci_jax.io.hdf5 import attribute
 from pci_jax.io.pseudoranges import thin_pseudoranges
 from pci_jax.io.record import SIZE_LIMIT, Record, check_finite, check_size
-from pci_jax.io.trends import OFFSET
 from pci_jax.linalg.precision import require_float64
 
 _MOST_ORBIT_POINTS, _MOST_FREQUENCIES, _MOST_ESTIMATES = 2**14, 2**11, 32

@@ -8,12 +8,12 @@ import numpy as np
 from pci_jax.errors import InputError
 from pci_jax.instrument.links import LINKS
 from pci_jax.instrument.measurement import FEWEST_LINKS, Measurement, check_dtype, checked_number
+from pci_jax.instrument.trends import OFFSET
 from pci_jax.io.pseudoranges import thin_pseudoranges
 from pci_jax.io.record import Record, check_finite, check_size, load
 from pci_jax.io.tables.names import meaning
 from pci_jax.io.tables.sampling import even_sampling
 from pci_jax.io.tables.units import SCALES, SECONDS, check_digits, link_unit, pseudorange_scale
-from pci_jax.io.trends import OFFSET
 
 _SETTINGS = ("dt", "t0", "unit")
 _PSEUDORANGES = tuple(f"pseudorange {link}" for link in LINKS)

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from pci_jax.io.record import Record
 
 _PROBES, _PROBE = 16, 128
+_ROUNDING = 5e-23
+"""A few units in the last place of a beatnote of 25 MHz, in fractional frequency."""
 
 
 def probes(read: Callable[[int, int], np.ndarray], size: int, first: int = 0) -> list[np.ndarray]:
@@ -34,6 +36,8 @@ class FillFinder:
         """The starts and ends of the fills in each column of `links` and of `delayed`."""
         samples = [probe[:, : self._width] / self._unit for probe in probes(record.read, record.size, self._first)]
         self._typical = np.max([roughness(probe) for probe in samples], axis=0)
+        if record.reduce is not None:
+            self._typical[np.any([_locking(probe) for probe in samples], axis=0)] = 0
         self._level = np.max([median_size(probe) for probe in samples], axis=0)
 
     @property
@@ -107,6 +111,18 @@ class FillFinder:
         if (beatnotes := fields.get("beatnotes")) is not None:
             fields["beatnotes"] = beatnotes[0], blanked(*beatnotes)
         return fields
+
+
+def _locking(beatnotes: np.ndarray) -> np.ndarray:
+    """Which of the 18 beatnotes are as smooth as a fill because they lock a laser. The scheme may change in a record.
+
+    Five lasers are locked, two or three of them through science interferometers. Any other smooth set is a fault.
+    """
+    steps = np.diff(beatnotes, 2, axis=0)
+    dead = np.isnan(steps).all(axis=0)
+    smooth = (median_size(steps) < _ROUNDING) & ~dead
+    science, test_mass, reference = smooth.reshape(3, 6).sum(axis=1)
+    return smooth & (5 - dead.sum() <= science + reference <= 5 and science <= 3 and reference <= 3 and not test_mass)
 
 
 def _joined(runs: list[np.ndarray]) -> np.ndarray:

@@ -116,3 +116,12 @@ def test_decimation_keeps_a_gap_to_its_link(monkeypatch):
     record = measurement_from_columns(named(values), dt=1.0, max_frequency=0.01)
     assert record.dt == 4 and np.isnan(record.links[500, 1])
     np.testing.assert_array_equal(np.delete(record.links, 1, 1), np.delete(whole.links, 1, 1))
+
+
+def test_a_new_locking_scheme_is_no_fill(flight, tmp_path):
+    other = peers.simulate(tmp_path, size=SIZE, dt=1.0, lock="N4-32", noises=None)
+    with h5py.File(flight.path) as first, h5py.File(other.path, "r+") as file:
+        del file["debug"]
+        for name in (f"{kind}_carriers/{link}" for kind in ("sci", "tmi", "ref") for link in LINKS):
+            file[name] = np.r_[np.resize(first[name], 500), np.full(50, np.nan), np.resize(file.pop(name), SIZE)[550:]]
+    assert np.flatnonzero(missing_links(read_measurement(other.path)).any(axis=1)).tolist() == list(range(500, 550))

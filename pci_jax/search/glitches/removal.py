@@ -27,7 +27,7 @@ def find_glitches(estimate: DelayEstimate, refit: Refit) -> Catalogue:
     record, top = estimate.record, searched_band(estimate.point)[1]
     glitches: list[Glitch] = []
     for _ in range(_MOST_ROUNDS):
-        streams = whiten(estimate.point)
+        streams = whiten(estimate.point, record.detrended)
         found, others, change = _search(streams, glitches)
         if change < 1:
             break
@@ -40,9 +40,13 @@ def find_glitches(estimate: DelayEstimate, refit: Refit) -> Catalogue:
 
 def _search(streams: Whitened, glitches: Sequence[Glitch]) -> tuple[list[Glitch], list[Transient], float]:
     """One round: all glitches as now fitted, the other transients, and the SNR of the largest change."""
-    response, glitches, others = streams.local, list(glitches), list[Transient]()
-    bank = template_bank(response, streams.response.size * response.step)
-    nulls = functools.cache(lambda: NullStreams(response))
+    response, glitches, others = streams.parts[0], list(glitches), list[Transient]()
+    duration = streams.response.size * response.step
+    banks = functools.cache(lambda part: template_bank(streams.parts[part], duration))
+    nulls = functools.cache(lambda part: NullStreams(streams.parts[part]))
+    bank = banks(0)
+    if len(streams.parts) > 1:
+        bank = template_bank(streams.response.shortened(streams.response.size // response.size), duration)
     largest, length = 0.0, response.size * response.step
     for centre, snr, level in candidates(streams, bank):
         time = centre * response.step
@@ -56,8 +60,10 @@ def _search(streams: Whitened, glitches: Sequence[Glitch]) -> tuple[list[Glitch]
         known = [pulse for glitch in near for pulse in glitch.pulses]
         before = window.series(known)
         data = window.visible(streams.series[:, window.samples] + before)
-        raised = [template._replace(threshold=level * template.threshold) for template in bank]
-        found, doubtful = Event(window, data, known, raised, nulls, _LEAKAGE * largest).explain()
+        raised = [template._replace(threshold=level * template.threshold) for template in banks(window.part)]
+        found, doubtful = Event(
+            window, data, known, raised, functools.partial(nulls, window.part), _LEAKAGE * largest
+        ).explain()
 
         change = window.series([pulse for glitch in found for pulse in glitch.subtracted]) - before
         cut = [glitch for glitch in found if glitch.gap is not None]
@@ -75,7 +81,7 @@ def _search(streams: Whitened, glitches: Sequence[Glitch]) -> tuple[list[Glitch]
 
 def _measured(streams: Whitened, glitch: Glitch) -> Glitch:
     """The glitch with its SNR, and its pulses' errors."""
-    window = Window(streams, round(glitch.time / streams.local.step))
+    window = Window(streams, round(glitch.time / streams.response.step))
     if glitch.gap is not None:
         return glitch._replace(snr=float(np.linalg.norm(window.series(glitch.pulses))))
     errors = tuple(tuple((1 / np.linalg.norm(window.slopes(pulse), axis=1)).tolist()) for pulse in glitch.pulses)

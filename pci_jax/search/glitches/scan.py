@@ -46,6 +46,9 @@ def template_bank(response: Response, duration: float) -> list[Template]:
     for index, channel in enumerate(CHANNELS):
         white = spectra * np.linalg.norm(response.channel(index), axis=0)[None]
         norms = np.linalg.norm(white, axis=1)
+        if not norms.all():
+            # Its links are missing.
+            continue
         white /= norms[:, None]
         overlaps, kept = np.abs((white @ white.conj().T).real), list[int]()
         for k, pulse in enumerate(pulses):
@@ -63,7 +66,7 @@ def template_bank(response: Response, duration: float) -> list[Template]:
 
 def threshold(pulse: Pulse, bank: list[Template]) -> float:
     """That of the template most like a fitted pulse."""
-    own = [each for each in bank if each.pulse.channel == pulse.channel]
+    own = [each for each in bank if each.pulse.channel == pulse.channel] or bank
     like = min(
         own, key=lambda each: (each.pulse.derivative != pulse.derivative, abs(np.log(each.pulse.width / pulse.width)))
     )
@@ -84,7 +87,7 @@ def filtered(series: np.ndarray, response: Response, bank: list[Template]) -> It
 
 def candidates(streams: Whitened, bank: list[Template]) -> list[Candidate]:
     """Where some filter peaks near or above its threshold, loudest first."""
-    size, block = streams.response.size, streams.local.size // 3
+    size, block = streams.response.size, streams.parts[0].size // 3
     loudest, levels = np.zeros(size), np.ones(size)
     for template, snr in filtered(streams.series, streams.response, bank):
         # A fit gains a little on the nearest template.
@@ -94,7 +97,7 @@ def candidates(streams: Whitened, bank: list[Template]) -> list[Candidate]:
             level = _level(snr[part][streams.counted[part]], template.bandwidth * streams.response.step)
             louder = snr[part] > np.maximum(loudest[part], level * limit)
             loudest[part][louder], levels[part][louder] = snr[part][louder], level
-    highest = scipy.ndimage.maximum_filter1d(loudest, streams.local.size // 5)
+    highest = scipy.ndimage.maximum_filter1d(loudest, streams.parts[0].size // 5)
     peaks = np.flatnonzero((loudest > 0) & (loudest == highest)).tolist()
     return sorted((Candidate(k, float(loudest[k]), float(levels[k])) for k in peaks), key=lambda peak: -peak.snr)
 

@@ -35,8 +35,11 @@ class NullStreams:
         patterns, lags, spans = _antenna(directions, response.delays)
         for nulls, k in zip(self._nulls, middle, strict=True):
             transfer = np.sinc(frequencies[k] * spans) * np.exp(-2j * np.pi * frequencies[k] * lags)
-            normal = np.cross(*((patterns * transfer[None]) @ response.rows[..., k]))
-            nulls[:] = normal / np.maximum(np.linalg.norm(normal, axis=1, keepdims=True), 1e-300)
+            waves = (patterns * transfer[None]) @ response.rows[..., k]
+            normal = np.cross(*waves)
+            # With four links, both polarisations lie in the one stream, and their product is only rounding.
+            least = 1e-9 * np.sum(np.abs(waves) ** 2, axis=(0, 2)) + 1e-300
+            nulls[:] = normal / np.maximum(np.linalg.norm(normal, axis=1), least)[:, None]
 
     def margin(self, data: np.ndarray, model: np.ndarray) -> float:
         """By how much a model lowers χ² in the null stream, for the direction where it does so least.

@@ -8,6 +8,7 @@ from jaxtyping import Complex, Float
 from scipy.special import gammainc, gammaincinv
 
 from pci_jax.instrument.links import REVERSE
+from pci_jax.streams.inpainter import Weights
 from pci_jax.streams.linearised import Linearised, counted_share
 from pci_jax.streams.links import InpaintedLinks
 from pci_jax.terms.glitches import CHANNELS, TEST_MASS
@@ -75,8 +76,12 @@ class Whitened(NamedTuple):
     series: Float[np.ndarray, "3 samples"]
     counted: np.ndarray
     response: Response
-    local: Response
-    """For a window that holds one pulse and its ringing."""
+    parts: tuple[Response, ...]
+    """For a window that holds one pulse and its ringing, with each set of links that the record has at some time."""
+    owners: np.ndarray
+    """(samples,): which of those serves."""
+    detrended: bool
+    """Whether the fit has taken polynomials out of the links."""
 
 
 def searched_band(point: Linearised) -> tuple[float, float]:
@@ -86,7 +91,7 @@ def searched_band(point: Linearised) -> tuple[float, float]:
     return max(float(frequencies.min()), min(LOWEST, top / 10)), top
 
 
-def whiten(point: Linearised) -> Whitened:
+def whiten(point: Linearised, detrended: bool) -> Whitened:
     """The streams of a fit on inpainted links, in the basis that inpainted them."""
     links, (low, top) = point.band.links, searched_band(point)
     assert isinstance(links, InpaintedLinks)
@@ -99,14 +104,23 @@ def whiten(point: Linearised) -> Whitened:
 
     taper = fitted[first:] * _ramp((frequencies / low - 0.95) / 0.55) * _ramp((1 - frequencies / top) / 0.15)
     whiteners = _whiteners(streams, frequencies, point.counted) * taper[None, None]
-    weights = np.array([[np.asarray(entry)[first : last + 1] for entry in row] for row in links.inpainter.weights])
 
     windows = scipy.fft.next_fast_len(max(1, int(duration / max(_WINDOW / low, 2000.0))), real=True)
     size = windows * scipy.fft.next_fast_len(int(2.2 * last / windows) + 2, real=True)
-    rows = np.einsum("stf,tlf->lsf", whiteners, weights) * np.sqrt(2 * size / duration)
-    response = Response(frequencies, first, size, duration / size, rows, taper, np.asarray(links.fixed_delays))
-    series = response.series(np.einsum("stf,tf->sf", whiteners, streams) * np.sqrt(size))
-    return Whitened(series, counted_share(point.counted, size) > 0.5, response, response.shortened(windows))
+
+    def response(weights: Weights) -> Response:
+        entries = np.array([[np.asarray(entry)[first : last + 1] for entry in row] for row in weights])
+        rows = np.einsum("stf,tlf->lsf", whiteners, entries) * np.sqrt(2 * size / duration)
+        return Response(frequencies, first, size, duration / size, rows, taper, np.asarray(links.fixed_delays))
+
+    band, whole, owners = point.band, response(point.band.weights), np.zeros(size, int)
+    parts = [whole]
+    if band.splice is not None:
+        parts = [response(part.inpainter.weights) for part in band.parts]
+        owners = np.asarray(band.splice.owners)[np.arange(size) * len(point.counted) // size]
+    series = whole.series(np.einsum("stf,tf->sf", whiteners, streams) * np.sqrt(size))
+    counted = counted_share(point.counted, size) > 0.5
+    return Whitened(series, counted, whole, tuple(part.shortened(windows) for part in parts), owners, detrended)
 
 
 def _ramp(x: np.ndarray) -> np.ndarray:

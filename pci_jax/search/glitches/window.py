@@ -12,6 +12,8 @@ from pci_jax.terms.glitches import CHANNELS, Pulse
 _EDGE_SHAPES = 24
 """Impulses on each link at each end of a nearby gap. A distant gap gets an eighth as many."""
 _NEARBY_GAPS = 6
+_BENDS = (2, 3, 4)
+"""A polynomial that ends at a gap shows there as a step, and as an impulse integrated so many times."""
 _FAINTEST = 1e-3
 """The share of an impulse's amplitude below which its ringing outside a gap is neglected."""
 
@@ -20,11 +22,13 @@ class Window:
     """Streams and pulses as flat vectors, without what the gaps hide.
 
     The inpainting of a gap rings into the samples around it. That ringing is some combination of the responses to
-    impulses in the gap, so all of those are projected out.
+    impulses in the gap, so all of those are projected out. So are the ends of the trends, which the fit bends towards
+    any glitch in the record.
     """
 
     def __init__(self, streams: Whitened, centre: int) -> None:
-        self.response = response = streams.local
+        self.part = int(streams.owners[centre % len(streams.owners)])
+        self.response = response = streams.parts[self.part]
         self.centre, self.duration = centre * response.step, streams.response.size * response.step
         offsets = (np.arange(response.size) + response.size // 2) % response.size - response.size // 2
         # A sample's place in the window is its number modulo the window's length, so pulses keep their own times.
@@ -33,6 +37,7 @@ class Window:
         self.reach = 0.15 * response.size * response.step
         """Pulses within so many seconds of the centre are fitted together."""
         self._channels = {channel: response.channel(index) for index, channel in enumerate(CHANNELS)}
+        self._detrended = streams.detrended
         self.counted = streams.counted[self.samples]
         self._ringing = self._gap_modes()
 
@@ -95,6 +100,10 @@ class Window:
         shifts = np.unique(np.rint(np.array(times) / response.step).astype(int))
         shapes = [np.roll(steps, shift, -1) for shift in shifts[:: math.ceil(len(shifts) / 12)]]
         shapes += [np.roll(impulses, shift, -1) for shift in shifts]
+        if self._detrended:
+            bends = [response.series(response.rows * (1 / s**order)[None, None]) for order in _BENDS]
+            edges = np.rint(gaps[np.argsort(distances)[:_NEARBY_GAPS]].ravel() / response.step).astype(int)
+            shapes += [np.roll(bend, shift, -1) for bend in bends for shift in edges]
         tails = np.concatenate(shapes)
         tails /= np.linalg.norm(tails.reshape(len(tails), -1), axis=1)[:, None, None]
         tails[..., ~self.counted] = 0

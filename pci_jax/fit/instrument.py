@@ -8,7 +8,6 @@ import numpy as np
 
 from pci_jax.instrument.links import LINKS, REVERSE
 from pci_jax.ranging.result import DelayEstimate
-from pci_jax.streams.pseudoranges import live_links
 from pci_jax.streams.triangle import DIFFERENCES
 
 
@@ -63,21 +62,24 @@ def _ranging_draws(estimate: DelayEstimate, offsets: np.ndarray, rng: np.random.
     """From the delays' offsets from their best values."""
     if (biases := estimate.biases) is None:
         return
-    values = biases.values - offsets + rng.normal(0, np.nan_to_num(biases.sd), offsets.shape)
-    yield from _measured(Derived(("ranging_biases",), LINKS, "s", values), np.isfinite(biases.values))
+    values = biases.values - offsets + rng.normal(0, biases.sd, offsets.shape)
+    yield from _measured(
+        Derived(("ranging_biases",), LINKS, "s", values), np.isfinite(biases.values) & estimate.measured
+    )
     timing, errors = estimate.timing, estimate.timing_errors(rng, offsets.shape[:2])
     if timing is None or errors is None or estimate.light_course is None:
         return
     # The clocks were synchronised with the biases still in. What they took up of them shows as a difference between
     # the two delays of an arm, so an arm that lacks one tells nothing about its clocks.
-    live = live_links(estimate.record)
+    live = np.isin(np.arange(6), estimate.band.used)
     paired = live & live[list(REVERSE)]
     undo = DIFFERENCES @ np.linalg.pinv(DIFFERENCES * paired[:, None])
     times = np.polynomial.legendre.legval(0, estimate.light_course) + offsets
     times -= np.where(paired, times - (0 if timing.orbital is None else timing.orbital), 0) @ undo.T
     times += rng.normal(0, timing.sagnac_sd, (*offsets.shape[:2], 3)) @ DIFFERENCES.T
     times *= 1 - timing.rate + errors[..., 1:2] + errors[..., 2:] * timing.duration / 2
-    yield from _measured(Derived(("light_times",), LINKS, "s", times), live if paired.sum() >= 4 else paired)
+    known = (live if paired.sum() >= 4 else paired) & [estimate.measures(row) for row in np.eye(6) - undo]
+    yield from _measured(Derived(("light_times",), LINKS, "s", times), known)
 
 
 def _measured(vector: Derived, known: np.ndarray) -> Iterator[Derived]:

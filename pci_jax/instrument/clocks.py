@@ -5,6 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pci_jax.errors import InputError
+from pci_jax.instrument.links import EMITTER, RECEIVER
+
+OWNERS = {"links": RECEIVER, "delayed": EMITTER, "sidebands": RECEIVER + EMITTER, "angular_rates": RECEIVER * 2}
+"""The spacecraft whose clock stamps each column of each of a record's tables."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -10,9 +10,9 @@ from pci_jax.instrument.measurement import Measurement, trend_degree
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.linalg.precision import require_float64
 from pci_jax.ranging.descent import best_fit, starts
+from pci_jax.streams.coverage import longest_stretch
 from pci_jax.streams.layout import Layout
-from pci_jax.streams.links import longest_stretch
-from pci_jax.streams.pseudoranges import complete_pseudoranges, live_links, pseudorange_course
+from pci_jax.streams.pseudoranges import complete_pseudoranges, pseudorange_course
 from pci_jax.streams.synchronisation import CommonClock
 from pci_jax.streams.triangle import DIFFERENCES
 from pci_jax.terms.tilts import tilt_terms
@@ -45,7 +45,7 @@ def resolve_ambiguity(measurement: Measurement, *, orbits: Orbits | None = None)
     layout = Layout(trend_degree=trend_degree(len(rough.links) * rough.dt))
     course = pseudorange_course(piece)
     estimate = best_fit(piece, layout, True, starts(piece, None, course, 0), tilt_terms)
-    if estimate is None or course is None or not estimate.errors[live_links(piece)].max() < period / 10:
+    if estimate is None or course is None or not estimate.errors[estimate.measured].max(initial=0) < period / 10:
         raise InputError(
             f"the pseudoranges are known only modulo {period * SPEED_OF_LIGHT / 1e3:g} km, and the laser noise does not "
             "tell how many periods they lack. Clocks that are over a second apart need the time correlations for that"

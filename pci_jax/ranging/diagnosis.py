@@ -15,8 +15,8 @@ from pci_jax.instrument.fourier import fourier_scale
 from pci_jax.instrument.links import LINKS, NOMINAL_DELAY, REVERSE
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.noise import LASER_FREQUENCY, link_psd
+from pci_jax.streams.coverage import longest_stretch, present_samples
 from pci_jax.streams.holes import missing_runs
-from pci_jax.streams.links import longest_stretch, present_samples
 from pci_jax.streams.plain import plain_mixing
 
 _MOST_SAMPLES, _BINS = 2**15, 64
@@ -34,17 +34,31 @@ def diagnose(measurement: Measurement) -> str | None:
     return next(_causes(measurement), None)
 
 
+def windowed(measurement: Measurement) -> str | None:
+    """The cause and what to do, if the links fade towards both ends. A fit of such links would wander for long."""
+    present = np.flatnonzero(present_samples(measurement))
+    if len(present) < 256:
+        return None
+    inner = present[len(present) // 4 : -len(present) // 4]
+    # Fourth differences hold no trend.
+    first, middle, last = (
+        np.median(np.nansum(np.abs(np.diff(measurement.links[rows], 4, axis=0)), axis=1))
+        for rows in (present[:36], inner[max(len(inner) // 2 - 2048, 0) :][:4096], present[-36:])
+    )
+    if not max(first, last) < _FADED * middle:
+        return None
+    return (
+        f"the links fade to {max(first, last) / middle:.0%} of their size at the record's ends, so they were multiplied "
+        "by a window. A window does not commute with the delays, and the fit needs none: give the links without it, or "
+        "only the part where it is flat"
+    )
+
+
 def _causes(measurement: Measurement) -> Iterator[str]:
     present = present_samples(measurement)
     links = measurement.links[present]
     if len(links) < 256:
         return
-    if (ends := _faded_ends(links)) is not None:
-        yield (
-            f"the links fade to {ends:.0%} of their size at the record's ends, so they were multiplied by a window. A "
-            "window does not commute with the delays, and the fit needs none: give the links without it, or only the "
-            "part where it is flat"
-        )
     if (filled := filled_samples(links, roughness(links[: 2**20]))).any():
         first = np.flatnonzero(present)[filled.argmax()]
         yield f"{filled.sum():,} samples, from sample {first} on, were filled in with a constant or a curve. Mark gaps with NaN"
@@ -58,11 +72,14 @@ def _causes(measurement: Measurement) -> Iterator[str]:
     some = np.unique(np.geomspace(4, max(0.4 * len(frequencies), 5), _BINS).astype(int))
     floor = np.einsum("fll->fl", link_psd(frequencies[some], np.full(6, NOMINAL_DELAY), measurement.noise)).real
     contrasts = np.median(np.abs(spectra[0, some]) ** 2 / floor, axis=0)
-    if contrasts.max() < _CONTRAST:
+    if np.nanmax(contrasts) < _CONTRAST:
         yield (
-            f"the links are only {contrasts.max():.2g} times the nominal floor in power, so they hold no laser noise. "
+            f"the links are only {np.nanmax(contrasts):.2g} times the nominal floor in power, so they hold no laser noise. "
             "The delays are measured from that noise, and cannot be found without it. Simulate with the lasers on"
         )
+    if np.isnan(contrasts).any():
+        # The tests of order, sign and sampling need all six links.
+        return
     loud = np.abs(spectra[0, some]).mean(axis=0)
     if (off := loud < 1e-12 * loud.max()).any() and contrasts.max() > 1e30:
         yield f"links {', '.join(np.array(LINKS)[~off])} are over 1e12 times the others. Give all six one unit"
@@ -82,14 +99,6 @@ def _causes(measurement: Measurement) -> Iterator[str]:
             f"the record has total beatnotes and {gaps} gaps, and the beatnotes' trends may not be fitted across many long "
             "gaps. Use the beatnotes' fluctuations if the file has them, or a shorter record"
         )
-
-
-def _faded_ends(links: np.ndarray) -> float | None:
-    """The size of the links' ends over that of their middle, if both are small. Fourth differences hold no trend."""
-    steps = np.abs(np.diff(links, 4, axis=0)).sum(axis=1)
-    middle = np.median(steps[len(steps) // 4 : -len(steps) // 4])
-    ends = max(np.median(steps[:32]), np.median(steps[-32:]))
-    return float(ends / middle) if ends < _FADED * middle else None
 
 
 def _normalised(frequencies: np.ndarray, spectra: np.ndarray, delay: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,8 +1,7 @@
 """From a record as it comes to its best delays: resolve the ranging code, synchronise, remove clock noise, and fit."""
 
 import logging
-import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -10,24 +9,31 @@ import numpy as np
 from numpy.polynomial import legendre
 from threadpoolctl import threadpool_limits
 
+from pci_jax.compilation.setup_jit import forget_old_programs
 from pci_jax.errors import InputError
+from pci_jax.instrument.course import record_position
+from pci_jax.instrument.links import NOMINAL_DELAY
 from pci_jax.instrument.measurement import Measurement, check_orbits_cover, trend_degree
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.linalg.precision import require_float64
+from pci_jax.ranging.allowances import Fitter
 from pci_jax.ranging.ambiguity import resolve_ambiguity
-from pci_jax.ranging.descent import Start, best_fit, starts
-from pci_jax.ranging.diagnosis import diagnose
+from pci_jax.ranging.descent import Start, starts
+from pci_jax.ranging.diagnosis import diagnose, windowed
 from pci_jax.ranging.pieces import Digest, combine, plan_pieces
 from pci_jax.ranging.result import LASER_FREE as LASER_FREE
 from pci_jax.ranging.result import Biases
 from pci_jax.ranging.result import DelayEstimate as DelayEstimate
 from pci_jax.streams.clock_noise import without_clock_noise
+from pci_jax.streams.coverage import usual_link_sets
 from pci_jax.streams.frequency_plan import cut_turns
 from pci_jax.streams.layout import Layout, check_band
-from pci_jax.streams.pseudoranges import complete_pseudoranges, fit_course, live_links, pseudorange_course
+from pci_jax.streams.pseudoranges import complete_pseudoranges, fit_course, pseudorange_course
+from pci_jax.streams.screening.faults import sentences
+from pci_jax.streams.screening.record import screen
 from pci_jax.streams.synchronisation import CommonClock
+from pci_jax.terms.glitches import READOUT
 from pci_jax.terms.linear import LinearTerm
-from pci_jax.terms.tilts import KeptTilts
 
 Refit = Callable[[Measurement, Sequence[LinearTerm]], DelayEstimate]
 """Fits a changed record with further terms, from the last estimate's delays."""
@@ -83,11 +89,14 @@ def fit_delays(
     `refine` gets the estimate of the record, or of each of its pieces, and may improve it.
     """
     require_float64()
+    forget_old_programs()
     for band in (layout.narrow, layout.wide):
         if band is not None:
             check_band(measurement, band)
     if order is not None and not 0 <= order <= 60:
         raise InputError(f"the delay order is {order}, but must be from 0 to 60; 0 fits a constant on top of the trend")
+    if cause := windowed(measurement):
+        raise InputError(f"the delays cannot be fitted: {cause}")
     orbits = measurement.orbits if orbits is None else orbits
     if orbits is not None:
         check_orbits_cover(orbits, measurement)
@@ -96,15 +105,12 @@ def fit_delays(
 
     def fit_piece(clock: CommonClock, first: int, length: int) -> DelayEstimate:
         synchronised = cut_turns(clock.piece(first, length))
-        course, tilts = pseudorange_course(synchronised), KeptTilts()
+        course = pseudorange_course(synchronised)
         record = without_clock_noise(synchronised, course)
-
-        def fit(record: Measurement, starts: Iterable[Start], more: Sequence[LinearTerm] = ()) -> DelayEstimate | None:
-            return best_fit(record, layout, whole_band, starts, lambda *at: [*tilts(*at), *terms, *more])
-
-        doubt = 0 if blind else int(complete_pseudoranges(record).doubts[live_links(record)].max())
+        fitter = Fitter(record, layout, whole_band, terms, None if blind or order is not None else course)
+        doubt = 0 if blind else int(complete_pseudoranges(record).doubts[np.concatenate(usual_link_sets(record))].max())
         first_starts = starts(record, orbits, None if blind else course, doubt if order is None and doubt else order)
-        if (best := fit(record, first_starts)) is None:
+        if (best := fitter.fit(record, first_starts)) is None:
             found = diagnose(record) or " ".join([_UNEXPLAINED, *record.notes, _USUAL])
             raise InputError(f"the delays cannot be fitted: {found}")
         start = Start(best.coefficients, best.point.trend, True)
@@ -113,9 +119,10 @@ def fit_delays(
             failed = replace(
                 best, caveats=("The delays could not be fitted again without the glitches, so those are still in.",)
             )
-            return fit(changed, [start], more) or failed
+            return fitter.fit(changed, [start], more) or failed
 
         estimate = best if refine is None else refine(best, refit)
+        estimate = replace(estimate, caveats=estimate.caveats + fitter.warnings(estimate))
         if not estimate.residual_to_floor < LASER_FREE and (cause := diagnose(estimate.record)) is not None:
             estimate = replace(estimate, caveats=(*estimate.caveats, f"The residual is high because {cause}."))
         step = None if record is synchronised else (replace(synchronised, sidebands=None), record)
@@ -123,6 +130,7 @@ def fit_delays(
 
     # NumPy and SciPy each bring a BLAS. On these small matrices, the waiting threads of one stall the other and XLA.
     with threadpool_limits(1, "blas"):
+        measurement, faults = screen(measurement)
         clock = CommonClock.of(resolve_ambiguity(measurement, orbits=orbits), orbits)
         # Pieces are tied together by constant biases, and a source or a user's term needs the whole record's bins.
         divisible = layout.narrow is None and not (blind or order or terms)
@@ -132,15 +140,25 @@ def fit_delays(
             _log.info("piece %d of %d", number, len(others) + 1)
             digests.append(Digest.of(fit_piece(clock, *span)))
         estimate = fit_piece(clock, *kept)
-        return _on_own_clocks(combine(estimate, digests, size) if digests else estimate, clock)
+        estimate = _on_own_clocks(combine(estimate, digests, size) if digests else estimate, clock)
+        return replace(estimate, caveats=sentences(faults, _readout_glitches(estimate, measurement)) + estimate.caveats)
+
+
+def _readout_glitches(estimate: DelayEstimate, measurement: Measurement) -> list[tuple[float, float]]:
+    """The spans of the record's own time stamps that hold them."""
+    times = [each["time"] for each in estimate.findings.get("glitches", ()) if each["kind"] == READOUT]
+    elapsed = np.array(times) + measurement.time_lag - measurement.t0
+    offsets = np.zeros((len(times), 1)) if estimate.timing is None else estimate.timing.offsets(elapsed)
+    stamps = measurement.t0 + elapsed[:, None] + offsets
+    return [(own.min() - 2 * NOMINAL_DELAY, own.max() + 2 * NOMINAL_DELAY) for own in stamps]
 
 
 def _biases(estimate: DelayEstimate, course: np.ndarray) -> Biases:
-    """NaN for a link that lacks either its pseudoranges or its laser noise."""
-    _, ranges, measured, _ = complete_pseudoranges(estimate.record)
-    # Third differences leave only the noise.
-    noise = np.diff(ranges, 3, axis=0).std(axis=0) / math.sqrt(20) if len(ranges) > 8 else np.zeros(6)
-    known = measured.any(axis=0) & live_links(estimate.record)
+    """NaN for a link that has no pseudoranges."""
+    (samples, ranges, measured, _), size = complete_pseudoranges(estimate.record), len(estimate.record.links)
+    x = record_position(samples, size)
+    noise = np.std(ranges - legendre.legval(x, fit_course(x, ranges, size * estimate.record.dt)).T, axis=0)
+    known = measured.any(axis=0)
     return Biases(np.where(known, course - estimate.delays, np.nan), noise / np.sqrt(measured.sum(axis=0).clip(1)))
 
 

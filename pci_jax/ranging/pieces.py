@@ -16,10 +16,10 @@ import scipy.special
 
 from pci_jax.instrument.links import SPEED_OF_LIGHT
 from pci_jax.ranging.result import LASER_FREE, Biases, DelayEstimate, OtherPieces
+from pci_jax.streams.coverage import present_samples, usual_link_sets
 from pci_jax.streams.inpainting import contraction, largest_excursion
 from pci_jax.streams.layout import usable_band
 from pci_jax.streams.linearised import DelayFactor
-from pci_jax.streams.links import present_samples
 from pci_jax.streams.pseudoranges import fit_course
 from pci_jax.streams.synchronisation import CommonClock
 from pci_jax.terms.linear import TermFit
@@ -42,7 +42,9 @@ def plan_pieces(clock: CommonClock, top: float | None) -> list[tuple[int, int]]:
     series = fit_course(2 * clock.elapsed / duration - 1, clock.ranges, duration)
     plain = len(series) == 1 and clock.timing is None and whole.angular_rates is None
     top = top or usable_band(whole, series, None)[1]
-    too_flexible = duration > _DURATION and contraction(top, series[0], largest_excursion(series)) > 0.5
+    too_flexible = duration > _DURATION and any(
+        contraction(top, series[0], largest_excursion(series), links) > 0.5 for links in usual_link_sets(whole)
+    )
     if size <= (_WHOLE_IF_PLAIN if plain else _WHOLE) and not too_flexible:
         return [(0, size)]
 

@@ -7,7 +7,7 @@ from numpy.polynomial import legendre
 
 from pci_jax.instrument.course import highest_order as highest_order
 from pci_jax.instrument.course import record_position
-from pci_jax.instrument.measurement import Measurement, missing_links
+from pci_jax.instrument.measurement import Measurement
 from pci_jax.streams.triangle import fill_pseudoranges
 
 Course = tuple[np.ndarray, np.ndarray | None]
@@ -27,25 +27,20 @@ class Ranges(NamedTuple):
     """(6,): the order of the polynomial by which the filling may have spoiled each link's course."""
 
 
-def live_links(measurement: Measurement) -> np.ndarray:
-    """(6,): True for the links that have any sample, whose laser noise then measures their delay."""
-    return np.asarray(~missing_links(measurement)[measurement.warm_up :].all(axis=0))
-
-
-def pseudorange_samples(measurement: Measurement) -> np.ndarray:
-    """The sample numbers of the pseudoranges' time stamps, which need not be whole."""
+def given_pseudoranges(measurement: Measurement) -> tuple[np.ndarray, np.ndarray]:
+    """The sample numbers at which any pseudorange is known, and those (points, 6) seconds. Both may be empty."""
+    if measurement.pseudoranges is None:
+        return np.empty(0), np.empty((0, 6))
     times = measurement.pseudorange_times
-    return np.arange(len(measurement.links)) if times is None else (times - measurement.t0) / measurement.dt
+    samples = np.arange(len(measurement.links)) if times is None else (times - measurement.t0) / measurement.dt
+    some = np.flatnonzero(np.isfinite(measurement.pseudoranges).any(axis=1) & (samples >= measurement.warm_up))
+    some = some[:: 1 + len(some) // _MOST_POINTS]
+    return samples[some], measurement.pseudoranges[some]
 
 
 def complete_pseudoranges(measurement: Measurement) -> Ranges:
     """The points at which all six pseudoranges are known or can be filled in."""
-    size, samples, given = len(measurement.links), np.empty(0), np.empty((0, 6))
-    if measurement.pseudoranges is not None:
-        samples = pseudorange_samples(measurement)
-        some = np.flatnonzero(np.isfinite(measurement.pseudoranges).any(axis=1) & (samples >= measurement.warm_up))
-        some = some[:: 1 + len(some) // _MOST_POINTS]
-        samples, given = samples[some], measurement.pseudoranges[some]
+    (samples, given), size = given_pseudoranges(measurement), len(measurement.links)
     if (measured := np.isfinite(given)).all():
         return Ranges(samples, given, measured, np.zeros(6, int))
     values, doubts = fill_pseudoranges(record_position(samples, size), given, size * measurement.dt)

@@ -6,15 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pci_jax.instrument.links import EMITTER, RECEIVER
+from pci_jax.instrument.clocks import OWNERS
 from pci_jax.instrument.measurement import Measurement, check_orbits_cover
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.streams.pseudoranges import complete_pseudoranges
 from pci_jax.streams.resampling import PASS_BAND, REACH, resample
+from pci_jax.streams.screening.faults import sentences
+from pci_jax.streams.screening.record import screen
 from pci_jax.streams.timing import Timing, own_clocks, solve_timing
-
-_OWNERS = {"links": RECEIVER, "delayed": EMITTER, "sidebands": RECEIVER + EMITTER, "angular_rates": RECEIVER * 2}
-"""The spacecraft that measures each column of each table."""
 
 
 class CommonClock(NamedTuple):
@@ -66,7 +65,7 @@ class CommonClock(NamedTuple):
             "pseudoranges": np.where(self.measured, self.ranges, np.nan)[inside] if inside.any() else None,
             "pseudorange_times": whole.t0 + self.elapsed[inside] if inside.any() else None,
         }
-        tables = {name: table for name in _OWNERS if (table := getattr(whole, name)) is not None}
+        tables = {name: table for name in OWNERS if (table := getattr(whole, name)) is not None}
         if self.timing is None:
             changes |= {name: table[first : first + size] for name, table in tables.items()}
             return replace(whole, warm_up=max(whole.warm_up - first, 0), **changes)
@@ -86,7 +85,7 @@ class CommonClock(NamedTuple):
         low, high = max(first - margin, whole.warm_up), min(first + size + margin, len(whole.links))
         results = {name: np.empty((size, table.shape[1])) for name, table in tables.items()}
         for clock in range(3):
-            own = [(name, k) for name in tables for k, owner in enumerate(_OWNERS[name]) if owner == clock]
+            own = [(name, k) for name in tables for k, owner in enumerate(OWNERS[name]) if owner == clock]
             series = np.full((size + 2 * margin, len(own)), np.nan)
             for column, (name, k) in zip(series.T, own, strict=True):
                 column[low - first + margin : high - first + margin] = tables[name][low:high, k]
@@ -101,7 +100,7 @@ def synchronise(measurement: Measurement, *, orbits: Orbits | None = None) -> Me
     """The record resampled from its spacecraft's own clocks to TCB. One without such clocks comes back as it is.
 
     Its pseudoranges become light travel times, biases and noise still in. Time stamps and length stay, and each gap and
-    each end grows by 32 samples.
+    each end grows by 32 samples. Faulty angles, sidebands and pseudoranges become NaN, and its `notes` name them.
 
     Args:
         measurement: The record.
@@ -110,4 +109,8 @@ def synchronise(measurement: Measurement, *, orbits: Orbits | None = None) -> Me
     orbits = measurement.orbits if orbits is None else orbits
     if orbits is not None:
         check_orbits_cover(orbits, measurement)
-    return CommonClock.of(measurement, orbits).piece(0, len(measurement.links))
+    if own_clocks(measurement) is None:
+        return measurement
+    measurement, faults = screen(measurement)
+    record = CommonClock.of(measurement, orbits).piece(0, len(measurement.links))
+    return replace(record, notes=record.notes + sentences(faults))

@@ -27,6 +27,8 @@ _TURNS = 3 / YEAR
 """Hz: the fastest of those motions that matters."""
 _ANYTHING = 1e6
 """A made-up constellation may exceed these priors by so much."""
+_MADE_UP = 1e-6
+"""Seconds. A loop that moves further is that of a made-up constellation, or else the laser noise shows it too."""
 _HARMLESS = 1e-9
 """Seconds. An error in a delay's course that leaves far less laser noise than the floor."""
 
@@ -54,6 +56,30 @@ def fill_pseudoranges(x: np.ndarray, ranges: np.ndarray, duration: float) -> tup
     return filled, orders
 
 
+def loop_bend(x: np.ndarray, ranges: np.ndarray, duration: float) -> tuple[int, float]:
+    """The polynomial order up to which the loop of (points, 6) ranges bends more than LISA's can, or 0, and how far, s.
+
+    Some link's bias then changes. The loop shows that a hundred times better than the laser noise, but not on which link.
+    """
+    order = min(highest_order(duration), len(x) // 16)
+    if order < 2:
+        return 0, 0.0
+    axes, triangle = np.linalg.qr(legendre.legvander(x, order))
+    loop, root = ranges @ LOOP, np.linalg.inv(triangle)
+    series, noise = root @ (loop @ axes), np.std(loop - axes @ (loop @ axes))
+    limits = _HARMLESS + 6 * np.hypot(noise * np.linalg.norm(root, axis=1), _usual_sizes(order + 1, duration)[:, 3])
+    bent = 2 + np.flatnonzero(np.abs(series[2:]) > limits[2:])
+    size = float(np.ptp(legendre.legval(x, series)))
+    return (int(bent[-1]), size) if len(bent) and size < _MADE_UP else (0, 0.0)
+
+
+def _usual_sizes(terms: int, duration: float) -> np.ndarray:
+    """(terms, 4): the Legendre coefficients of LISA's arms and loop reach about so many seconds."""
+    k = np.arange(1, terms)
+    decay = np.exp(np.minimum(k * math.log(np.pi * _TURNS * duration) - scipy.special.gammaln(k + 1), 0))
+    return np.vstack([_SIZES, np.outer(decay, _SWINGS)])
+
+
 def _joins_all(known: np.ndarray) -> bool:
     return bool(np.count_nonzero(known[:3] | known[list(REVERSE[:3])]) >= 2)
 
@@ -78,9 +104,7 @@ def _arms_and_loop(
         mean = root @ (target @ axes[: len(target)])
         return float(np.sum((design @ mean - target) ** 2)), mean.reshape(-1, 4), root.reshape(len(widths), 4, -1)
 
-    k = np.arange(1, basis.shape[1])
-    decay = np.exp(np.minimum(k * math.log(np.pi * _TURNS * duration) - scipy.special.gammaln(k + 1), 0))
-    widths = np.vstack([_SIZES, np.outer(decay, _SWINGS)])
+    widths = _usual_sizes(basis.shape[1], duration)
     usual, free = fit(widths), fit(np.minimum(_ANYTHING * widths, 1.0))
     _, series, root = usual if usual[0] < free[0] + scipy.special.chdtri(widths.size, 1e-6) else free
     return series, root, noise

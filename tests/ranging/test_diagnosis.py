@@ -33,8 +33,6 @@ def with_zeros(links):
             lambda links: links * [1, 1, -1, 1, 1, 1],
             "some links have the opposite sign: the series named 31 is minus link 31.",
         ),
-        (lambda links: links * get_window(("tukey", 0.1), len(links))[:, None], "the links fade"),
-        (lambda links: links * get_window("hamming", len(links))[:, None], "the links fade"),
         (lambda links: links * [1, 2.8e14, 1, 1, 1, 1], "links 23 are over 1e12 times"),
         (lambda links: links[::-1], "the samples run backward in time, or links"),
         (with_zeros, "100 samples, from sample 1000 on, were filled"),
@@ -43,6 +41,13 @@ def with_zeros(links):
 def test_changed_links(change, cause):
     record = fits.ranging_record()
     assert diagnose(replace(record, links=change(record.links))).startswith(cause)
+
+
+@pytest.mark.parametrize("window", [("tukey", 0.1), "hamming"])
+def test_windowed_links_are_refused_before_any_fit(window):
+    record = fits.ranging_record()
+    with pytest.raises(pci_jax.InputError, match="the links fade"):
+        pci_jax.estimate_delays(replace(record, links=record.links * get_window(window, len(record.links))[:, None]))
 
 
 @pytest.mark.parametrize("dt", [2.0, 500.0, 0.05])

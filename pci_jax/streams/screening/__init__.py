@@ -1,0 +1,1 @@
+"""Faults of the sensors that a record shows before any fit: in its angles, sidebands, pseudoranges and clocks."""

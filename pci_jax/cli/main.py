@@ -89,6 +89,11 @@ def _configure_process() -> Path:
     import jax
 
     jax.config.update("jax_enable_x64", True)
+    if platforms := os.environ.get("JAX_PLATFORMS"):
+        try:
+            jax.devices()
+        except (RuntimeError, AssertionError):
+            raise InputError(f"JAX_PLATFORMS is {platforms!r}, but JAX finds no such device here; unset it") from None
     cache = _cache_folder()
     if jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", str(cache / _processor()))

@@ -19,9 +19,11 @@ def add_output(parser: argparse.ArgumentParser, metavar: str, default: str | Non
 
 def check_directory(out: Path) -> None:
     """Raise, before any work, unless `out` is or can become a directory to write in."""
-    nearest = next(path for path in (out, *out.absolute().parents) if path.exists())
+    nearest = next(path for path in (out, *out.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir():
-        raise InputError(f"{nearest} is a file, but --out needs a directory")
+        raise InputError(
+            f"{nearest} is a {'file' if nearest.exists() else 'link to nothing'}, but --out needs a directory"
+        )
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise PermissionError(f"{nearest} cannot be written to; choose another --out")
 

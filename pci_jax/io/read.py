@@ -1,6 +1,7 @@
 """Reading a measurement from any supported file."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -19,6 +20,15 @@ from pci_jax.io.formats.text import text_columns
 from pci_jax.io.hdf5 import attribute, broken_links, check_file, open_hdf5
 from pci_jax.io.record import Record, load
 from pci_jax.io.tables.columns import open_columns
+
+_FOREIGN = {
+    rb"\x1f\x8b|BZh\d|\xfd7zXZ|\x28\xb5\x2f\xfd|.{257}ustar": "this is a compressed file or a tar archive; unpack it first",
+    rb"version https://git-lfs": "this is Git LFS's pointer to the data; fetch them with git lfs pull",
+    rb"(?i)\s*<(!doctype html|html)": "this is a web page, such as a failed login leaves; download the file again",
+    rb"\x93NUMPY": "this is one bare NumPy array; save the links under their names with numpy.savez",
+    rb"\0{512}": "the file starts with zeros, as an unfinished copy does; copy it again",
+}
+"""What often stands in a measurement's place, by its first bytes."""
 
 
 def read_measurement(
@@ -50,11 +60,11 @@ def open_record(path: Path, *bricks: Path, unit: str | None = None, dt: float | 
     for each in paths:
         check_file(each)
     with path.open("rb") as stream:
-        signature = stream.read(4)
+        signature = stream.read(512)
     try:
         if bricks:
             _check_bricks(paths)
-        if signature == b"\x89HDF" or h5py.is_hdf5(path):
+        if signature.startswith(b"\x89HDF") or h5py.is_hdf5(path):
             with ExitStack() as stack:
                 files = [stack.enter_context(open_hdf5(each)) for each in paths]
                 record = _hdf5_record(files, unit, dt)
@@ -64,11 +74,18 @@ def open_record(path: Path, *bricks: Path, unit: str | None = None, dt: float | 
             with npz_columns(path) as columns:
                 yield open_columns(columns, "NumPy archive", unit=unit, dt=dt)
         else:
+            _refuse_foreign(signature)
             yield open_columns(text_columns(path), "text table", unit=unit, dt=dt)
     except InputError as error:
         if str(error).startswith(tuple(f"{each} " for each in paths)):
             raise
         raise InputError(f"{path}: {error}") from None
+
+
+def _refuse_foreign(start: bytes) -> None:
+    for pattern, cause in _FOREIGN.items():
+        if re.match(pattern, start, re.DOTALL):
+            raise InputError(cause)
 
 
 def _check_bricks(paths: Sequence[Path]) -> None:

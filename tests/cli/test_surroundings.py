@@ -65,6 +65,15 @@ def test_a_users_style_does_not_reach_the_plots(tmp_path):
         assert matplotlib.rcParams["text.usetex"]
 
 
+def test_an_absent_device_and_a_link_to_nothing_are_named(tmp_path, capsys):
+    (out := tmp_path / "out").symlink_to("unmounted")
+    assert main([*STORED_RUN, "--out", str(out / "run")]) == 2
+    assert "link to nothing" in capsys.readouterr().err
+    command = [sys.executable, "-m", "pci_jax", "inspect", STORED / "record.h5"]
+    result = subprocess.run(command, env=os.environ | {"JAX_PLATFORMS": "absent"}, capture_output=True, text=True)
+    assert result.returncode == 2 and "JAX_PLATFORMS is 'absent'" in result.stderr
+
+
 def wait_for(path, process):
     while process.poll() is None and not path.exists():
         time.sleep(0.01)

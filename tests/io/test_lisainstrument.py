@@ -264,3 +264,12 @@ def test_time_correlations_of_1e12_rows_are_refused(copy):
         file.create_dataset("moc_time_correlations/2", (10**12,), float, chunks=True)
     with pytest.raises(InputError, match=r"moc_time_correlations/2 has shape .* 8,388,608 rows"):
         read_measurement(copy)
+
+
+def test_settings_that_were_edited(slow, copy):
+    edit_settings(copy, size=float(SIZE), telemetry_t0=None, physics_upsampling=None, clock_offsets=0.1)
+    np.testing.assert_array_equal(read_measurement(copy).links, read_measurement(slow.path).links)
+    for change, cause in (({"testmass_asds": np.nan}, "testmass_asds holds NaN"), ({"t0": "2035-01-01"}, "t0 is 2035")):
+        edit_settings(copy, **change)
+        with pytest.raises(InputError, match=cause):
+            read_measurement(copy)

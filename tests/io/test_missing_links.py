@@ -125,3 +125,13 @@ def test_a_new_locking_scheme_is_no_fill(flight, tmp_path):
         for name in (f"{kind}_carriers/{link}" for kind in ("sci", "tmi", "ref") for link in LINKS):
             file[name] = np.r_[np.resize(first[name], 500), np.full(50, np.nan), np.resize(file.pop(name), SIZE)[550:]]
     assert np.flatnonzero(missing_links(read_measurement(other.path)).any(axis=1)).tolist() == list(range(500, 550))
+
+
+def test_angles_may_be_float32_but_no_series_a_plain_array(flight, tmp_path):
+    with h5py.File(path := shutil.copy(flight.path, tmp_path), "r+") as file:
+        file["sci_dws_phis/12"] = file.pop("sci_dws_phis/12")[()].astype("f4")
+    np.testing.assert_allclose(read_measurement(path).angular_rates, read_measurement(flight.path).angular_rates)
+    with h5py.File(path, "r+") as file:
+        file["mprs"] = np.stack([series[()] for series in file.pop("mprs").values()], 1)
+    with pytest.raises(InputError, match="mprs is a plain array"):
+        read_measurement(path)

@@ -199,3 +199,13 @@ def test_light_times_of_1e12_rows_are_refused(mojito):
         file.create_dataset("ltts/ltt_12", (10**12,), float, chunks=True)
     with pytest.raises(pci_jax.InputError, match="limit is 2,147,483,648 rows"):
         pci_jax.read_measurement(mojito[0])
+
+
+def test_other_units(mojito):
+    expected = pci_jax.read_measurement(mojito[0]).pseudoranges
+    with h5py.File(edit(mojito[0], lambda k, eta: eta / CARRIER), "r+") as file:
+        for series in (file[f"ltts/ltt_{link}"] for link in LINKS):
+            series[...] = series[()] * 299_792_458
+    record = pci_jax.read_measurement(mojito[0])
+    np.testing.assert_allclose(record.pseudoranges, expected, rtol=1e-15)
+    assert "too small to be in hertz" in record.notes[0]

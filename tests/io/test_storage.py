@@ -1,6 +1,7 @@
 """Files as compression, links, file systems and damage leave them."""
 
 import errno
+import gzip
 import os
 import sys
 
@@ -131,3 +132,20 @@ def test_a_file_that_appears_during_a_write_is_kept(tmp_path):
         scratch.write_text("ours")
         (tmp_path / "a").write_text("theirs")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["theirs"]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (gzip.compress(b"y12,y23"), "unpack it"),
+        (b"version https://git-lfs.github.com/spec/v1\noid sha256:0\n", "git lfs pull"),
+        (b"\n<!DOCTYPE html><title>Sign in</title>", "a web page"),
+        (b"\x93NUMPY\x01\x00", "numpy.savez"),
+        (bytes(4096), "unfinished copy"),
+    ],
+    ids=range(5),
+)
+def test_what_stands_in_a_files_place_is_named(tmp_path, content, cause):
+    (tmp_path / "links.h5").write_bytes(content)
+    with pytest.raises(InputError, match=cause):
+        read_measurement(tmp_path / "links.h5")

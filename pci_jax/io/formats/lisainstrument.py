@@ -183,9 +183,14 @@ def _settings(file: h5py.File, names: tuple[str, str, str]) -> dict[str, Any]:
             f"the file lacks lisainstrument's settings ({', '.join(missing)}), which it writes last; let the "
             "simulation finish, or if the datasets were copied, copy the file's attributes too"
         )
-    for name, unit in (("dt", "seconds"), ("central_freq", "Hz")):
-        settings[name] = checked_number(name, settings[name], unit, positive=True)
-    return {"physics_upsampling": 1, "interpolation_order": None} | settings
+    # A setting that was blanked is one that the file does not state.
+    stated = {name: value for name, value in settings.items() if value is not None or name == "aafilter_coeffs"}
+    settings = {"physics_upsampling": 1, "interpolation_order": None} | stated
+    for name, unit in (("t0", "seconds"), ("dt", "seconds"), ("central_freq", "Hz")):
+        settings[name] = checked_number(name, settings[name], unit, positive=name != "t0")
+    for name in ("size", "physics_upsampling"):
+        settings[name] = int(checked_number(name, settings[name], "samples", positive=True))
+    return settings
 
 
 def _parse(value: Any) -> Any:

@@ -23,12 +23,17 @@ _BEATNOTE_POINTS, _PROBES = 1024, 16
 def absent_benches(file: h5py.File, name: str) -> list[str]:
     """The benches for which the file lacks this quantity."""
     node = file.get(name)
-    present = () if node is None else node if isinstance(node, h5py.Group) else node.dtype.names or ()
-    return [link for link in LINKS if link not in present]
+    if node is None:
+        return list(LINKS)
+    if isinstance(node, h5py.Group):
+        return [link for link in LINKS if not isinstance(node.get(link), h5py.Dataset)]
+    if not node.dtype.names:
+        raise InputError(f"{name} is a plain array, but a series named for each bench is needed, like {name}/12")
+    return [link for link in LINKS if link not in node.dtype.names]
 
 
-def bench_series(file: h5py.File, name: str, size: int) -> Reader:
-    """A reader of (samples, 6) slices, with NaN for absent benches.
+def bench_series(file: h5py.File, name: str, size: int, *, coarse: bool = False) -> Reader:
+    """A reader of (samples, 6) slices, with NaN for absent benches. For a `coarse` quantity float32 will do.
 
     Release 2 stores a group of six datasets, and release 1 a table of six fields.
     """
@@ -36,7 +41,8 @@ def bench_series(file: h5py.File, name: str, size: int) -> Reader:
     grouped = isinstance(node, h5py.Group)
     datasets = {link: node[link] if grouped else node for link in LINKS if link not in absent}
     for link, data in datasets.items():
-        check_dtype(f"{name}/{link}", data.dtype if grouped else data.dtype[link])
+        dtype = data.dtype if grouped else data.dtype[link]
+        check_dtype(f"{name}/{link}", np.dtype(float) if coarse and dtype == np.float32 else dtype)
         # A constant, such as the beatnote of a noiseless lock, is stored once.
         if data.shape not in ((), (1,), (size,)):
             raise InputError(
@@ -100,10 +106,10 @@ def read_angular_rates(file: h5py.File, science: str, size: int, sign: float) ->
     names = [f"{science}_dws_{angle}s" for angle in ("phi", "eta")]
     if not any(_varies(file, name, size) for name in names):
         return None
-    series = [bench_series(file, name, size) for name in names]
+    series = [bench_series(file, name, size, coarse=True) for name in names]
     return lambda start, stop: sign * np.hstack([each(start, stop) for each in series])
 
 
 def _varies(file: h5py.File, name: str, size: int) -> bool:
-    values = bench_series(file, name, size)(0, size, max(size // _PROBES, 1))
+    values = bench_series(file, name, size, coarse=True)(0, size, max(size // _PROBES, 1))
     return len(np.unique(values[np.isfinite(values)])) > 6

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from pci_jax.compilation.setup_jit import setup_jit
+from pci_jax.errors import InputError
 from pci_jax.instrument.links import LINKS, NOMINAL_DELAY
 from pci_jax.instrument.noise import LASER_ASD, NoiseLevels, acceleration_psd, readout_psd
 
@@ -22,7 +23,12 @@ def levels(settings: Mapping[str, Any], *names: str) -> np.ndarray:
     for name in names:
         value = settings.get(name)
         values += [value[key] for key in (LINKS if len(value) == 6 else value)] if isinstance(value, dict) else [value]
-    return np.array([value for value in values if isinstance(value, int | float)], float)
+    numbers = np.array([value for value in values if isinstance(value, int | float)], float)
+    if np.isnan(numbers).any():
+        raise InputError(
+            f"the setting {' or '.join(names)} holds NaN, but numbers are needed; correct the file's attributes"
+        )
+    return numbers
 
 
 def noise_levels(settings: Mapping[str, Any]) -> NoiseLevels | None:

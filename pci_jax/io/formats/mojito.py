@@ -23,11 +23,14 @@ from pci_jax.io.formats.mojito_noise import NOISE, noise_gains
 from pci_jax.io.hdf5 import attribute
 from pci_jax.io.pseudoranges import thin_pseudoranges
 from pci_jax.io.record import SIZE_LIMIT, Record, check_finite, check_size
+from pci_jax.io.tables.units import pseudorange_scale
 from pci_jax.linalg.precision import require_float64
 
 _MOST_ORBIT_POINTS, _MOST_FREQUENCIES, _MOST_ESTIMATES = 2**14, 2**11, 32
 _LASER_EXCESS = 1e8
 """Laser noise has at least 1e11 times the secondary noise's power, so an estimate this far above it holds some."""
+_FAINTEST = 1e-26
+"""Fractional frequency below any wave that LISA can see, and above laser noise that was scaled to it twice."""
 _SAME_ORBITS = 1e-5
 """Seconds within which the light times of two bricks agree if they were made on the same orbits."""
 
@@ -90,6 +93,8 @@ def open_mojito(files: Sequence[h5py.File]) -> Record:
         "its links hold no laser noise, as in a signal brick, but the delays are measured from that noise; give the "
         "noise brick too, as in `pci-jax range NOISE.h5 SIGNAL.h5` (a list of paths in Python)"
     )
+    if 0 < max(median_size(probe).max() for probe in samples) < _FAINTEST:
+        refusal = "its η are too small to be in hertz, as the format asks; multiply fractional ones by laser_frequency"
     fields["notes"] = tuple(notes)
     return Record(size, dt, read, fields, facts, ("links",) * has_trends, unfit="" if lasers else refusal)
 
@@ -181,7 +186,9 @@ def _thinned_light_times(file: h5py.File, record: _Sampling) -> dict[str, Any]:
     def read(start: int, stop: int) -> np.ndarray:
         return np.stack([own[low + start : low + stop] for own in series], 1)
 
-    return thin_pseudoranges(read, high - low, step, first + low * step)
+    if fields := thin_pseudoranges(read, high - low, step, first + low * step):
+        fields["pseudoranges"] *= pseudorange_scale(float(np.nanmedian(fields["pseudoranges"])), {None})
+    return fields
 
 
 def _stated_gains(

@@ -6,6 +6,7 @@ vary along one direction only; three let it vary along all.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from pci_jax.errors import InputError
 from pci_jax.linalg.fused import columns, inverse_root, materialise, pack, stored
 from pci_jax.linalg.planar import Planar, split, total
 from pci_jax.linalg.precision import require_float64
@@ -45,6 +47,8 @@ class CovarianceRegression(NoiseModel):
     """x(f)."""
     edge_basis: Float[Array, "bins terms"]
     rank: int = static()
+    share: float = static(default=1.0)
+    """Of the record that gaps leave. They lower every bin's power to this share, and as few bins stay independent."""
 
     def initial(self) -> State:
         """The prior's mean of Ψ, and a B that is small but not at the saddle B = 0."""
@@ -73,10 +77,20 @@ class CovarianceRegression(NoiseModel):
         """Draw the edge terms, and then several times the γ, and Ψ and B together."""
         edge_key, key = jax.random.split(key)
         edge_terms = self._draw_edge_terms(edge_key, state, rows)
-        streams = columns(materialise(rows + self.edge_basis @ edge_terms))
+        # Only as many bins as are independent may speak, or the covariance would come out surer than it is.
+        some = (
+            np.linspace(0, len(rows) - 1, round(self.share * len(rows))).round().astype(int)
+            if self.share < 1
+            else slice(None)
+        )
+        kept, rows = (
+            replace(self, design=self.design[some]),
+            (rows + self.edge_basis @ edge_terms)[some] / self.share**0.5,
+        )
+        streams = columns(materialise(rows))
 
         def step(last: tuple[Array, Array], keys: Array) -> tuple[tuple[Array, Array], None]:
-            gram, moments, scatter = self._normal_equations(self._draw_effects(keys[0], *last, streams), streams)
+            gram, moments, scatter = kept._normal_equations(kept._draw_effects(keys[0], *last, streams), streams)
             misfit = scatter - dagger(moments) @ jax.scipy.linalg.solve(gram, moments, assume_a="pos")
             psi = draw_inverse_wishart(keys[1], self.scale + misfit.conj(), PRIOR_DEGREES + len(rows))
             return (psi, _draw_gaussian(keys[2], gram, moments, cholesky3(psi)).T.reshape(3, self.rank, -1)), None
@@ -152,7 +166,12 @@ def _draw_entrywise(curvature: list[list[Planar]], pull: list[Planar], noise: li
 
 
 def covariance_regression(
-    covariance: Complex[Array, "3 3"], edge_basis: Float[Array, "bins terms"], powers: int = 2, rank: int = 3
+    covariance: Complex[Array, "3 3"],
+    edge_basis: Float[Array, "bins terms"],
+    powers: int = 2,
+    rank: int = 3,
+    *,
+    share: float = 1.0,
 ) -> CovarianceRegression:
     """Hoff and Niu's noise model, C(f) = Ψ + Σ_r B_r x x† B_r†, with x = (1, f, …) and f running from −1 to 1.
 
@@ -161,7 +180,10 @@ def covariance_regression(
         edge_basis: Orthonormal columns for the edge terms, which are drawn too.
         powers: Length of x.
         rank: Number of terms in the sum. The paper has one.
+        share: The part of the record that gaps leave.
     """
     require_float64()
+    if not 0 < share <= 1:
+        raise InputError(f"share is {share}, but the part of the record that gaps leave must be above 0 and at most 1")
     design = jax.device_put(np.vander(np.linspace(-1, 1, len(edge_basis)), powers, increasing=True))
-    return CovarianceRegression(covariance, design, edge_basis, rank)
+    return CovarianceRegression(covariance, design, edge_basis, rank, share)

@@ -42,3 +42,13 @@ def test_the_regression_recovers_a_slope_that_a_constant_covariance_misses():
     assert error < 3.5 and whiteness > 0.01
     error, whiteness = judge(block_covariance(scatter[None], jnp.array([float(BINS)]), False))
     assert error > 10 and whiteness < 1e-6
+
+
+def test_the_regression_counts_only_the_bins_that_gaps_leave():
+    series = (
+        np.random.default_rng(1).normal(size=(BINS, 3, 2)) @ [1, 1j] * (np.arange(BINS) < BINS / 2)[:, None] / 2**0.5
+    )
+    model = covariance_regression(jnp.eye(3, dtype=complex), polynomial_edges(BINS, 2).basis, share=0.5)
+    levels = np.trace(gibbs(model, np.fft.fft(series, axis=0, norm="ortho"))[1], axis1=-2, axis2=-1).real.mean(1) / 3
+    error = (3 * BINS / 2) ** -0.5
+    assert abs(levels.mean() - 1) < 4 * error and 0.8 * error < levels.std() < 1.25 * error

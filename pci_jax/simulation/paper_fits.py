@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from pci_jax.errors import FitWarning
+from pci_jax.fit.binary import prepare_binary
 from pci_jax.fit.model import Model
-from pci_jax.fit.problem import prepare_binary
 from pci_jax.fit.result import Fit
 from pci_jax.fit.sample import sample
 from pci_jax.instrument.links import YEAR

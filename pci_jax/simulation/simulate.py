@@ -166,7 +166,7 @@ def record_size(duration: float, dt: float, t0: float, settings: Settings) -> in
 
 
 def _check_noise(noise: NoiseLevels) -> None:
-    levels = np.hstack(noise)
+    levels = np.hstack([np.ravel(level) for level in noise])
     if np.shape(noise.factors) != (6,) or not (np.isfinite(levels) & (levels >= 0)).all():
         raise InputError(f"noise is {noise}, but six factors are needed, and all numbers finite and 0 or more")
 

@@ -5,10 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pci_jax.compilation.setup_jit import setup_jit
-from pci_jax.instrument.beatnotes import reduce_beatnotes
 from pci_jax.instrument.fourier import fourier_scale
-from pci_jax.instrument.links import ADJACENT
-from pci_jax.instrument.noise import NoiseLevels, acceleration_psd, laser_psd, readout_psd
+from pci_jax.instrument.noise import NoiseLevels, bench_paths, bench_psds, independent_psd, laser_psd
 
 FLAT_BELOW = 5e-5
 """The secondary noise is white below this frequency, Hz. The curves rise as f⁻⁴ and do not hold that far down."""
@@ -51,21 +49,13 @@ class Spectra:
     def secondary(self, levels: NoiseLevels, delays: np.ndarray) -> Iterator[np.ndarray]:
         """The secondary noise of each link in turn, whose spectral matrix is `link_psd`."""
         held = np.maximum(self.frequencies, FLAT_BELOW)
-        readout = np.asarray(setup_jit(readout_psd)(held, 1.0, levels.step))
-        acceleration = np.asarray(setup_jit(acceleration_psd)(held, 1.0, levels.step))
-        own = levels.readout**2 * readout + levels.acceleration**2 * acceleration
-        none, each = np.zeros((6, 6)), np.eye(6)
-        shared = (
-            (levels.test_mass, acceleration, reduce_beatnotes(none, -2 * each, none)),
-            (levels.test_mass_readout, readout, reduce_beatnotes(none, each, none)),
-            (levels.reference_readout, readout, reduce_beatnotes(none, none, each)),
-            (levels.backlink, readout, reduce_beatnotes(none, each[:, ADJACENT], each[:, ADJACENT])),
-        )
+        own = np.asarray(setup_jit(independent_psd)(held, levels))
+        shared = [np.asarray(psd) for psd in setup_jit(bench_psds)(held, levels)]
         for link, delay in enumerate(delays):
-            spectrum = self._draw(levels.factors[link] * own, _LINK, link)
-            for kind, (level, shape, (prompt, delayed)) in enumerate(shared):
+            spectrum = self._draw(own[:, link], _LINK, link)
+            for kind, (psd, (prompt, delayed)) in enumerate(zip(shared, bench_paths(), strict=True)):
                 for bench in range(6):
-                    if level and (prompt[bench, link] or delayed[bench, link]):
+                    if (prompt[bench, link] or delayed[bench, link]) and psd.any():
                         gain = prompt[bench, link] + delayed[bench, link] * self.phasor(delay)
-                        spectrum += gain * self._draw(level**2 * shape, _BENCH, kind, bench)
+                        spectrum += gain * self._draw(psd, _BENCH, kind, bench)
             yield spectrum

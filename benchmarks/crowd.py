@@ -18,19 +18,22 @@ from pci_jax.search.binaries.conditional import BinaryConditional
 from pci_jax.search.binaries.window import Windows
 from pci_jax.search.templates import default_max_fdot, search_grid
 from pci_jax.simulation.paper import PAPER_BAND, paper_case
+from pci_jax.sources.priors import BinaryPriors
 
 
 def _ours() -> BinaryConditional:
     record, limit = paper_case(1), default_max_fdot(PAPER_BAND[1], YEAR)
     point = pci_jax.prepare_binary(record, PAPER_BAND).estimate.point
-    reach = search_grid(record, record.orbits, PAPER_BAND[1], (-limit, limit)).reach
-    window = Windows(point, record, record.orbits, reach).around(np.array(pci_jax.HM_CNC[:4]))
+    reach = search_grid(record, record.orbits, PAPER_BAND[1], (-limit, limit), {}).reach
+    window = Windows(point, record, record.orbits, reach, "isotropic").around(np.array(pci_jax.HM_CNC[:4]))
     rows = window.span.conj().T @ point.streams[int(window.first) :][: len(window.span)]
-    return BinaryConditional(window.signal, np.array([-limit, limit]), rows, np.eye(3, dtype=complex))
+    return BinaryConditional(
+        window.signal, BinaryPriors.of({}).near(pci_jax.HM_CNC.f0).given, rows, np.eye(3, dtype=complex)
+    )
 
 
 def _log_density(offsets: jax.Array, target: BinaryConditional) -> jax.Array:
-    return target.log_density(offsets, target.fit(offsets), np.zeros(2))
+    return target.log_likelihood(target.fit(offsets), np.zeros(2)) + target.log_prior(offsets)
 
 
 def run() -> Iterator[Row]:

@@ -1,12 +1,13 @@
 """The public API. All else in the package is private, and may change."""
 
 from pci_jax.errors import FitWarning, InputError
+from pci_jax.fit.binary import prepare_binary
 from pci_jax.fit.catalogue import prepare_binaries
 from pci_jax.fit.evidence import Evidence, binary_evidence
 from pci_jax.fit.likelihood import prepare_likelihood
 from pci_jax.fit.merger import prepare_merger
 from pci_jax.fit.model import Model
-from pci_jax.fit.problem import Problem, prepare_binary, prepare_ranging
+from pci_jax.fit.problem import Problem, prepare_ranging
 from pci_jax.fit.result import Fit
 from pci_jax.fit.sample import sample
 from pci_jax.fit.signal import prepare_signal

@@ -15,7 +15,6 @@ from matplotlib.figure import Figure
 import pci_jax
 from pci_jax.compilation.effort import thorough_compilation
 from pci_jax.simulation.calibration import Calibration, Trial, assess, run_trial
-from pci_jax.simulation.paper import PAPER_BAND
 from studies import bounds, injections, merger_prior
 from studies.runner import Row, collect, options, print_table, save_figure
 
@@ -31,13 +30,15 @@ class Study(NamedTuple):
     sampler: pci_jax.Sampler = injections.SAMPLER
     fixed_shapes: bool = False
     """Whether all records compile to the same few programs, which are then worth optimising."""
+    describe: Callable[[pci_jax.Fit, Row], Row] = lambda fit, truth: {}
+    """What else to keep of a fit."""
 
 
 STUDIES = {
     "joint": Study(
         1000,
         injections.joint,
-        partial(pci_jax.prepare_binary, band=PAPER_BAND),
+        injections.prepare_joint,
         (bounds.delay_widths, bounds.binary_widths),
         fixed_shapes=True,
     ),
@@ -53,13 +54,14 @@ STUDIES = {
         (bounds.delay_widths, merger_prior.widths),
         pci_jax.Sampler(chains=2, warmup=20, draws=700),
         fixed_shapes=True,
+        describe=lambda fit, truth: {"sky": merger_prior.sky(fit, truth)} if "merger" in fit.summary else {},
     ),
 }
 
 
-def run(name: str, seed: int, sampler: pci_jax.Sampler | None = None, **record: float) -> Row:
+def run(study: Study, seed: int, sampler: pci_jax.Sampler | None = None, **record: float) -> Row:
     """One injection's trial, the summary of its fit, and its widths over their bounds. `record` goes to the injection."""
-    study, row = STUDIES[name], {"summary": {}, "widths": {}}
+    row = {"summary": {}, "widths": {}}
     data, truth = study.inject(seed, **record)
 
     def fit(data: pci_jax.Measurement) -> pci_jax.Fit:
@@ -72,8 +74,7 @@ def run(name: str, seed: int, sampler: pci_jax.Sampler | None = None, **record: 
         row["summary"] = result.summary
         if all(result.summary["verdict"].values()):
             row["widths"] = {key: ratio for widths in study.widths for key, ratio in widths(result, truth).items()}
-        if "sky_modes" in result.summary:
-            row["sky"] = merger_prior.sky(result, truth)
+        row.update(study.describe(result, truth))
         return result
 
     return {"trial": run_trial(lambda _: (data, truth), fit, seed)} | row
@@ -131,7 +132,7 @@ def main() -> None:
     figure = Figure((5.5 * min(count, 2), 5 * ((count + 1) // 2)), layout="constrained")
     for index, name in enumerate(arguments.only):
         with thorough_compilation() if STUDIES[name].fixed_shapes else nullcontext():
-            rows = collect(arguments.out / name, partial(run, name), arguments.count or STUDIES[name].count)
+            rows = collect(arguments.out / name, partial(run, STUDIES[name]), arguments.count or STUDIES[name].count)
         trials, studies[name] = [trial_of(row) for row in rows], rows
         result = assess(trials)
         draw_pp(figure.add_subplot((count + 1) // 2, min(count, 2), index + 1), name, result)

@@ -5,18 +5,26 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import scipy.fft
+from numpyro.distributions import Uniform
 
 import pci_jax
 from pci_jax.instrument.links import NOMINAL_ARM, SPEED_OF_LIGHT, YEAR
+from pci_jax.instrument.orbits import link_geometry
+from pci_jax.linalg.small import whitener3
 from pci_jax.search.templates import default_max_fdot, side_band
 from pci_jax.simulation.paper import PAPER_BAND, PAPER_NOISES
+from pci_jax.sources.envelope import link_envelopes, sky_axes
+from pci_jax.sources.priors import BinaryPriors
 from pci_jax.terms.tilts import KINDS, PRIOR_SD
 from studies.transients import glitch_links, kick, phase_jump
 
 Injection = tuple[pci_jax.Measurement, dict[str, Any]]
 
-HOUR = 3600.0
+HOUR, WEEK = 3600.0, 604_800.0
+_ORIENTATIONS, _CYCLES_PER_SAMPLE = 256, 0.3
 NOISE = PAPER_NOISES["unequal"]
 MAX_FDOT = default_max_fdot(PAPER_BAND[1], YEAR)
 ROOM = side_band(PAPER_BAND[1], YEAR, MAX_FDOT)
@@ -76,13 +84,62 @@ def joint(seed: int, snr: float | None = None, **fixed: float) -> Injection:
     return _year(seed, delays, binary)
 
 
-def weak(seed: int, snrs: tuple[float, float]) -> Injection:
-    """The same year, with a binary from a prior that reaches down to zero amplitude and is cut to optimal `snrs`."""
-    rng, orbits = generator(seed), pci_jax.analytic_orbits(0.0, YEAR)
-    while True:
-        delays, binary = draw_delays(rng), draw_binary(rng)._replace(amplitude=rng.uniform(0, AMPLITUDES[1]))
-        if snrs[0] < _snr(delays, binary, orbits) < snrs[1]:
-            return _year(seed, delays, binary)
+def prepare_joint(record: pci_jax.Measurement) -> pci_jax.Problem:
+    """With a prior on fdot that is uniform like the injections', and wider, so that no posterior meets its edge."""
+    priors = {"fdot": Uniform(-1.5 * MAX_FDOT, 1.5 * MAX_FDOT)}
+    return pci_jax.prepare_binary(record, PAPER_BAND, model=pci_jax.Model(priors=priors))
+
+
+def any_binary(seed: int) -> Injection:
+    """A week to two years, 1 to 15 mHz and SNR 8 to 1,000, each uniform in its logarithm, from the fit's default priors.
+
+    A fit's prior is uniform in the amplitude. At a given SNR that favours the skies and orientations that are heard worst,
+    so they are drawn in that proportion. The source lies anywhere within a fifth of `band_of` its record.
+    """
+    rng = generator(seed)
+    duration, frequency, snr = np.exp(rng.uniform(*np.log([(WEEK, 1e-3, 8), (2 * YEAR, 15e-3, 1000)])))
+    dt = _CYCLES_PER_SAMPLE / frequency
+    duration = dt * scipy.fft.next_fast_len(round(duration / dt), real=True)
+    f0 = frequency + rng.uniform(-0.1, 0.1) * np.ptp(band_of(duration, dt))
+    (centre, width, _, _), limit = BinaryPriors.of({}).near(f0).extents["fdot"], default_max_fdot(f0, duration)
+    fdot = centre + width * np.tan(rng.uniform(*np.arctan((np.array([-limit, limit]) - centre) / width)))
+
+    delays, orbits = draw_delays(rng), pci_jax.analytic_orbits(0.0, 2.1 * YEAR, rng.uniform(0, 2 * np.pi))
+    binaries = [draw_binary(rng)._replace(f0=f0, fdot=fdot, amplitude=1.0) for _ in range(_ORIENTATIONS)]
+    gains = optimal_snrs(binaries, delays, orbits, duration)
+    chosen = rng.choice(len(binaries), p=1 / gains / np.sum(1 / gains))
+    binary = binaries[chosen]._replace(amplitude=snr / gains[chosen])
+    record = pci_jax.simulate(duration, dt, seed=seed, delays=delays, binaries=[binary], noise=NOISE, orbits=orbits)
+    return record, {"delays": delays} | binary._asdict()
+
+
+def band_of(duration: float, dt: float) -> tuple[float, float]:
+    """The band for a record of `any_binary`: 256 bins, or the next power of two that holds the fastest chirp."""
+    frequency = _CYCLES_PER_SAMPLE / dt
+    reach = side_band(frequency, duration, default_max_fdot(frequency, duration)) * duration
+    middle, half = np.rint(frequency * duration), 2 ** np.ceil(np.log2(max(128, 1.5 * reach)))
+    return (middle - half - 0.25) / duration, (middle + half - 0.75) / duration
+
+
+def optimal_snrs(
+    binaries: list[pci_jax.Binary], delays: np.ndarray, orbits: pci_jax.Orbits, duration: float
+) -> np.ndarray:
+    """Of binaries of one frequency, in the studies' noise."""
+    return np.sqrt(duration) * np.asarray(_rates(pci_jax.Binary(*np.array(binaries).T), delays, orbits, duration))
+
+
+@jax.jit
+def _rates(binaries: pci_jax.Binary, delays: jax.Array, orbits: pci_jax.Orbits, duration: float) -> jax.Array:
+    """The SNR in one second, as an rms over the record."""
+    frequency, geometry = binaries.f0[:1], link_geometry(orbits, duration * (np.arange(32) + 0.5) / 32)
+    basis = pci_jax.null_basis(frequency, delays)[0]
+    rows = whitener3(basis.conj().T @ pci_jax.link_psd(frequency, delays, NOISE)[0] @ basis) @ basis.conj().T
+
+    def one(binary: pci_jax.Binary) -> jax.Array:
+        envelopes = link_envelopes(frequency.repeat(32), sky_axes(*binary[2:4]), geometry, np.zeros(32))
+        return jnp.linalg.norm(envelopes @ pci_jax.circular_amplitudes(binary) @ rows.T) / 32**0.5
+
+    return jax.vmap(one)(binaries)
 
 
 def _year(seed: int, delays: np.ndarray, binary: pci_jax.Binary) -> Injection:

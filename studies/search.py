@@ -5,9 +5,9 @@ from functools import partial
 import jax
 import numpy as np
 from matplotlib.figure import Figure
+from scipy.linalg import solve_triangular
 
 import pci_jax
-from pci_jax.search.detection import source_distance
 from pci_jax.simulation.paper import PAPER_BAND
 from studies import injections
 from studies.runner import Row, collect, options, print_table, save_figure
@@ -33,14 +33,15 @@ def run(snr: float, seed: int) -> Row:
     record, truth = injections.joint(1000 * round(snr + 1) + seed, snr)
     problem = pci_jax.prepare_binary(record, PAPER_BAND)
     detection, posterior = problem.detection, problem.posterior
-    row = {"snr": detection.snr, "threshold": detection.threshold, "found": detection.coordinates is not None}
+    row = {"snr": detection.snr, "threshold": detection.threshold, "found": detection.modes is not None}
     if not (snr and row["found"]):
         return row
     true, best = np.asarray(posterior.coordinates.locate(truth)), np.asarray(posterior.mode)[-4:]
+    scale = np.asarray(posterior.scale)[-4:]
     return row | {
-        "distance": source_distance(posterior, truth),
+        "distance": np.linalg.norm(solve_triangular(np.linalg.cholesky(scale @ scale.T), true - best, lower=True)),
         "lead": float(_profile(problem.exact_posterior, best) - _profile(problem.exact_posterior, true)),
-        "rivals": len(detection.rivals),
+        "jumps": problem.proposal is not None,
     }
 
 
@@ -52,10 +53,10 @@ def main() -> None:
         found = [row for row in rows if row["found"]]
         elsewhere = [row for row in found if row["distance"] > SAME_MODE]
         beaten = sum(row["lead"] < 0 for row in found)
-        lines.append(
-            [snr, len(found), len(found) - len(elsewhere), sum(row["rivals"] > 0 for row in elsewhere), beaten]
-        )
-    print_table(["SNR", f"Found of {arguments.count}", "At the truth", "Elsewhere, warned", "Truth fits better"], lines)
+        lines.append([snr, len(found), len(found) - len(elsewhere), sum(row["jumps"] for row in elsewhere), beaten])
+    print_table(
+        ["SNR", f"Found of {arguments.count}", "At the truth", "Elsewhere, with jumps", "Truth fits better"], lines
+    )
     noise = collect(arguments.out / "search-0", partial(run, 0), NOISE_RUNS * arguments.count)
     loudest, threshold = [row["snr"] for row in noise], noise[0]["threshold"]
     print(

@@ -8,6 +8,7 @@ import scipy.stats
 import pci_jax
 from pci_jax.simulation.calibration import assess
 from studies import (
+    binaries,
     calibration,
     exact_likelihood,
     faults,
@@ -15,7 +16,6 @@ from studies import (
     injections,
     outside_simulator,
     runner,
-    weak_sources,
 )
 from tests.fits import SAMPLER, binary_fit, binary_problem
 
@@ -31,7 +31,9 @@ from tests.fits import SAMPLER, binary_fit, binary_problem
     ],
 )
 def test_calibration(name, count, record, tmp_path):
-    rows = runner.collect(tmp_path, lambda seed: calibration.run(name, seed, SAMPLER, **record), count)
+    rows = runner.collect(
+        tmp_path, lambda seed: calibration.run(calibration.STUDIES[name], seed, SAMPLER, **record), count
+    )
     trials = [calibration.trial_of(row) for row in rows]
     result, errors = assess(trials), np.array([trial.errors for trial in trials])
     assert not result.failures and result.combined_p > 0.01
@@ -77,8 +79,11 @@ def test_a_weak_source_at_the_end_of_the_searched_chirps_does_not_diverge():
 
 
 @pytest.mark.slow
-def test_weak_sources():
-    assert assess([calibration.trial_of(weak_sources.run(0, SAMPLER))]).combined_p > 0.01
+@pytest.mark.long
+def test_binaries_of_any_length_and_loudness():
+    rows = [row for seed in range(6) if binaries.ranked(row := calibration.run(binaries.STUDY, seed))]
+    result = assess([row["trial"] for row in rows])
+    assert not result.failures and result.combined_p > 0.01
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from pci_jax.projection.tdi import Basis
 
 _PREPARE = {
-    "binary": "pci_jax.fit.problem:prepare_binary",
+    "binary": "pci_jax.fit.binary:prepare_binary",
     "binaries": "pci_jax.fit.catalogue:prepare_binaries",
     "merger": "pci_jax.fit.merger:prepare_merger",
 }
@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         nargs=2,
         metavar=("LOW", "HIGH"),
-        help="range of the chirp's search and uniform prior, in Hz/s",
+        help="range of the chirp's search, and a uniform prior in place of that of real binaries, in Hz/s",
     )
     group.add_argument(
         "--false-alarm",

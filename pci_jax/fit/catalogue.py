@@ -2,15 +2,17 @@
 
 import logging
 from dataclasses import dataclass, replace
+from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 from threadpoolctl import threadpool_limits
 
 from pci_jax.errors import InputError
-from pci_jax.fit.catalogue_findings import catalogue_findings
+from pci_jax.fit.catalogue_findings import catalogue_findings, survey_caveats
+from pci_jax.fit.caveats import told
+from pci_jax.fit.earlier import earlier_catalogue_chains, either_release
 from pci_jax.fit.model import Model
 from pci_jax.fit.orbits import checked_delays, source_orbits
 from pci_jax.fit.problem import Findings, Problem, delay_priors, finished, has_bin_noise
@@ -27,9 +29,9 @@ from pci_jax.samplers.chains import Checkpoint, Draws, Sampler
 from pci_jax.search.binaries.entries import Entry, catalogue_entry
 from pci_jax.search.binaries.peaks import PeakFinder
 from pci_jax.search.binaries.survey import Survey, summed_links
-from pci_jax.search.templates import FALSE_ALARM, default_max_fdot, search_grid, side_band
+from pci_jax.search.templates import FALSE_ALARM, chirp_range, search_grid
 from pci_jax.sources.galactic import GalacticBinary
-from pci_jax.sources.priors import extent
+from pci_jax.sources.priors import BinaryPriors, Extent
 from pci_jax.sources.source import Source
 from pci_jax.sources.spectrum import record_response
 from pci_jax.streams.layout import Layout
@@ -56,6 +58,8 @@ class CatalogueProblem(Problem):
     survey: Survey
     false_alarm: float
 
+    has_exact_chains = False
+
     def chains(self, seed: int, sampler: Sampler, checkpoint: Checkpoint | None) -> Draws:
         if sampler.single_precision:
             raise InputError(
@@ -63,7 +67,11 @@ class CatalogueProblem(Problem):
             )
         if not self.entries:
             return super().chains(seed, sampler, checkpoint)
-        return run_catalogue(self.posterior, self.entries, seed, sampler, checkpoint)
+        return either_release(
+            checkpoint,
+            partial(run_catalogue, self.posterior, self.entries, seed, sampler),
+            partial(earlier_catalogue_chains, self.posterior, self.entries, self.survey.finder, seed, sampler),
+        )
 
     def findings(self, chains: Draws, source: Draws, seed: int) -> Findings:
         errors = self.estimate.timing_errors(np.random.default_rng([seed, 2]), chains["position"].shape[:2])
@@ -90,41 +98,31 @@ def prepare_binaries(
         false_alarm: The probability that noise alone gives a binary.
     """
     _check(model, false_alarm)
+    duration, priors = len(measurement.links) * measurement.dt, BinaryPriors.of(model.priors)
+    fdots = chirp_range(band[1], duration, priors.extents.get("fdot"))
     given, (orbits, caveats) = orbits, source_orbits(measurement, orbits)
     estimate = checked_delays(measurement, Layout(narrow=band), model.whole_band, given, model, for_source=True)
-    point, duration = estimate.point, len(measurement.links) * measurement.dt
-    limit = default_max_fdot(band[1], duration)
-    fdots = extent(model.priors["fdot"])[2:] if "fdot" in model.priors else (-limit, limit)
-    grid = search_grid(measurement, orbits, band[1], fdots)
+    point, grid = estimate.point, search_grid(measurement, orbits, band[1], fdots, priors.extents)
 
     def binary(frequencies: Array) -> GalacticBinary:
         response = record_response(measurement, orbits, frequencies, 2 * max(map(abs, fdots)))
         return GalacticBinary(response, model.amplitude_prior)
 
-    def prior_range(fdot: float) -> tuple[float, float]:
-        """By default it follows a binary whose chirp lies beyond the searched range."""
-        return fdots if "fdot" in model.priors else (min(-limit, fdot - limit / 2), max(limit, fdot + limit / 2))
-
     _log.info("measuring what the record does to a signal")
     likelihood = band_likelihood(point)[0]
     # NumPy's threads would only wait for each other on these small matrices, and stall XLA's.
     with threadpool_limits(1, "blas"):
-        finder = PeakFinder.of(point, measurement, orbits, grid, fdots)
+        finder = PeakFinder.of(point, measurement, orbits, grid, priors, model.amplitude_prior)
         threshold = grid.threshold(point.band.narrow, false_alarm)
         survey = Survey(likelihood, binary(likelihood.frequencies), finder, threshold)
         survey.run()
+        for f0, fdot, _, _ in (member.parameters for member in survey.members):
+            _check_chirp(f0, fdot, priors.near(f0).extents["fdot"], survey)
+        caveats += told(survey_caveats(survey, band))
+        posterior, exact = _instrument(survey, point, binary(point.band.links.frequencies))
+        residual = survey.streams + point.slopes[: point.band.narrow] @ np.asarray(posterior.mode)
         _log.info("mapping the modes of %d binaries", len(survey.members))
-        entries = []
-        for k, member in enumerate(survey.members):
-            f0, fdot = member.parameters[:2]
-            _check_chirp(f0, fdot, prior_range(fdot), duration)
-            entries.append(catalogue_entry(survey, member, prior_range(fdot), jax.random.key(k)))
-            if not band[0] + (room := side_band(f0, duration, abs(fdot))) < f0 < band[1] - room:
-                caveats += (
-                    f"The binary at {f0:.7g} Hz lies within {room:.2g} Hz of the band's edge, so part of it is left out, "
-                    "and it may be a side band of one beyond. Widen the band.",
-                )
-    posterior, exact = _instrument(survey, point, binary(point.band.links.frequencies))
+        entries = [catalogue_entry(survey, member, residual, k) for k, member in enumerate(survey.members)]
     posterior = replace(posterior, priors=delay_priors(model))
     own = {"entries": tuple(entries), "survey": survey, "false_alarm": false_alarm}
     return finished(CatalogueProblem(posterior, estimate, measurement, exact, None, caveats, **own), model)  # type: ignore[arg-type]
@@ -154,14 +152,15 @@ def _check(model: Model, false_alarm: float) -> None:
         )
     if unknown := [name for name in model.priors if name not in ("delays", "fdot")]:
         raise InputError(
-            f"there is a prior for {', '.join(unknown)}, but a catalogue takes priors only for the delays and for fdot, "
-            "of which it uses the range"
+            f"there is a prior for {', '.join(unknown)}, but a catalogue takes priors only for the delays and for fdot"
         )
 
 
-def _check_chirp(f0: float, fdot: float, limits: tuple[float, float], duration: float) -> None:
-    if not limits[0] - 10 / duration**2 < fdot < limits[1] + 10 / duration**2:
+def _check_chirp(f0: float, fdot: float, prior: Extent, survey: Survey) -> None:
+    """A binary's window reaches only a few bins from its best fit."""
+    slack = 10 / survey.windows.duration**2
+    if not prior.low - slack < fdot < prior.high + slack:
         raise InputError(
-            f"the binary at {f0:.7g} Hz has an fdot of {fdot:.3g} Hz/s, far outside its prior of {limits[0]:.3g} to "
-            f"{limits[1]:.3g} Hz/s; widen the prior"
+            f"the binary at {f0:.7g} Hz has an fdot of {fdot:.3g} Hz/s, far outside its prior of {prior.low:.3g} to "
+            f"{prior.high:.3g} Hz/s; widen the prior"
         )

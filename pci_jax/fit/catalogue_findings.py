@@ -1,6 +1,6 @@
 """A catalogue's draws in physical terms, its entries in summary.json, and what is wrong with it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -9,25 +9,49 @@ from jaxtyping import Array
 
 from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.fit.convergence import describe
+from pci_jax.fit.earlier import resuming_caveats
 from pci_jax.fit.problem import Findings
+from pci_jax.fit.sky_modes import binary_sky, unresolved, weight_estimates
 from pci_jax.fit.verdict import no_source
 from pci_jax.posterior.likelihood import Likelihood
 from pci_jax.samplers.chains import Draws
 from pci_jax.search.binaries.entries import Entry
-from pci_jax.search.binaries.survey import Survey, summed_links
+from pci_jax.search.binaries.survey import BINS_PER_BINARY, Survey, summed_links
 from pci_jax.search.nodes import NodeSignal
+from pci_jax.search.templates import side_band
 from pci_jax.sources.binary import Binary
 from pci_jax.sources.galactic import BINARY_UNITS, BinaryCoordinates
 
+_NAMED = 20
 _MOST_MISSED = 0.1
 """The share of the power of a binary's moves that its window may miss."""
+
+
+def survey_caveats(survey: Survey, band: tuple[float, float]) -> Iterator[str]:
+    """What is wrong with a catalogue before it is sampled."""
+    if survey.full:
+        yield (
+            f"NOT CONVERGED: the catalogue was cut at {len(survey.members)} binaries, one for every {BINS_PER_BINARY} bins "
+            f"of the band, so any fainter ones are missing and count as noise. Widen the band, or use a longer record."
+        )
+    if not survey.finished:
+        yield (
+            "NOT CONVERGED: the search still changed the catalogue when it stopped. The band may hold more binaries than "
+            "this record resolves, or something that is no binary."
+        )
+    for f0, fdot, _, _ in (member.parameters for member in survey.members):
+        if not band[0] + (room := side_band(f0, survey.windows.duration, abs(fdot))) < f0 < band[1] - room:
+            yield (
+                f"The binary at {f0:.7g} Hz lies within {room:.2g} Hz of the band's edge, so part of it is left out, "
+                "and it may be a side band of one beyond. Widen the band."
+            )
 
 
 def catalogue_findings(
     survey: Survey, entries: Sequence[Entry], false_alarm: float, chains: Draws, timing_errors: np.ndarray | None
 ) -> Findings:
     """`timing_errors` are draws of the clock's error, as `Source.retimed` takes them."""
-    each, missed = [], 0.0
+    each, weights, missed = [], [], 0.0
     sources: list[dict[str, Any]] = []
     for k, entry in enumerate(entries):
         offsets, amplitudes = chains["binaries/offsets"][:, :, k], chains["binaries/amplitudes"][:, :, k]
@@ -36,14 +60,17 @@ def catalogue_findings(
             draws = survey.source.retimed(draws, *np.moveaxis(timing_errors, -1, 0))
         each.append(survey.source.on_branch(draws))
         estimates = {name: describe(each[-1][name]) for name in Binary._fields}
-        sources.append(estimates | {"snr": entry.snr, "probability": entry.probability})
+        labels, modes = binary_sky(each[-1])
+        weights += weight_estimates(labels)
+        sources.append(estimates | {"snr": entry.snr, "probability": entry.probability, "sky_modes": modes})
         missed = max(missed, _missed(survey, entry, offsets[:, -1], amplitudes[:, -1]))
 
-    warnings = []
-    if not survey.finished:
+    warnings = resuming_caveats(chains)
+    if vague := [str(k) for k, source in enumerate(sources) if unresolved(source["sky_modes"])]:
         warnings.append(
-            "NOT CONVERGED: the search still changed the catalogue when it stopped. The band may hold more binaries than "
-            "this record resolves, or something that is no binary."
+            f"The sky position is unresolved for {len(vague)} of the {len(sources)} binaries (number "
+            f"{', '.join(vague[:_NAMED])}{', …' * (len(vague) > _NAMED)}). A mean may lie where no draw does: "
+            "see their sky_modes."
         )
     if not entries:
         warnings.append(no_source(survey.loudest_left, survey.threshold))
@@ -67,8 +94,8 @@ def catalogue_findings(
         units={name: BINARY_UNITS[name] for name in names},
         dimensions=dict.fromkeys(names, ("source",)),
         summary={"sources": sources, "search": search},
-        estimates=[source[name] for source in sources for name in names],
-        verdict={"source_found": bool(entries)} | ({} if survey.finished else {"converged": False}),
+        estimates=[*weights, *(source[name] for source in sources for name in names)],
+        verdict={"source_found": bool(entries)} | ({} if survey.finished and not survey.full else {"converged": False}),
         warnings=warnings,
     )
 

@@ -8,15 +8,16 @@ import numpy as np
 from pci_jax.errors import InputError
 from pci_jax.fit.caveats import told
 from pci_jax.fit.delays import model_delays
+from pci_jax.fit.missing_links import link_warnings
 from pci_jax.fit.model import Model
 from pci_jax.instrument.links import SPEED_OF_LIGHT
-from pci_jax.instrument.measurement import Measurement, missing_links
+from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits, analytic_orbits
 from pci_jax.ranging.estimate import Refine
 from pci_jax.ranging.result import LASER_FREE, DelayEstimate
 from pci_jax.streams.layout import Layout
 
-_DOUBTFUL, _WRONG = 1e5, 1e6
+_DOUBTFUL, _WRONG = 1e5, 3e5
 """Metres between an orbit file's arms and the record's. Orbit determination is good to some tens of kilometres."""
 _STILL = 100.0
 """Metres by which the fit of a constant arm may change over the record."""
@@ -52,7 +53,8 @@ def checked_delays(
     """`model_delays`, compared with the orbits. Wrong ones are refused if they are `for_source`, and else warned of."""
     told(measurement.notes)
     estimate = model_delays(measurement, layout, whole_band, orbits, model, around)
-    return replace(estimate, caveats=told(estimate.caveats + orbit_caveats(measurement, orbits, estimate, for_source)))
+    doubts = *link_warnings(estimate, measurement), *orbit_caveats(measurement, orbits, estimate, for_source)
+    return replace(estimate, caveats=told(estimate.caveats + doubts))
 
 
 def orbit_caveats(
@@ -65,7 +67,7 @@ def orbit_caveats(
     table, fractions = _arms(np.asarray(orbits.light_times)), np.linspace(0, 1, _TIMES)
     times = measurement.t0 - measurement.time_lag + fractions * len(measurement.links) * measurement.dt
     expected = np.stack([np.interp(times, orbits.t0 + orbits.dt * np.arange(len(table)), arm) for arm in table.T], 1)
-    whole = _arms(1.0 * missing_links(measurement).all(0)) == 0
+    whole = np.array([estimate.measures(arm) for arm in _arms(np.eye(6)).T / SPEED_OF_LIGHT])
     fitted = _arms(estimate.course(fractions))[:, whole]
     distance = np.abs(fitted - expected[:, whole]).max(initial=0)
     rigid, flexing = np.ptp(table) < _DOUBTFUL, np.ptp(fitted, 0).max(initial=0) > _STILL

@@ -2,17 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import Uniform
 
 from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.fit.model import Model
-from pci_jax.fit.orbits import checked_delays, source_orbits
-from pci_jax.fit.rivals import CROSSED, can_cross, run_across
+from pci_jax.fit.orbits import checked_delays
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.noise.blocks import block_covariance
@@ -25,10 +23,7 @@ from pci_jax.posterior.mode import find_mode, informed, starting_posterior
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.ranging.estimate import DelayEstimate
 from pci_jax.samplers.chains import Checkpoint, Draws, Sampler, run_chains
-from pci_jax.search.detection import BinaryFitter, Detection
-from pci_jax.search.templates import default_max_fdot, side_band
-from pci_jax.sources.galactic import NONLINEAR
-from pci_jax.sources.priors import extent
+from pci_jax.search.detection import Detection
 from pci_jax.sources.source import Source
 from pci_jax.streams.band import Band
 from pci_jax.streams.edges import PolynomialEdges
@@ -65,6 +60,14 @@ class Problem:
     detection: Detection | None = None
     caveats: tuple[str, ...] = ()
 
+    has_exact_chains: ClassVar[bool] = True
+    """Whether `chains` can draw from the `exact_posterior` too."""
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What is known to be wrong before the sampling."""
+        return (*self.caveats, *self.estimate.caveats, *self.measurement.notes)
+
     @property
     def exact_posterior(self) -> Posterior:
         """The same posterior, in the same coordinates, without the compression."""
@@ -82,31 +85,6 @@ class Problem:
     def findings(self, chains: Draws, source: Draws, seed: int) -> Findings:
         """What the fit says beyond the posterior's own parameters. `source` has the physical draws of its source."""
         return Findings()
-
-
-class BinaryProblem(Problem):
-    """A `Problem` whose chains pass between any modes that the search has found."""
-
-    def chains(self, seed: int, sampler: Sampler, checkpoint: Checkpoint | None) -> Draws:
-        if not (self._rivals and can_cross(sampler, checkpoint)):
-            return super().chains(seed, sampler, checkpoint)
-        return run_across(self.posterior, [mode for mode, _ in self._rivals], seed, sampler, checkpoint)
-
-    def findings(self, chains: Draws, source: Draws, seed: int) -> Findings:
-        outcome = (
-            "The draws cover both, so a mean may lie between them." if CROSSED in chains else "The draws may miss it."
-        )
-        return Findings(
-            warnings=[
-                f"A second mode, {shortfall:.1f} nats below the first, lies at latitude {mode['ecliptic_latitude']:.3f} rad, "
-                f"longitude {mode['ecliptic_longitude']:.3f} rad and f0 {mode['f0']:.9g} Hz. {outcome}"
-                for mode, shortfall in self._rivals
-            ]
-        )
-
-    @property
-    def _rivals(self) -> tuple[tuple[dict[str, float], float], ...]:
-        return () if self.detection is None else self.detection.rivals
 
 
 def prepare_ranging(
@@ -129,57 +107,6 @@ def prepare_ranging(
     check_priors(model, ())
     estimate = checked_delays(measurement, Layout(wide=band), band is None, orbits, model)
     return finished(delay_problem(measurement, estimate, model), model)
-
-
-def prepare_binary(
-    measurement: Measurement, band: tuple[float, float], *, orbits: Orbits | None = None, model: Model = Model()
-) -> Problem:
-    """The posterior of the delays, the noise and the loudest binary in a band, which a search finds.
-
-    If the band holds no source, the posterior has none, and the fit warns.
-
-    Args:
-        measurement: The record.
-        band: The lowest and highest frequency, Hz.
-        orbits: For the source's response. By default the record's own, or else `analytic_orbits`, with a warning.
-        model: What to assume.
-    """
-    check_priors(model, NONLINEAR)
-    given, (orbits, caveats) = orbits, source_orbits(measurement, orbits)
-    estimate = checked_delays(measurement, Layout(narrow=band), model.whole_band, given, model, for_source=True)
-    duration, warnings = len(measurement.links) * measurement.dt, list(caveats)
-    limit = default_max_fdot(band[1], duration)
-    fdots = extent(model.priors["fdot"])[2:] if "fdot" in model.priors else (-limit, limit)
-    fitter = BinaryFitter(estimate.point, measurement, orbits, fdots)
-    detection = fitter.detect()
-    if detection.coordinates is None:
-        problem = delay_problem(measurement, estimate, model)
-        return finished(replace(problem, detection=detection, caveats=tuple(warnings)), model)
-
-    f0, fdot = float(detection.coordinates.f0), float(detection.coordinates.fdot)
-    room = side_band(f0, duration, abs(fdot))
-    if not band[0] + room < f0 < band[1] - room:
-        warnings.append(
-            f"The source, at {f0:.7g} Hz, lies within {room:.2g} Hz of the band's edge, so part of it is left out and "
-            "the search may have settled on a side lobe. Move the band."
-        )
-    defaults = {
-        "f0": Uniform(min(band[0] + room, f0 - room), max(band[1] - room, f0 + room)),
-        # A weak source's fdot spreads over the searched range, and NUTS diverges wherever it meets an edge.
-        "fdot": Uniform(fdot - 4 * limit, fdot + 4 * limit),
-    }
-    if not fdots[0] < fdot < fdots[1] and "fdot" not in model.priors:
-        warnings.append(
-            f"The source's fdot, {fdot:.3g} Hz/s, lies outside the range that was searched. Widen that range."
-        )
-    peak, exact = fitter.posterior(
-        detection.coordinates,
-        defaults | dict(model.priors),
-        model.amplitude_prior,
-        has_bin_noise(model),
-    )
-    detection = detection._replace(snr=peak.snr)
-    return finished(BinaryProblem(peak.posterior, estimate, measurement, exact, detection, tuple(warnings)), model)
 
 
 _scatter = setup_jit(Band.scatter)
@@ -235,7 +162,9 @@ def _bin_noise(posterior: Posterior, band: Band, model: Model) -> NoiseModel:
     if not callable(model.covariance):
         assert isinstance(band.edges, PolynomialEdges)
         return covariance_regression(
-            posterior.noise.stored(posterior.noise.initial(), band.blocks)[0], band.edges.basis
+            posterior.noise.stored(posterior.noise.initial(), band.blocks)[0],
+            band.edges.basis,
+            share=min(float(band.counts[0] / band.edges.count), 1.0),
         )
     shares = (band.counts / jnp.bincount(band.blocks))[band.blocks]
     return own_noise(model.covariance(band.frequencies, _best_rows(posterior), shares), band.blocks)

@@ -3,6 +3,7 @@
 import warnings
 from collections import OrderedDict
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from jaxtyping import Array
 
 from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.compilation.setup_jit import setup_jit
-from pci_jax.errors import FitWarning
+from pci_jax.errors import FitWarning, InputError
 from pci_jax.fit.instrument import instrument_draws
 from pci_jax.fit.problem import Problem
 from pci_jax.fit.residuals import residual_tests
@@ -22,6 +23,7 @@ from pci_jax.linalg.small import matvec
 from pci_jax.noise.model import State
 from pci_jax.posterior.names import distinct_names
 from pci_jax.posterior.posterior import Posterior
+from pci_jax.ranging.result import DelayEstimate
 from pci_jax.samplers.chains import STATISTICS, Checkpoint, Draws, Sampler, Stage
 from pci_jax.streams.links import PlainLinks
 
@@ -39,10 +41,16 @@ def sample(
 
     Args:
         problem: From one of the `prepare_*` functions.
-        seed: Seed of every random draw.
+        seed: Seed of every random draw, from 0 up.
         sampler: How many chains and draws, and on which devices.
         checkpoint: A `CheckpointFile` to save to, and to resume from if it exists.
     """
+
+    if isinstance(seed, bool) or not isinstance(seed, Integral) or not 0 <= seed < 2**63:
+        raise InputError(f"seed is {seed!r}, but a whole number from 0 to 2^63 - 1 is needed")
+    seed = int(seed)
+    for message in problem.warnings:
+        warnings.warn(message, FitWarning, stacklevel=2)
 
     def stage(prefix: str) -> Stage | None:
         return None if checkpoint is None else Stage(checkpoint, prefix)
@@ -51,7 +59,7 @@ def sample(
     error, cheap = None, isinstance(problem.estimate.band.links, PlainLinks)
     if not problem.posterior.residual.exact:
         error = compression_error(problem, chains, _CHECKED_DRAWS[cheap])
-        if not error <= COMPRESSION_TOLERANCE and cheap:
+        if not error <= COMPRESSION_TOLERANCE and cheap and problem.has_exact_chains:
             problem = replace(problem, posterior=problem.exact_posterior)
             chains = problem.chains(seed, replace(sampler, single_precision=False), stage("exact/"))
 
@@ -71,11 +79,12 @@ def sample(
     source = {names[name]: value for name, value in own.items()}
 
     noise_power = np.trace(relative, axis1=-2, axis2=-1).real
+    judged = slice(band.narrow or None)
     diagnostics: dict[str, Any] = {
         "divergences": int(chains["diverging"].sum()),
-        "residual_to_floor": problem.estimate.over_floor(residual),
+        **_floors(problem.estimate, residual),
         "median_block_to_floor": float(np.median(noise_power.mean(axis=(0, 1))) / 3),
-        **residual_tests(whitened, blocks, counts)._asdict(),
+        **residual_tests(whitened[judged], blocks[judged], counts[: blocks[judged].max() + 1])._asdict(),
         "likelihood": "exact" if posterior.residual.exact else "compressed",
         "compression_error": error,
     }
@@ -83,10 +92,23 @@ def sample(
     summary = summarise(problem, draws, source, derived, findings, noise_power, diagnostics)
     summary |= judge(problem, summary, findings)
     for message in summary["warnings"]:
-        warnings.warn(message, FitWarning, stacklevel=2)
+        if message not in problem.warnings:
+            warnings.warn(message, FitWarning, stacklevel=2)
     draws |= source | findings.draws | {vector.name: vector.draws for vector in derived}
     statistics = {name: chains[name] for name in STATISTICS if name in chains}
     return Fit(problem, draws, statistics, summary, spectra, derived, names, findings)
+
+
+def _floors(estimate: DelayEstimate, residual: np.ndarray) -> dict[str, float]:
+    """The residual over the nominal floor. With a source that is its band's, and the bins that serve the delays come apart."""
+    counts, inside = np.asarray(estimate.band.counts), np.arange(len(residual))[:, None] < estimate.band.narrow
+    if not inside.any() or inside.all():
+        return {"residual_to_floor": estimate.over_floor(residual)}
+    share = float(counts[0] / counts.sum())
+    return {
+        "residual_to_floor": estimate.over_floor(residual * inside) / share,
+        "outside_band_to_floor": estimate.over_floor(residual * ~inside) / (1 - share),
+    }
 
 
 def compression_error(problem: Problem, chains: Draws, count: int) -> float:

@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from pci_jax.errors import InputError
 from pci_jax.fit.model import Model
@@ -20,13 +19,18 @@ from pci_jax.posterior.compressed import BandSignal
 from pci_jax.posterior.exact import exact_residual
 from pci_jax.posterior.likelihood import TOLERANCE, operator_error
 from pci_jax.posterior.mode import Peak, refit_noise, starting_posterior
+from pci_jax.posterior.placement import placed_signals
+from pci_jax.posterior.posterior import Posterior
 from pci_jax.posterior.preparation import band_likelihood, with_reference
 from pci_jax.posterior.residual import SourceSignal
-from pci_jax.sources.coordinates import Coordinates
-from pci_jax.sources.priors import extent, on_any_branch
+from pci_jax.ranging.result import DelayEstimate
+from pci_jax.sources.coordinates import Coordinates, PlainCoordinates, plain_coordinates
+from pci_jax.sources.priors import extent, on_any_branch, support_range
 from pci_jax.sources.source import Function, Source, as_source
-from pci_jax.streams.band import Band
 from pci_jax.streams.layout import Layout
+
+_EXCLUDED, _CLEAR = -5.0, 2.0
+"""σ from a prior's edge inwards to the best fit. Below the first the data exclude the prior, and it is refused."""
 
 
 def prepare_signal(
@@ -53,10 +57,20 @@ def prepare_signal(
     """
     source = as_source(signal)
     coordinates = source.coordinates(_checked_start(start))
-    widths = _widths(coordinates, model)
+    _widths(coordinates, model)
     estimate = checked_delays(measurement, Layout(narrow=band), model.whole_band, orbits, model)
-    point = estimate.point
-    narrow, wide = _signals(source, coordinates, point.band)
+    problem = _problem(measurement, estimate, source, coordinates, model)
+    if (within := _within_priors(problem.posterior, source, model)) is not None:
+        problem = _problem(measurement, estimate, source, within, model)
+    return finished(problem, model)
+
+
+def _problem(
+    measurement: Measurement, estimate: DelayEstimate, source: Source, coordinates: Coordinates, model: Model
+) -> Problem:
+    """At the likelihood's maximum nearest to the coordinates' origin."""
+    point, widths = estimate.point, _widths(coordinates, model)
+    narrow, wide = placed_signals(source, coordinates, point.band)
     likelihood = band_likelihood(point, has_bin_noise(model))[0]
 
     def refined(residual: Any, last: Peak | None) -> Peak:
@@ -69,18 +83,40 @@ def prepare_signal(
     residual = replace(likelihood.data, signal=BandSignal(narrow, likelihood.operator), amplitudes=amplitudes)
     peak = refined(residual, None)
     if not math.isfinite(peak.misfit):
-        raise InputError("the signal is not finite at the start, or a template vanishes there; start nearer the mode")
+        raise InputError("a template vanishes at the start, or two are the same there; start nearer the mode")
     exact = exact_residual(point, wide, peak.amplitudes)
+    use_exact = False
     if likelihood.finer is not None:
         best = np.asarray(peak.posterior.mode)[point.delays.size :], peak.amplitudes
         likelihood = with_reference(likelihood, point, _links(narrow, *best), _links(wide, *best))
-        model = replace(
-            model, exact=model.exact or not operator_error(likelihood, likelihood.reference) < TOLERANCE / 2
-        )
-    residual = replace(residual, rows=likelihood.data.rows, amplitudes=peak.amplitudes)
-    peak = refined(exact if model.exact and likelihood.finer is not None else residual, peak)
-    priors = on_any_branch(model.priors, source.periodic)
-    return finished(Problem(replace(peak.posterior, priors=priors), estimate, measurement, exact), model)
+        use_exact = model.exact or not operator_error(likelihood, likelihood.reference) < TOLERANCE / 2
+    peak = refined(
+        exact if use_exact else replace(residual, rows=likelihood.data.rows, amplitudes=peak.amplitudes), peak
+    )
+    return Problem(
+        replace(peak.posterior, priors=on_any_branch(model.priors, source.periodic)), estimate, measurement, exact
+    )
+
+
+def _within_priors(posterior: Posterior, source: Source, model: Model) -> Coordinates | None:
+    """Coordinates that never meet an edge of a prior that cuts into the posterior, or None if none does."""
+    if not isinstance(posterior.coordinates, PlainCoordinates):
+        return None
+    count, start, bounded = posterior.delays.size, {}, dict(source.bounded)
+    best = posterior.source_parameters(posterior.initial_position)
+    errors = np.linalg.norm(posterior.scale[count:], axis=1)
+    for name, error in zip(posterior.coordinates.names, errors, strict=True):
+        start[name] = float(best[name])
+        low, high = support_range(model.priors[name]) if name in model.priors else (-math.inf, math.inf)
+        inward = min(start[name] - low, high - start[name]) / error
+        if math.isfinite(high - low) and _EXCLUDED < inward < _CLEAR and name not in (*bounded, *source.periodic):
+            margin = min(error, (high - low) / 4)
+            start[name], bounded[name] = float(np.clip(start[name], low + margin, high - margin)), (low, high)
+    return (
+        None
+        if bounded == dict(source.bounded)
+        else plain_coordinates(start, bounded, source.periodic, source.amplitudes)
+    )
 
 
 _links = jax.jit(SourceSignal.links)
@@ -103,43 +139,3 @@ def _widths(coordinates: Coordinates, model: Model) -> list[float]:
             "range in its Source's bounded or periodic"
         )
     return [width or float(np.ptp(extent(model.priors[name])[2:])) / 2 for name, width in declared.items()]
-
-
-def _signals(source: Source, coordinates: Coordinates, band: Band) -> tuple[SourceSignal, SourceSignal]:
-    """The source for the narrow band, and for the links, whose bins may reach further.
-
-    A source that is built on a `response` knows only one of the two sets of bins, which then serves for both.
-    """
-    wide, first = band.links.frequencies, int(np.asarray(band.bins)[0])
-    narrow, above = jnp.asarray(np.asarray(wide)[first:][: band.narrow]), len(wide) - first - band.narrow
-    faults = [_fault(source, coordinates, frequencies) for frequencies in (narrow, wide)]
-    if faults[0] and faults[1]:
-        raise faults[0]
-    return (
-        SourceSignal(source, coordinates, *((wide, (-first, -above)) if faults[0] else (narrow, (0, 0)))),
-        SourceSignal(source, coordinates, *((narrow, (first, above)) if faults[1] else (wide, (0, 0)))),
-    )
-
-
-def _fault(source: Source, coordinates: Coordinates, frequencies: Array) -> Exception | None:
-    """Why a source cannot be evaluated on some bins, if so."""
-
-    def parts(offsets: Array, frequencies: Array) -> tuple[Array | None, Array | None]:
-        values = coordinates.parameters(offsets)
-        return source.links(values, frequencies), source.templates(values, frequencies)
-
-    try:
-        links, templates = jax.eval_shape(parts, np.zeros(len(coordinates.names)), frequencies)
-    except (TypeError, ValueError) as error:
-        return error
-    shape, count = (len(frequencies), 6), len(coordinates.amplitude_priors)
-    if (links is not None or not count) and getattr(links, "shape", None) != shape:
-        return InputError(
-            f"the signal has shape {getattr(links, 'shape', None)}, but {shape} is needed: one row per frequency"
-        )
-    if (found := getattr(templates, "shape", None)) != (needed := (*shape, count) if count else None):
-        return InputError(
-            f"the templates have shape {found}, but {needed} is needed: one row per frequency, and one template for each of "
-            f"the source's {count} amplitudes"
-        )
-    return None

@@ -12,6 +12,8 @@ MIN_ESS = 400
 UNSETTLED = "NOT CONVERGED: the fit of the delays and the edge terms did not settle, so the delays may be off."
 _EXCESS = 1.5
 _UNLIKELY = 1e-6
+_USE_EXACT = "The exact one, which --exact selects, is slow with gaps or flexing arms."
+_NO_EXACT = "A merger or a catalogue cannot be sampled on the exact one."
 _USUAL_CAUSES = "Causes include a wrong unit, delays that vary more than their model, and noise that is not modelled."
 
 
@@ -45,7 +47,13 @@ def judge(problem: Problem, summary: dict[str, Any], findings: Findings) -> dict
     if not problem.estimate.converged:
         messages.append(UNSETTLED)
     # A delay error leaves laser noise at all frequencies, while clock noise and loud binaries raise a few blocks.
-    laser_free = found["median_block_to_floor"] < LASER_FREE
+    typical, outside = found["median_block_to_floor"], found.get("outside_band_to_floor")
+    laser_free = typical < LASER_FREE or (outside is not None and floor < LASER_FREE)
+    if laser_free and not typical < LASER_FREE:
+        messages.append(
+            f"Outside the source's band, in the bins that serve the delays alone, the residual is {outside:.3g} times the "
+            "nominal floor. The delays' error bars allow for that power, but not for a bias."
+        )
     if not laser_free:
         messages.append(
             f"LASER NOISE MAY BE LEFT IN: the residual is {floor:.3g} times the nominal floor. The error bars allow for "
@@ -72,14 +80,14 @@ def judge(problem: Problem, summary: dict[str, Any], findings: Findings) -> dict
     if found["likelihood"] == "compressed" and not found["compression_error"] <= COMPRESSION_TOLERANCE:
         messages.append(
             f"The compressed likelihood is off by up to {found['compression_error']:.2g} nat on posterior draws (limit "
-            f"{COMPRESSION_TOLERANCE}), which misweights them by as large a fraction. The exact one is slow with gaps "
-            "or flexing arms, but can be selected for all but a merger."
+            f"{COMPRESSION_TOLERANCE}), which misweights them by as large a fraction. "
+            + (_USE_EXACT if problem.has_exact_chains else _NO_EXACT)
         )
 
     verdict = {"converged": bool(converged), "laser_noise_removed": bool(laser_free)}
     if (detection := problem.detection) is not None:
-        verdict["source_found"] = detection.coordinates is not None
-        if detection.coordinates is None:
+        verdict["source_found"] = detection.modes is not None
+        if detection.modes is None:
             rest = (
                 f" Only the loudest {detection.searched:.0%} of the band was searched: split it."
                 if detection.searched < 1
@@ -88,11 +96,5 @@ def judge(problem: Problem, summary: dict[str, Any], findings: Findings) -> dict
             messages.append(no_source(detection.snr, detection.threshold) + rest)
     return {
         "verdict": verdict | dict(findings.verdict),
-        "warnings": [
-            *messages,
-            *findings.warnings,
-            *problem.caveats,
-            *problem.estimate.caveats,
-            *problem.measurement.notes,
-        ],
+        "warnings": [*messages, *findings.warnings, *problem.warnings],
     }

@@ -115,6 +115,10 @@ class Posterior:
         keys = jax.random.split(noise_key, self.noise.repeats)
         return latent | jax.lax.scan(lambda last, key: (self.noise.draw(key, last, *data), None), noise, keys)[0]
 
+    def at_state(self, state: State) -> "Posterior":
+        """A posterior with the same `log_density` at one state. A subclass may work out here what the state fixes."""
+        return self
+
     def parameters(self, position: Float[Array, " dimensions"]) -> dict[str, Array]:
         """The physical parameters at a position: `delays` in seconds, any `delay_corrections`, and the source's.
 

@@ -9,6 +9,7 @@ import scipy.fft
 from matplotlib.figure import Figure
 
 from pci_jax.fit.result import Fit, Spectra
+from pci_jax.fit.sky_modes import unresolved
 from pci_jax.report.canvas import BLUE, COLOURS, GREY, INK, RED, new_figure
 from pci_jax.report.densities import REGIONS
 from pci_jax.report.posteriors import draw_regions, frame_pair, frame_sky, time_unit
@@ -39,18 +40,20 @@ def merger_figures(fit: Fit, truth: Mapping[str, float]) -> dict[str, tuple[tupl
 
 
 def mode_rows(summary: Mapping[str, Any]) -> list[tuple[str, ...]]:
-    """A table of a summary's modes on the sky, with its header. Empty if it has none."""
-    header = ("sky mode", "weight", "latitude [rad]", "longitude [rad]", "90% radius [rad]", "time [s]")
+    """A table of a summary's modes on the sky, with its header. Empty without a source, or for a binary whose sky is resolved."""
+    header = ("sky mode", "weight", "latitude [rad]", "longitude [rad]", "90% radius [rad]")
+    last, unit, form = ("time", "s", ".0f") if "merger" in summary else ("f0", "Hz", ".9g")
     rows = [
         (
             str(k),
             f"{mode['weight']:.3f} ± {mode['weight_sd']:.3f}",
             *(f"{mode[name]:.3f}" for name in ("ecliptic_latitude", "ecliptic_longitude", "radius")),
-            f"{mode['time']:.0f}",
+            format(mode[last], form),
         )
         for k, mode in enumerate(summary.get("sky_modes", ()))
     ]
-    return [header, *rows] if rows else []
+    shown = rows and ("merger" in summary or unresolved(summary["sky_modes"]))
+    return [(*header, f"{last} [{unit}]"), *rows] if shown else []
 
 
 def waveform_figure(spectra: Spectra, data: Mapping[str, Any]) -> Figure:
@@ -107,7 +110,13 @@ def modes_figure(draws: Mapping[str, np.ndarray], modes: list[dict[str, float]],
 
     for k, mode in enumerate(modes):
         points = (angle[draws["sky_mode"] == k] for angle in place(draws))
-        sky.plot(*points, ".", markersize=2, color=_MODE_COLOURS[k], label=f"mode {k}: {mode['weight']:.1%}")
+        sky.plot(
+            *points,
+            ".",
+            markersize=2,
+            color=_MODE_COLOURS[k % len(_MODE_COLOURS)],
+            label=f"mode {k}: {mode['weight']:.1%}",
+        )
     if {"ecliptic_longitude", "ecliptic_latitude"} <= truth.keys():
         sky.plot(*place(truth), "+", color=RED, markersize=14)
     frame_sky(sky)

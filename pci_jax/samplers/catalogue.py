@@ -14,16 +14,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex, Int
 
 from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.posterior.compressed import CompressedResidual
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.samplers.binary_kernel import BinaryState, binary_step
 from pci_jax.samplers.chains import STRETCH, Checkpoint, Draws, Sampler
 from pci_jax.samplers.nuts_gibbs import nuts_within_gibbs
-from pci_jax.samplers.progress import Progress
+from pci_jax.samplers.progress import SAME_DATA, OtherSource, Progress
 from pci_jax.samplers.psi_kernel import GibbsState
 from pci_jax.samplers.schedule import plan_sweep
 from pci_jax.samplers.sharding import automatic, place
@@ -32,16 +33,20 @@ from pci_jax.search.binaries.conditional import BinaryConditional
 from pci_jax.search.binaries.entries import Entry
 from pci_jax.search.binaries.proposal import Proposal
 from pci_jax.search.binaries.window import Window
+from pci_jax.search.nodes import NodeSignal
+from pci_jax.sources.galactic import locate_places
 
 _WINDOWS_PER_PIECE = 4
 """At least. With fewer, neighbouring pieces would often wait for each other."""
+_ROUNDING = np.array([1e-13, 1e-13, 1e-20, 1e-5, 1e-5])
+"""By how much a checkpoint's reference frequency and best fit may differ from this run's."""
 
 
 class Slot(NamedTuple):
     """What does not change of a binary."""
 
     window: Window
-    limits: Float[Array | np.ndarray, " 2"]
+    priors: dict[str, Any]
     proposal: Proposal
 
 
@@ -73,7 +78,7 @@ def run_catalogue(
     def stacked(parts: Sequence[Any]) -> Any:
         return jax.tree.map(lambda *leaves: np.stack(leaves)[table], *parts)
 
-    slots = _spread(stacked([Slot(entry.window, entry.limits, entry.proposal) for entry in entries]), mesh, "bins")
+    slots = _spread(stacked([Slot(entry.window, entry.priors, entry.proposal) for entry in entries]), mesh, "bins")
     rng, keys = np.random.default_rng(seed), jax.random.key_data(jax.random.split(jax.random.key(seed), sampler.chains))
     chains = [
         _start(posterior, stacked([_binary_start(entry, rng) for entry in entries]), key, rng)
@@ -96,7 +101,7 @@ def run_catalogue(
         "frame/binaries": np.array([[float(e.window.signal.coordinates.f0), *e.member.parameters] for e in entries]),
     }
     saved = None if checkpoint is None else checkpoint.load()
-    progress = Progress(states, ()) if saved is None else _resumed(saved, states, frame)
+    progress = Progress(states, ()) if saved is None else _resumed(saved, states, frame, entries, order)
     save = None if checkpoint is None else lambda progress: checkpoint.save(frame | _stored(progress))
     draws = run_stretches(advance, progress, save, sampler.warmup, sampler.draws, sampler.progress)
     return {
@@ -163,10 +168,10 @@ def _update(
     key: Array, chosen: Array, slots: Slot, states: BinaryState, residual: Array, whitener: Array
 ) -> tuple[BinaryState, Array, Array]:
     """One piece's states after a step of one binary, that binary's bins, and the change of its streams there."""
-    (window, limits, proposal), old = jax.tree.map(lambda leaf: leaf[chosen], (slots, states))
+    (window, priors, proposal), old = jax.tree.map(lambda leaf: leaf[chosen], (slots, states))
     bins = window.first + jnp.arange(len(window.span))
     rows = window.span.conj().T @ residual[bins] + old.rows
-    new = binary_step(key, old, BinaryConditional(window.signal, limits, rows, whitener), proposal)
+    new = binary_step(key, old, BinaryConditional(window.signal, priors, rows, whitener), proposal)
     new = jax.tree.map(partial(jnp.where, chosen >= 0), new, old)
     states = jax.tree.map(lambda leaf, own: leaf.at[chosen].set(own), states, new)
     return states, bins, window.span @ (new.rows - old.rows)
@@ -183,9 +188,9 @@ def _start(posterior: Posterior, binaries: BinaryState, key: Array, rng: np.rand
 def _binary_start(entry: Entry, rng: np.random.Generator) -> BinaryState:
     """At any of its modes, so that the chains disagree if they cannot cross. Its first step replaces the best fit's rows."""
     rows = np.asarray(entry.window.span).conj().T @ entry.member.streams
-    return BinaryState(
-        rng.choice(np.asarray(entry.proposal.means)), *jax.device_put((np.zeros(2), entry.member.amplitudes, rows))
-    )
+    place = jax.device_get(entry.proposal.chart).places(rng.choice(np.asarray(entry.proposal.means)))
+    offsets = locate_places(entry.window.signal.coordinates, place)
+    return BinaryState(*jax.device_put((offsets, np.zeros(2), entry.member.amplitudes, rows)))
 
 
 def _spread(tree: Any, mesh: Mesh | None, *axes: str) -> Any:
@@ -204,21 +209,36 @@ def _named(states: CatalogueState) -> Draws:
     return {f"state/{jax.tree_util.keystr(path)}": leaf for path, leaf in jax.tree.flatten_with_path(states)[0]}
 
 
-def _resumed(saved: Draws, fresh: CatalogueState, frame: Draws) -> Progress:
-    complete = all(name in saved and saved[name].shape == like.shape for name, like in (_named(fresh) | frame).items())
-    if not (complete and _same_frame(saved, frame)):
-        raise InputError(
-            "the checkpoint comes from other data, or from a machine or a version of pci-jax whose search ends elsewhere; "
-            "resume it there, or start afresh with --overwrite"
-        )
-    draws = {name.removeprefix("draws/"): value for name, value in saved.items() if name.startswith("draws/")}
-    return Progress(jax.tree.unflatten(jax.tree.structure(fresh), [saved[name] for name in _named(fresh)]), (draws,))
-
-
-def _same_frame(saved: Draws, frame: Draws) -> bool:
+def _resumed(
+    saved: Draws, fresh: CatalogueState, frame: Draws, entries: Sequence[Entry], order: np.ndarray
+) -> Progress:
     """The states count from the search's best fits, so those must be the same but for rounding."""
-    shift = np.linalg.solve(frame["frame/scale"], saved["frame/mode"] - frame["frame/mode"])
-    tolerances = np.array([1e-13, 1e-13, 1e-20, 1e-5, 1e-5])
-    return bool(
-        np.abs(shift).max() < 0.25 and np.all(np.abs(saved["frame/binaries"] - frame["frame/binaries"]) < tolerances)
+    shift = np.inf
+    if np.shape(saved.get("frame/mode", ())) == frame["frame/mode"].shape:
+        shift = np.abs(np.linalg.solve(frame["frame/scale"], saved["frame/mode"] - frame["frame/mode"])).max()
+    refusal = (OtherSource if shift < SAME_DATA else InputError)(
+        "the checkpoint comes from other data, or from a machine or a version of pci-jax whose search ends elsewhere; "
+        "resume it there, or start afresh with --overwrite"
     )
+    complete = all(name in saved and saved[name].shape == like.shape for name, like in (_named(fresh) | frame).items())
+    if not (
+        complete and shift < 0.25 and np.all(np.abs(saved["frame/binaries"] - frame["frame/binaries"]) < _ROUNDING)
+    ):
+        raise refusal
+    states = jax.tree.unflatten(jax.tree.structure(fresh), [saved[name] for name in _named(fresh)])
+    # Offsets on other axes of the sky would not give the stored signals.
+    for entry, slot in zip(entries, order, strict=True):
+        state = BinaryState(*(part[0].reshape(-1, *part.shape[3:])[slot] for part in states.binaries))
+        if (
+            not np.linalg.norm(
+                np.asarray(_templates(entry.window.signal, state.offsets)) @ state.amplitudes - state.rows
+            )
+            < 0.1
+        ):
+            raise refusal
+    return Progress(
+        states, ({name.removeprefix("draws/"): x for name, x in saved.items() if name.startswith("draws/")},)
+    )
+
+
+_templates = setup_jit(NodeSignal.templates)

@@ -15,8 +15,14 @@ Shapes = dict[str, tuple[int, ...]]
 """Of the noise model's state. A target may append empty blocks to it, which are neither returned nor stored."""
 _MOST_SHIFT, _MOST_STRETCHING = 0.25, 0.1
 """How far a checkpoint's whitened coordinates may be from this fit's: in σ of the delays, and as a share of the scale."""
+SAME_DATA = 0.5
+"""σ by which another fit of the source may move the delays. Other noise moves one of the six further."""
 _LATENT, _NUTS = "state/.block_states[0].z", "state/.block_states[1]"
 """The checkpoint's format has the names of the state of NumPyro's `HMCGibbs`."""
+
+
+class OtherSource(InputError):
+    """A checkpoint has this fit's delays, and so its data, but counts from another best fit of the source."""
 
 
 class Progress(NamedTuple):
@@ -58,8 +64,9 @@ def resumed(saved: Draws, fresh: Chain, frame: Draws, shapes: Shapes) -> Progres
     needed = _named(fresh._replace(latent=unpadded(_blank(fresh.latent), shapes)))
     needed |= {f"frame/{name}": value for name, value in frame.items()}
     complete = all(name in saved and saved[name].shape == like.shape for name, like in needed.items())
-    if not (complete and _near(saved, frame)):
-        raise InputError(
+    shift, stretching = _frame_change(saved, frame) if complete else (np.inf, np.inf)
+    if not (shift < _MOST_SHIFT and stretching < _MOST_STRETCHING):
+        raise (OtherSource if shift < SAME_DATA else InputError)(
             "the checkpoint comes from other data, or from versions of pci-jax or NumPyro whose set-up of this fit "
             "differs; resume it with those, or start afresh with --overwrite"
         )
@@ -84,8 +91,8 @@ def _named(chains: Chain) -> Draws:
     }
 
 
-def _near(saved: Draws, frame: Draws) -> bool:
-    """Whether a checkpoint's positions can be read in this frame.
+def _frame_change(saved: Draws, frame: Draws) -> tuple[float, float]:
+    """How far a checkpoint's frame is from this one: in σ of the delays, and as a share of the scale.
 
     Another machine or release finds the mode only to a small part of σ. Positions count from the mode, so they follow it.
     """
@@ -94,4 +101,4 @@ def _near(saved: Draws, frame: Draws) -> bool:
     moved = (saved["frame/delays"] - frame["delays"]).ravel() + (saved["frame/mode"] - frame["mode"])[:count]
     shift = solve_triangular(scale[:count, :count], moved, lower=True)
     stretching = solve_triangular(scale, saved["frame/scale"], lower=True) - np.eye(len(scale))
-    return bool(np.abs(shift).max() < _MOST_SHIFT and np.abs(stretching).max() < _MOST_STRETCHING)
+    return np.abs(shift).max(), np.abs(stretching).max()

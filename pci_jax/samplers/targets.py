@@ -60,7 +60,7 @@ class AnyTarget:
 
     def given(self, state: State) -> Conditional:
         noise = _KnownNoise(*self.posterior.noise.whiten(state, self.posterior.residual.blocks))
-        return _AtState(replace(self.posterior, noise=noise), state)  # type: ignore[arg-type]
+        return _AtState(replace(self.posterior.at_state(state), noise=noise), state)  # type: ignore[arg-type]
 
 
 @pytree

@@ -1,6 +1,7 @@
 """A density that is fitted to draws, to propose more like them: a mixture of Student's t along a curved ridge."""
 
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -28,13 +29,13 @@ class Ridge(NamedTuple):
     root: Float[np.ndarray, "dimensions dimensions"]
 
     @classmethod
-    def fit(cls, points: Points, cusped: tuple[int, ...] = ()) -> "Ridge":
+    def fit(cls, points: Points, cusped: tuple[int, ...] = (), bent: bool = True) -> "Ridge":
         """By least squares. The `cusped` coordinates are not bent, and the first straight ones depend on them alone."""
         leading = points[:, :_LEADING]
         reach = np.abs(leading - leading.mean(0)).max(0)
         ridge = cls(np.diag(1 / reach), leading.mean(0) / reach, np.zeros(0), np.eye(points.shape[1]))
         coefficients = np.linalg.lstsq(ridge._terms(points), points, rcond=1e-10)[0]
-        coefficients[1:, [*range(_LEADING), *cusped]] = 0
+        coefficients[1:, [*range(_LEADING), *cusped] if bent else slice(None)] = 0
         ridge, order = ridge._replace(coefficients=coefficients), np.argsort(~np.isin(range(points.shape[1]), cusped))
         root = np.linalg.cholesky(np.cov(ridge.straightened(points)[:, order].T))
         return ridge._replace(root=root[np.argsort(order)])
@@ -73,6 +74,19 @@ class Mixture(NamedTuple):
     """In so many of the first straight coordinates, the density may have peaks that are far narrower than itself."""
 
     @classmethod
+    def of(cls, weights: np.ndarray, means: np.ndarray, shapes: np.ndarray) -> "Mixture":
+        """With these components, whose shapes are covariances, and a ridge that is not bent."""
+        size = means.shape[1]
+        terms, roots = math.comb(_LEADING + _ORDER, _ORDER), np.linalg.cholesky(shapes * (1 + 1e-12 * np.eye(size)))
+        ridge = Ridge(np.eye(_LEADING), np.zeros(_LEADING), np.zeros((terms, size)), np.eye(size))
+        return cls(ridge, weights, means, roots, np.linalg.inv(roots), 0)
+
+    def components(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The inverse of `of`."""
+        roots = self.ridge.root @ self.roots
+        return self.weights, self.ridge.bent(self.means), roots @ roots.mT
+
+    @classmethod
     def fit(
         cls,
         rng: np.random.Generator,
@@ -80,9 +94,10 @@ class Mixture(NamedTuple):
         components: int,
         last: "Mixture | None" = None,
         cusped: tuple[int, ...] = (),
+        bent: bool = True,
     ) -> "Mixture":
         """By expectation–maximisation, from the `last` mixture's split of the points, if any."""
-        ridge = Ridge.fit(points, cusped)
+        ridge = Ridge.fit(points, cusped, bent)
         straight, size = ridge.straightened(points), points.shape[1]
         labels = np.zeros(len(points), int) if last is None else last._terms(last.ridge.straightened(points)).argmax(1)
         labels = np.unique(labels, return_inverse=True)[1]

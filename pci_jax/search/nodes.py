@@ -26,6 +26,9 @@ from pci_jax.sources.envelope import link_envelopes, source_turns
 from pci_jax.sources.galactic import AMPLITUDE_UNIT, BinaryCoordinates
 from pci_jax.streams.linearised import Linearised, counted_share, projection_in_time
 
+DEPARTURE = 8.0
+"""By how many bins a binary that roams between its modes may ever differ in frequency from its reference."""
+
 
 @pytree
 class NodeSignal:
@@ -94,14 +97,20 @@ class NodeGrid:
         return np.asarray(frequency * (self.centres @ np.asarray(coordinates.reference_axes)[0]))
 
 
+def node_count(duration: float, frequency: float, departure: float) -> int:
+    """How many nodes follow the antenna pattern, and a frequency that is up to `departure` bins from the reference's."""
+    # The pattern has harmonics up to 4 a year, and more once the arms are no longer short.
+    turns = duration / YEAR * (1 + int(frequency / 0.01) / 4)
+    return 8 * math.ceil((3 * departure + 15 * turns if departure else 12 + 16 * turns) / 8)
+
+
 def node_signal(
-    point: Linearised, measurement: Measurement, orbits: Orbits, coordinates: BinaryCoordinates
+    point: Linearised, measurement: Measurement, orbits: Orbits, coordinates: BinaryCoordinates, departure: float = 0.0
 ) -> tuple[NodeSignal, Complex[np.ndarray, "narrow rows"]]:
     """A binary's signal near the coordinates' reference, and the orthonormal vectors in the narrow band that it spans."""
     band, duration = point.band, len(measurement.links) * measurement.dt
     f0, fdot = float(coordinates.f0), float(coordinates.fdot)
-    # The antenna pattern has harmonics up to 4 a year, and more once the arms are no longer short.
-    count = 8 * math.ceil((12 + 16 * duration / YEAR * (1 + int(f0 / 0.01) / 4)) / 8)
+    count = node_count(duration, f0, departure)
     grid = NodeGrid(point.counted, measurement, orbits, count, scipy.fft.next_fast_len(max(6 * band.narrow, 4096)))
     bins = np.rint(np.asarray(band.frequencies)[: band.narrow] * duration).astype(int)
     assert band.edges is not None

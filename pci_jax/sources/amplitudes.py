@@ -88,6 +88,16 @@ def typical_log_variances(fit: AmplitudeFit) -> Float[Array, " amplitudes"]:
     return jnp.log(jnp.abs(fit.best) ** 2 + jnp.diagonal(fit.covariance).real)
 
 
+def following_evidence(fit: AmplitudeFit, latent: Float[Array, " amplitudes"] | None) -> Float[Array, ""]:
+    """`log_evidence` times the isotropic prior of the variances, or under a flat prior for None.
+
+    `latent` is the log-variances less their typical values. Held fixed, it lets them follow a jump to another mode.
+    """
+    variances = None if latent is None else typical_log_variances(fit) + latent
+    total = log_evidence(fit, variances) + (0 if variances is None else variances.sum() / 4)
+    return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+
+
 def draw_log_variances(
     key: Array, fit: AmplitudeFit, log_variances: Float[Array, " amplitudes"], hands: Sequence[int]
 ) -> Float[Array, " amplitudes"]:

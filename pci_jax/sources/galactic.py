@@ -1,9 +1,10 @@
 """The galactic binary as a `Source`."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -68,16 +69,6 @@ class BinaryCoordinates:
         nearness = ((1 + k) ** 2 + u**2 + v**2) / 2
         return jnp.stack([f0 - self.f0, fdot - self.fdot, 2 * u / nearness, 2 * v / nearness], -1)
 
-    def suited_to(self, modes: Iterable[Mapping[str, Any]]) -> "BinaryCoordinates":
-        """Coordinates whose map of the sky tears far from all the modes. A mode often lies opposite the reference."""
-        travels = np.array(
-            [_coordinates_around(*(mode[name] for name in NONLINEAR)).reference_axes[0] for mode in modes]
-        )
-        frames = [
-            np.roll(self.reference_axes, turn, 0) * [[sign], [sign], [1]] for turn in range(3) for sign in (1, -1)
-        ]
-        return replace(self, reference_axes=jnp.asarray(max(frames, key=lambda axes: min(travels @ axes[0]))))
-
     def log_jacobian(self, offsets: Float[Array, " 4"], measured: Collection[str]) -> Float[Array, ""]:
         """The default sky is isotropic."""
         solid_angle = -2 * jnp.log1p((offsets[2] ** 2 + offsets[3] ** 2) / 4)
@@ -112,6 +103,25 @@ def binary_coordinates(
 @setup_jit
 def _coordinates_around(f0: Array, fdot: Array, latitude: Array, longitude: Array) -> BinaryCoordinates:
     return BinaryCoordinates(jnp.asarray(f0, float), jnp.asarray(fdot, float), sky_axes(latitude, longitude))
+
+
+def places_at(coordinates: BinaryCoordinates, offsets: np.ndarray) -> np.ndarray:
+    """Rows of f0, fdot, latitude and longitude, from rows of offsets."""
+    return np.asarray(_places_at(coordinates, offsets))
+
+
+def locate_places(coordinates: BinaryCoordinates, places: np.ndarray) -> np.ndarray:
+    """The inverse of `places_at`, for any batch."""
+    return np.asarray(_locate(coordinates, dict(zip(NONLINEAR, np.moveaxis(places, -1, 0), strict=True))))
+
+
+@setup_jit
+def _places_at(coordinates: BinaryCoordinates, offsets: Array) -> Array:
+    values = jax.vmap(coordinates.parameters)(offsets)
+    return jnp.stack([values[name] for name in NONLINEAR], -1)
+
+
+_locate = setup_jit(BinaryCoordinates.locate)
 
 
 @pytree

@@ -12,9 +12,14 @@ from numpyro.distributions import Cauchy
 
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.sources.binary import chirp_rate
+from pci_jax.sources.galactic import BINARY_PERIODIC, NONLINEAR
 
 _USUAL_MASS, _HEAVY_MASS = 0.3, 0.45
-"""Solar chirp masses. Most detached white-dwarf pairs lie from 0.1 to 0.5, and accreting ones chirp slowly downwards."""
+"""The default prior on fdot is a Cauchy distribution, whose centre and half-width are the chirps of these solar masses.
+
+Most detached white-dwarf pairs lie from 0.1 to 0.5, and accreting ones chirp slowly downwards. The tail costs a binary
+that chirps a hundred times too fast only 9 nats.
+"""
 
 
 class Extent(NamedTuple):
@@ -28,15 +33,10 @@ class Extent(NamedTuple):
     """With `low`, a range inside its support that holds nearly all of it."""
 
 
-def chirp_extent(frequency: float) -> Extent:
-    """That of `chirp_prior`."""
-    return Extent(chirp_rate(frequency, _USUAL_MASS), chirp_rate(frequency, _HEAVY_MASS))
-
-
-def chirp_prior(frequency: float) -> Cauchy:
-    """The default prior on fdot. Its tail costs a binary that chirps a hundred times too fast only 9 nats."""
-    centre, width, _, _ = chirp_extent(frequency)
-    return Cauchy(np.float64(centre), np.float64(width), validate_args=False)
+def support_range(prior: Any) -> tuple[float, float]:
+    """The ends of a scalar prior's support, which may be infinite."""
+    support = getattr(prior.support, "base_constraint", prior.support)
+    return float(getattr(support, "lower_bound", -math.inf)), float(getattr(support, "upper_bound", math.inf))
 
 
 def extent(prior: Any) -> Extent:
@@ -46,12 +46,29 @@ def extent(prior: Any) -> Extent:
     try:
         draws = np.asarray(prior.sample(jax.random.key(0), (4096,)))
     except NotImplementedError:
-        low, high = (
-            float(getattr(prior.support, f"{end}_bound", x)) for end, x in (("lower", -np.inf), ("upper", np.inf))
-        )
+        low, high = support_range(prior)
         return Extent((low + high) / 2 if math.isfinite(high - low) else 0.0, (high - low) / 4, low, high)
     low, first, centre, third, high = map(float, np.quantile(draws, np.linspace(0, 1, 5)))
     return Extent(centre, (third - first) / 2, low, high)
+
+
+class BinaryPriors(NamedTuple):
+    """A user's priors on a binary's f0, fdot and sky, and where they lie."""
+
+    given: dict[str, Any]
+    extents: dict[str, Extent]
+
+    @classmethod
+    def of(cls, priors: Mapping[str, Any]) -> "BinaryPriors":
+        """From those of a `Model`."""
+        given = on_any_branch({name: priors[name] for name in NONLINEAR if name in priors}, BINARY_PERIODIC)
+        return cls(given, {name: extent(prior) for name, prior in given.items()})
+
+    def near(self, frequency: float) -> "BinaryPriors":
+        """With the default on fdot, for a binary at that frequency."""
+        centre, width = chirp_rate(frequency, _USUAL_MASS), chirp_rate(frequency, _HEAVY_MASS)
+        chirp = Cauchy(np.float64(centre), np.float64(width), validate_args=False)
+        return BinaryPriors({"fdot": chirp} | self.given, {"fdot": Extent(centre, width)} | self.extents)
 
 
 def log_prior_density(priors: Mapping[str, Any], values: Mapping[str, Array]) -> Float[ArrayLike, ""]:

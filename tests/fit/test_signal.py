@@ -99,3 +99,45 @@ def test_two_overlapping_binaries_are_fitted_together():
 def test_bad_signals_are_refused(signal, priors, message):
     with pytest.raises(pci_jax.InputError, match=message):
         pci_jax.prepare_signal(burst.record(1), burst.BAND, signal, burst.TRUTH, model=pci_jax.Model(priors=priors))
+
+
+def test_a_tight_prior_gives_a_fit_inside_it():
+    priors = burst.PRIORS | {"time": Uniform(burst.TRUTH["time"] - 1e-3, burst.TRUTH["time"] + 1e-3)}
+    problem = pci_jax.prepare_signal(
+        burst.record(1), burst.BAND, burst.signal, burst.TRUTH, model=pci_jax.Model(priors=priors)
+    )
+    anywhere = 10 * np.random.default_rng(0).normal(size=(20, len(problem.posterior.mode)))
+    times = jax.jit(jax.vmap(problem.posterior.parameters))(anywhere)["time"]
+    assert np.abs(times - burst.TRUTH["time"]).max() <= 1e-3 and np.ptp(times) > 1e-3
+
+
+def power_law(parameters, frequencies):
+    shape = (frequencies / 1e-3) ** (-4 / 3) * jax.numpy.exp(-2j * np.pi * frequencies * parameters["time"])
+    return 1e-20 * parameters["size"] * shape[:, None] * np.array([[1, -0.5, 0.2, 0.7, -1, 0.3]])
+
+
+def prepare_power_law(signal):
+    record, truth = pci_jax.simulate(40_000.0, 5.0, seed=1), {"size": 3.0, "time": 20_000.0}
+    frequencies = np.fft.rfftfreq(len(record.links), record.dt)
+    spectra = np.asarray(power_law(truth, np.maximum(frequencies, 1e-9))) * (frequencies > 2e-4)[:, None]
+    record = replace(record, links=record.links + to_time(spectra, len(record.links), record.dt))
+    model = pci_jax.Model(priors={"size": Uniform(0, 10), "time": Uniform(19_900, 20_100)}, glitches=False)
+    return pci_jax.prepare_signal(record, (5e-4, 0.05), signal, {"size": 2.0, "time": 20_003.0}, model=model), truth
+
+
+@pytest.mark.parametrize(
+    "signal",
+    [
+        power_law,
+        pytest.param(lambda p, f: power_law(p, f) + 0 * jax.numpy.log(f - 3e-4)[:, None], marks=pytest.mark.long),
+    ],
+)
+def test_a_signal_need_be_finite_in_the_band_alone(signal):
+    problem, truth = prepare_power_law(signal)
+    distances = problem.posterior.position(truth)[-2:]
+    assert np.abs(distances).max() < 4 and np.asarray(problem.posterior.scale)[-2, -2] < 0.3
+
+
+def test_a_signal_that_is_not_finite_is_named_with_the_frequency():
+    with pytest.raises(pci_jax.InputError, match=r"the signal is not finite at 0\.010025 Hz"):
+        prepare_power_law(lambda p, f: power_law(p, f) * jax.numpy.sqrt(0.01001 - f)[:, None])

@@ -8,17 +8,18 @@ import numpy as np
 
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
-from pci_jax.search.binaries.cluster import Cluster, ClusterFitter
+from pci_jax.search.binaries.cluster import Cluster, ClusterFitter, Member
+from pci_jax.search.binaries.modes import Landscape
 from pci_jax.search.binaries.window import Windows
 from pci_jax.search.templates import Grid, Scanner
+from pci_jax.sources.coordinates import AmplitudePrior
+from pci_jax.sources.priors import BinaryPriors
 from pci_jax.streams.linearised import Linearised
 
-GRID_LOSS = 0.8
-"""The grid finds at least this share of a signal's SNR."""
 ENTANGLED = 12
 """Bins within which two binaries can pass for one, or for two others."""
-_SAME_PHASE, _SAME_DIRECTION = 1.0, 0.3
-"""Radians: templates whose phases (rms) and directions are closer than these climb to the same maximum."""
+_MIRRORS = 4
+"""A place and its mirror image, each with two chirps, which `climbed` tries anyway."""
 
 
 class PeakFinder(NamedTuple):
@@ -28,10 +29,17 @@ class PeakFinder(NamedTuple):
     close: Scanner
     """With narrower windows, which cost less."""
     fit: ClusterFitter
+    priors: BinaryPriors
 
     @classmethod
     def of(
-        cls, point: Linearised, measurement: Measurement, orbits: Orbits, grid: Grid, fdots: tuple[float, float]
+        cls,
+        point: Linearised,
+        measurement: Measurement,
+        orbits: Orbits,
+        grid: Grid,
+        priors: BinaryPriors,
+        amplitudes: AmplitudePrior,
     ) -> "PeakFinder":
         """For a band, under the nominal noise."""
         nodes = 2 ** math.ceil(math.log2(2 * (grid.reach + 2 * ENTANGLED)))
@@ -42,7 +50,8 @@ class PeakFinder(NamedTuple):
         return cls(
             next(scanners),
             next(scanners),
-            ClusterFitter(Windows(point, measurement, orbits, grid.reach), np.eye(3), fdots),
+            ClusterFitter(Windows(point, measurement, orbits, grid.reach, amplitudes), np.eye(3), grid.range),
+            priors,
         )
 
     def under(self, covariance: np.ndarray) -> "PeakFinder":
@@ -54,12 +63,21 @@ class PeakFinder(NamedTuple):
         whitener, centre = self.fit.whitener, int(np.clip(round(centre), 0, len(streams) - 1))
         table = (self.scanner if half is None else self.close)(streams @ whitener.T, whitener, centre, half)
         table = table[np.argsort(-table[:, 0])[: 50 * count]]
-        table, chosen = table[~(table[:, 0] < 0.6 * table[0, 0])], []
-        for _ in range(count):
-            if len(table):
-                chosen.append(table[0])
-                table = table[self._distances(table[:, 1:], table[0, 1:]) > 1]
-        return np.array(chosen)
+        table = table[~(table[:, 0] < 0.6 * table[0, 0])]
+        return table[self.fit.windows.phasing(table[0, 1:]).distinct(table[:, 1:], count)]
+
+    def landscape(self, streams: np.ndarray, member: Member) -> Landscape:
+        """A member's posterior, in streams that hold it and no other."""
+        rows = np.asarray(member.window.span).conj().T @ streams[member.bins]
+        return Landscape.of(member.window.signal, self.priors, rows, self.fit.whitener)
+
+    def best_lookalike(self, streams: np.ndarray, member: Member) -> np.ndarray:
+        """The highest maximum among the places that have a member's phase, anywhere on the sky."""
+        landscape = self.landscape(streams, member)
+        if len(starts := landscape.lookalikes(member.parameters)) <= _MIRRORS:
+            return member.parameters
+        modes = landscape.climb(starts)
+        return np.asarray(modes.places[modes.gains.argmax()])
 
     def climbed(self, streams: np.ndarray, starts: Sequence[np.ndarray]) -> list[Cluster]:
         """The distinct maxima above some starts and above the best one's mirror image, the highest first."""
@@ -73,14 +91,7 @@ class PeakFinder(NamedTuple):
 
     def alike(self, first: np.ndarray, second: np.ndarray) -> bool:
         """Whether two maxima are one."""
-        return bool(self._distances(first[None], second)[0] < 1 / 3)
-
-    def _distances(self, places: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """In units of the distance between maxima. In a short record only the direction tells them apart."""
-        phases = 2 * np.pi * (self.fit.windows.cycles(places) - self.fit.windows.cycles(other[None]))
-        (_, _, latitude, longitude), (_, _, north, east) = places.T, other
-        cosine = np.sin(latitude) * np.sin(north) + np.cos(latitude) * np.cos(north) * np.cos(longitude - east)
-        return np.maximum(np.std(phases, axis=1) / _SAME_PHASE, np.arccos(cosine.clip(-1, 1)) / _SAME_DIRECTION)
+        return bool(self.fit.windows.phasing(second).distances(first[None], second)[0] < 1 / 3)
 
 
 def mirrored(parameters: np.ndarray) -> np.ndarray:

@@ -56,6 +56,7 @@ def _kicked(finder: PeakFinder, cluster: Cluster, rng: np.random.Generator) -> l
     ).reshape(-1, 4)
     # The sky's offsets move a source east and south.
     steps = np.column_stack([steps[:, :2], -steps[:, 3], steps[:, 2] / np.maximum(np.cos(places[:, 2]), 0.1)])
-    phases = 2 * np.pi * (finder.fit.windows.cycles(places + 1e-3 * steps) - finder.fit.windows.cycles(places))
-    sizes = np.maximum(np.std(phases, axis=1, keepdims=True), 2e-3 * np.abs(steps[:, 2:3]))
+    phasing = finder.fit.windows.phasing
+    phases = [phasing(at).mismatch((at + 1e-3 * step)[None], at) for at, step in zip(places, steps, strict=True)]
+    sizes = np.maximum(phases, 2e-3 * np.abs(steps[:, 2:3]))
     return list(places + steps * rng.uniform(0.5, 3) * 1e-3 / sizes)

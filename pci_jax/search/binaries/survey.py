@@ -15,13 +15,15 @@ from jaxtyping import Array
 
 from pci_jax.posterior.likelihood import Likelihood
 from pci_jax.search.binaries.cluster import Member, with_members
-from pci_jax.search.binaries.peaks import ENTANGLED, GRID_LOSS, PeakFinder
+from pci_jax.search.binaries.peaks import ENTANGLED, PeakFinder
 from pci_jax.search.binaries.rivals import best_rival
 from pci_jax.search.nodes import NodeSignal
+from pci_jax.search.templates import GRID_LOSS
 from pci_jax.sources.binary import Binary
 from pci_jax.sources.galactic import GalacticBinary
 from pci_jax.sources.spectrum import binary_links
 
+BINS_PER_BINARY = 8
 _MOST_ROUNDS = 8
 _BETTER = 1.0
 """Nats by which another set of binaries must win."""
@@ -49,6 +51,11 @@ class Survey:
         """The narrow band's residual."""
         return np.asarray(self.likelihood.data.rows)[: self.windows.bins]
 
+    @property
+    def full(self) -> bool:
+        """Whether the search has stopped adding binaries, since eight parameters each would leave too little noise."""
+        return len(self.members) >= self.windows.bins // BINS_PER_BINARY
+
     def run(self) -> None:
         """Find the `members`, in ascending frequency."""
         checked: list[np.ndarray] = []
@@ -60,7 +67,7 @@ class Survey:
             for place in [member.parameters for member in self.members]:
                 if not any(self.finder.alike(place, old) for old in checked):
                     checked += [member.parameters for member in self.near(place, ENTANGLED, _MOST_ENTANGLED)]
-                    changed |= self._untangle(place)
+                    changed |= self._relocate(place) | self._untangle(place)
             _log.info("search, round %d: %d binaries", number + 1, len(self.members))
             if number and not changed:
                 self.finished = True
@@ -88,7 +95,7 @@ class Survey:
         half, centres, grown = self.finder.scanner.half, self._centres, False
         tables = {centre: self.finder.templates(self.streams, centre) for centre in centres}
         self.loudest_left = 0.0
-        while tables and len(self.members) < self.windows.bins // 8:
+        while tables and not self.full:
             table = tables.pop(max(tables, key=lambda centre: tables[centre][0, 0]))
             if table[0, 0] < GRID_LOSS * self.threshold:
                 self.loudest_left = max(self.loudest_left, table[0, 0])
@@ -103,6 +110,7 @@ class Survey:
                 continue
             self._swap(old, after.members)
             self._refit(after.members)
+            self._relocate(after.starts[-1])
             if len(self.near(place, ENTANGLED)) > 1:
                 self._untangle(place)
             grown = True
@@ -110,7 +118,23 @@ class Survey:
                 _log.info("%d binaries so far, the last of SNR %.0f", len(self.members), table[0, 0])
             for centre in centres[np.abs(centres - self.windows.middle(place)) < half + 2 * self._reach]:
                 tables[centre] = self.finder.templates(self.streams, centre)
+        self.loudest_left = max([self.loudest_left, *(table[0, 0] for table in tables.values() if self.full)])
         return grown
+
+    def _relocate(self, place: np.ndarray) -> bool:
+        """Try the rest of the sky for the binary nearest to a place. Returns whether that was better.
+
+        A loud binary in the wrong mode leaves enough behind to pass for another.
+        """
+        for member in self.near(place, ENTANGLED, 1):
+            streams, fit = with_members(self.streams, [member]), self.finder.fit
+            if self.finder.alike(other := self.finder.best_lookalike(streams, member), member.parameters):
+                continue
+            if (moved := fit(streams, [other])).gain > fit(streams, [member.parameters]).gain + _BETTER:
+                self._swap([member], moved.members)
+                self._refit(moved.members)
+                return True
+        return False
 
     def _untangle(self, place: np.ndarray) -> bool:
         """Try other explanations of the binaries around a place. Returns whether one was better."""

@@ -40,8 +40,8 @@ class Chart:
         """Beyond the disc's rim they mean nothing."""
         xp, p, q = points.__array_namespace__(), points[..., 0], points[..., 1]
         height = xp.maximum(1 - (p**2 + q**2) / 4, 0)
-        local = xp.stack([2 * height - 1, xp.sqrt(height) * p, xp.sqrt(height) * q], -1)
-        toward = xp.sum(local[..., None] * self.frame, -2)
+        local = 2 * height - 1, xp.sqrt(height) * p, xp.sqrt(height) * q
+        toward: Any = sum(part[..., None] * self.frame[..., k, :] for k, part in enumerate(local))
         fdot = self.origin[1] + self.units[1] * xp.sinh(xp.clip(points[..., 3], -40, 40)) - toward @ self.shear[1, 2:]
         f0 = self.origin[0] + self.units[0] * points[..., 2] - self.shear[0, 1] * fdot - toward @ self.shear[0, 2:]
         return xp.stack([f0, fdot, *sky_angles(toward)], -1)
@@ -50,7 +50,7 @@ class Chart:
         """The inverse of `places`."""
         xp, f0, fdot = places.__array_namespace__(), places[..., 0], places[..., 1]
         toward = direction(places[..., 2], places[..., 3])
-        local = xp.sum(self.frame * toward[..., None, :], -1)
+        local: Any = sum(self.frame[..., k] * toward[..., k, None] for k in range(3))
         stretch = xp.sqrt(2 / xp.maximum(1 + local[..., 0], 1e-12))
         frequency = (f0 - self.origin[0] + self.shear[0, 1] * fdot + toward @ self.shear[0, 2:]) / self.units[0]
         chirp = xp.arcsinh((fdot - self.origin[1] + toward @ self.shear[1, 2:]) / self.units[1])

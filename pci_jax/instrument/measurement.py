@@ -47,6 +47,8 @@ class Measurement:
     """The nominal secondary noise. Fits estimate the noise; this only scales it and defines the floor."""
     detrended: bool = field(default=False, kw_only=True)
     """Whether a polynomial was taken from each series (total beatnotes). The fit then marginalises such trends."""
+    breaks: tuple[float, ...] = field(default=(), kw_only=True)
+    """Time stamps inside gaps at which those polynomials change. A fit finds the turns of a frequency plan by itself."""
     orbits: Orbits | None = field(default=None, kw_only=True)
     """The orbits, if the record brings its own."""
     notes: tuple[str, ...] = field(default=(), kw_only=True)

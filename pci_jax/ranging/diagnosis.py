@@ -16,7 +16,6 @@ from pci_jax.instrument.links import LINKS, NOMINAL_DELAY, REVERSE
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.noise import LASER_FREQUENCY, link_psd
 from pci_jax.streams.coverage import longest_stretch, present_samples
-from pci_jax.streams.holes import missing_runs
 from pci_jax.streams.plain import plain_mixing
 
 _MOST_SAMPLES, _BINS = 2**15, 64
@@ -26,7 +25,7 @@ _CONTRAST = 1e3
 """Least power of the links over the floor at which they count as holding laser noise."""
 _STEERED = 2e-11
 """5.6 kHz rms, ten times the slow part of lisainstrument's laser noise."""
-_FADED, _FEW_GAPS = 0.3, 5
+_FADED = 0.3
 
 
 def diagnose(measurement: Measurement) -> str | None:
@@ -93,11 +92,6 @@ def _causes(measurement: Measurement) -> Iterator[str]:
             f"the total beatnotes stray {swing * LASER_FREQUENCY / 1e3:.0f} kHz from their trend, as under a frequency plan, "
             "which is too far for the fit of the edges. Use the beatnotes' fluctuations, which lisainstrument exports by "
             "default, or a stretch between two turns of the plan"
-        )
-    if measurement.detrended and (gaps := len(missing_runs(present)) - 1) > _FEW_GAPS:
-        yield (
-            f"the record has total beatnotes and {gaps} gaps, and the beatnotes' trends may not be fitted across many long "
-            "gaps. Use the beatnotes' fluctuations if the file has them, or a shorter record"
         )
 
 

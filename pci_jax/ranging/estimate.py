@@ -24,9 +24,9 @@ from pci_jax.ranging.pieces import Digest, combine, plan_pieces
 from pci_jax.ranging.result import LASER_FREE as LASER_FREE
 from pci_jax.ranging.result import Biases
 from pci_jax.ranging.result import DelayEstimate as DelayEstimate
+from pci_jax.streams.breaks import split_trends
 from pci_jax.streams.clock_noise import without_clock_noise
 from pci_jax.streams.coverage import usual_link_sets
-from pci_jax.streams.frequency_plan import cut_turns
 from pci_jax.streams.layout import Layout, check_band
 from pci_jax.streams.pseudoranges import complete_pseudoranges, fit_course, pseudorange_course
 from pci_jax.streams.screening.faults import sentences
@@ -104,7 +104,7 @@ def fit_delays(
     layout = layout._replace(trend_degree=trend_degree(size * measurement.dt))
 
     def fit_piece(clock: CommonClock, first: int, length: int) -> DelayEstimate:
-        synchronised = cut_turns(clock.piece(first, length))
+        synchronised = clock.piece(first, length)
         course = pseudorange_course(synchronised)
         record = without_clock_noise(synchronised, course)
         fitter = Fitter(record, layout, whole_band, terms, None if blind or order is not None else course)
@@ -130,7 +130,7 @@ def fit_delays(
 
     # NumPy and SciPy each bring a BLAS. On these small matrices, the waiting threads of one stall the other and XLA.
     with threadpool_limits(1, "blas"):
-        measurement, faults = screen(measurement)
+        measurement, faults = screen(split_trends(measurement))
         clock = CommonClock.of(resolve_ambiguity(measurement, orbits=orbits), orbits)
         # Pieces are tied together by constant biases, and a source or a user's term needs the whole record's bins.
         divisible = layout.narrow is None and not (blind or order or terms)

@@ -17,8 +17,8 @@ _APART = 3
 """The shortest run of samples between two holes, in those units. Closer holes share modes, and their fit stalls."""
 _TAPER = 4.0
 """The prior falls by so many e-folds across a hole's margins. An inpainting that fades stays inside when delayed."""
-_JUMP = 1e-6
-"""Prior width of a hole's jump, relative to that of its samples."""
+SMALL_JUMP, FREE_JUMP = 1e-6, 0.3
+"""Prior widths of a hole's jump, relative to that of its samples: for leakage from below the band, and for a trend."""
 
 
 class Modes(NamedTuple):
@@ -94,8 +94,7 @@ def sample_bins(density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def find_modes(spectra: np.ndarray, rows: np.ndarray, amplitude: float) -> Modes:
     """Modes of shapes with Fourier data `spectra` (bins, shapes), under a Gaussian prior of width `amplitude`.
 
-    `rows` (bins, 3, 6) whitens link data. The strengths span eight decades, so they come from an SVD, not from the
-    normal equations.
+    `rows` (bins, 3, 6) whitens link data.
     """
     count = spectra.shape[1]
     # Many shapes lie outside the band, and dropping them first makes the large factorisation much cheaper.
@@ -103,41 +102,50 @@ def find_modes(spectra: np.ndarray, rows: np.ndarray, amplitude: float) -> Modes
     _, strengths, inside = scipy.linalg.svd(np.vstack([seen.real, seen.imag]), full_matrices=False)
     inside = amplitude * inside[strengths >= min(0.01, strengths[0])].T
     design = ((spectra @ inside)[:, None, :, None] * rows[:, :, None, :]).reshape(-1, 6 * inside.shape[1])
+    combinations, own = unit_modes(design)
+    # Padding keeps the arrays' shapes, and so the compiled code, the same for similar data.
+    padded = 6 * min(count, 64 * math.ceil(inside.shape[1] / 64))
+    shapes, stiffness = np.zeros((count, 6, padded)), np.ones(padded)
+    stiffness[: len(own)] = own
+    shapes[:, :, : len(own)] = np.tensordot(inside, combinations.reshape(-1, 6, len(own)), 1)
+    return Modes(shapes, stiffness)
+
+
+def unit_modes(design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The combinations of a complex design's columns that have unit curvature under a unit prior, and their stiffness.
+
+    The strengths span eight decades, so they come from an SVD, not from the normal equations.
+    """
     # This recursive QR is several times faster on a tall matrix than NumPy's.
     tall = np.vstack([design.real, design.imag])
     triangle = np.triu(scipy.linalg.lapack.dgeqrt(min(32, *tall.shape), tall)[0][: tall.shape[1]])
     _, values, vectors = scipy.linalg.svd(triangle, full_matrices=False)
-    # Padding keeps the arrays' shapes, and so the compiled code, the same for similar data.
-    padded = 6 * min(count, 64 * math.ceil(inside.shape[1] / 64))
-    shapes, stiffness = np.zeros((count, 6, padded)), np.ones(padded)
-    stiffness[: len(values)] = 1 / (1 + values**2)
-    shapes[:, :, : len(values)] = np.tensordot(inside, (vectors.T / np.hypot(1, values)).reshape(-1, 6, len(values)), 1)
-    return Modes(shapes, stiffness)
+    return vectors.T / np.hypot(1, values), 1 / (1 + values**2)
 
 
-def hole_increments(width: int, margin: int) -> np.ndarray:
-    """(samples, shapes): each sample of a hole alone, and a small jump that takes up the leakage from below the band."""
+def hole_increments(width: int, margin: int, jump: float) -> np.ndarray:
+    """(samples, shapes): each sample of a hole alone, and a jump in its middle."""
     outside = np.maximum(np.abs(np.arange(width) - (width - 2) / 2) - (width / 2 - 1 - margin), 0) / margin
     increments = (np.eye(width) - np.eye(width, k=-1)) * np.exp(-_TAPER * outside**2)
-    increments[:, -1] = _JUMP * (np.arange(width) == width // 2)
+    increments[:, -1] = jump * (np.arange(width) == width // 2)
     return increments
 
 
-def hole_spectra(cycles: np.ndarray, first: int, width: int, margin: int) -> np.ndarray:
+def hole_spectra(cycles: np.ndarray, first: int, width: int, margin: int, jump: float) -> np.ndarray:
     """(bins, shapes): the DFT of a hole's shapes, at frequencies in cycles per sample, if it starts at sample `first`."""
     phasors = np.exp(-2j * np.pi * np.outer(cycles, np.arange(width)))
     shift = np.exp(-2j * np.pi * (cycles * first % 1)) / -np.expm1(-2j * np.pi * cycles)
-    return phasors @ hole_increments(width, margin) * shift[:, None]
+    return phasors @ hole_increments(width, margin, jump) * shift[:, None]
 
 
 def hole_modes(
-    cycles: np.ndarray, width: int, margin: int, rows: np.ndarray, amplitude: float
+    cycles: np.ndarray, width: int, margin: int, jump: float, rows: np.ndarray, amplitude: float
 ) -> tuple[Modes, np.ndarray]:
     """Modes of a hole of `width` samples from sample 0 on, and their (bins, 3, modes) whitened spectra.
 
     The arguments are those of `hole_spectra` and `find_modes`.
     """
-    spectra = hole_spectra(cycles, 0, width, margin)
+    spectra = hole_spectra(cycles, 0, width, margin, jump)
     modes = find_modes(spectra, rows, amplitude)
     streams = rows @ np.tensordot(spectra, modes.shapes, 1)
-    return modes._replace(shapes=np.tensordot(hole_increments(width, margin), modes.shapes, 1)), streams
+    return modes._replace(shapes=np.tensordot(hole_increments(width, margin, jump), modes.shapes, 1)), streams

@@ -1,5 +1,6 @@
 """The least-squares fit of the holes and trends, by conjugate gradients."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -7,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
+from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.linalg.fused import materialise_linear
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.linalg.short_dft import ShortDFT
 from pci_jax.streams.holes import Holes
 from pci_jax.streams.preconditioner import Preconditioner
+from pci_jax.streams.stretch_trends import StretchTrends
 from pci_jax.streams.trends import Trends
 
 Amounts = list[Array]
@@ -34,6 +37,15 @@ class _Descent(NamedTuple):
     steps: Array | int
 
 
+class Coupling(NamedTuple):
+    """What holes and trends share, which makes the holes' preconditioner one of both."""
+
+    responses: tuple[Array | np.ndarray, ...]
+    """(trend modes, holes, modes) for each width of hole: how much of each trend's mode the holes take up."""
+    inverse: Array | np.ndarray
+    """Of the curvature that the trends have left."""
+
+
 @pytree
 class Inpainter:
     """Finds the inpainting that leaves the least whitened power in the links."""
@@ -42,26 +54,33 @@ class Inpainter:
     """Three whitened rows that cancel the lasers."""
     holes: tuple[Holes, ...]
     preconditioner: Preconditioner | None
-    trends: Trends | None
+    trends: Trends | StretchTrends | None
     integrator: Complex[Array | np.ndarray, " bins"]
     """From the DFT of a series' increments to its Fourier data. Inpaintings are increments, so they can end in a jump."""
     shortcut: ShortDFT | None
     """Stands in for the FFT if all holes lie where the record's ends meet. Their samples then count from its first."""
     samples: int = static()
+    coupling: Coupling | None = None
+
+    def coupled(self) -> "Inpainter":
+        """With the `coupling` measured, which takes one step's time for each of the trends' modes."""
+        *responses, curvature = jax.device_get(_trend_responses(self))
+        values, axes = np.linalg.eigh(curvature)
+        # The holes' preconditioner is good to about a per cent, and so is what they leave.
+        inverse = (axes / np.maximum(values, 0.01)) @ axes.T
+        return replace(self, coupling=jax.device_put(Coupling(tuple(responses), inverse)))
 
     def empty(self) -> Amounts:
         """No inpainting."""
         amounts = [jnp.zeros((len(holes.samples), len(holes.modes.stiffness))) for holes in self.holes]
-        return amounts + ([] if self.trends is None else [jnp.zeros((1, len(self.trends.modes.stiffness)))])
+        return amounts + ([] if self.trends is None else [jnp.zeros_like(self.trends.stiffness)])
 
     def spread(self, amounts: Amounts) -> Complex[Array, "6 bins"]:
         """Fourier data of an inpainting."""
         size = self.samples if self.shortcut is None else len(self.shortcut.taylor)
         increments, polynomials = jnp.zeros((6, size)), jnp.zeros(())
         if self.trends is not None:
-            coefficients, ends = jnp.split((self.trends.modes.shapes @ amounts[-1][0]).T, [len(self.trends.spectra)], 1)
-            increments = increments.at[:, self.trends.ends].add(ends)
-            polynomials = _real_product(coefficients, self.trends.spectra)
+            increments, polynomials = self.trends.spread(amounts[-1], size)
         for holes, amount in zip(self.holes, amounts, strict=False):
             increments = increments.at[:, holes.samples].add(jnp.einsum("wlm,hm->lhw", holes.modes.shapes, amount))
         bins = len(self.integrator)
@@ -97,8 +116,8 @@ class Inpainter:
         )
 
     def _stiffness(self) -> list[Array]:
-        modes = [holes.modes for holes in self.holes] + ([] if self.trends is None else [self.trends.modes])
-        return [jnp.asarray(mode.stiffness)[None] for mode in modes]
+        stiffness = [jnp.asarray(holes.modes.stiffness)[None] for holes in self.holes]
+        return stiffness + ([] if self.trends is None else [jnp.asarray(self.trends.stiffness)])
 
     def _gradient(self, residual: Array, amounts: Amounts) -> Amounts:
         """Of half the misfit. The transpose of `spread` is written out because JAX's goes through a complex FFT."""
@@ -110,11 +129,18 @@ class Inpainter:
         else:
             series = self.shortcut.transpose(spectra)
         pulls = [jnp.einsum("wlm,lhw->hm", holes.modes.shapes, series[:, holes.samples]) for holes in self.holes]
-        if self.trends is not None:
-            polynomials = self.trends.spectra @ jnp.concatenate([spectra.real, spectra.imag], 1).T
-            parts = jnp.concatenate([polynomials, series[:, self.trends.ends].T])
-            pulls.append(jnp.einsum("klm,kl->m", self.trends.modes.shapes, parts)[None])
+        pulls += [] if self.trends is None else [self.trends.pull(spectra, series)]
         return [pull + stiff * now for pull, stiff, now in zip(pulls, self._stiffness(), amounts, strict=True)]
+
+    def _precondition(self, gradient: Amounts) -> Amounts:
+        step = gradient if self.preconditioner is None else self.preconditioner.precondition(gradient)
+        if self.coupling is None:
+            return step
+        responses, inverse = self.coupling
+        taken = sum(jnp.tensordot(response, part, 2) for response, part in zip(responses, gradient, strict=False))
+        trends = inverse @ (gradient[-1].ravel() - taken)
+        holes = [part - jnp.tensordot(trends, response, 1) for response, part in zip(responses, step, strict=False)]
+        return [*holes, trends.reshape(gradient[-1].shape)]
 
     def _descend(
         self, residual: Array, amounts: Amounts, offset: Amounts, gradient: Amounts, tolerance: float | None
@@ -123,8 +149,7 @@ class Inpainter:
 
         Each gradient comes from the residual, not from the last gradient, so that its rounding error falls with it.
         """
-        precondition = list if self.preconditioner is None else self.preconditioner.precondition
-        first = precondition(gradient)
+        first = self._precondition(gradient)
         slope = _dot(gradient, first)
         goal = _ROUGH**2 * slope if tolerance is None else tolerance**2
 
@@ -134,7 +159,7 @@ class Inpainter:
             length = _dot(last.gradient, last.direction) / (jnp.vdot(change, change).real + prior)
             step, residual = _add(last.step, length, last.direction), last.residual - length * change
             gradient = _add(offset, 1.0, self._gradient(residual, _add(amounts, -1.0, step)))
-            newton = precondition(gradient)
+            newton = self._precondition(gradient)
             slope = _dot(gradient, newton)
             direction = _add(newton, slope / last.slope, last.direction)
             return _Descent(step, residual, gradient, direction, slope, last.steps + 1)
@@ -147,9 +172,19 @@ class Inpainter:
         return jax.lax.while_loop(unfinished, improve, _Descent(self.empty(), residual, gradient, first, slope, 0)).step
 
 
-def _real_product(coefficients: Array, spectra: Array | np.ndarray) -> Array:
-    """Real coefficients times `Trends.spectra`, as complex numbers."""
-    return jax.lax.complex(*jnp.split(coefficients @ spectra, 2, 1))
+@setup_jit
+def _trend_responses(inpainter: Inpainter) -> list[Array]:
+    """`Coupling.responses`, and then the curvature that the trends have left."""
+    *holes, trends = inpainter.empty()
+
+    def column(mode: Array) -> tuple[Amounts, Amounts]:
+        amounts = [*holes, mode.reshape(trends.shape)]
+        gradient = inpainter._gradient(inpainter.whiten(inpainter.spread(amounts)), amounts)
+        return gradient, inpainter._precondition(gradient)[:-1]
+
+    (*pulls, curvature), responses = jax.lax.map(column, jnp.eye(trends.size))
+    taken = sum(jnp.einsum("ahm,bhm->ab", pull, response) for pull, response in zip(pulls, responses, strict=True))
+    return [*responses, curvature.reshape(trends.size, -1) - taken]
 
 
 def _dot(left: Amounts, right: Amounts) -> Array:

@@ -23,20 +23,24 @@ from pci_jax.linalg.short_dft import short_dft
 from pci_jax.projection.mixing import laser_gram
 from pci_jax.projection.one_bin import loop_noise, whitened_rows
 from pci_jax.projection.subsets import leading_rows, restricted_rows
+from pci_jax.streams.breaks import trend_bounds
 from pci_jax.streams.coverage import choose_link_sets, present_samples
-from pci_jax.streams.holes import Holes, hole_modes, missing_runs, place_holes, sample_bins
+from pci_jax.streams.holes import FREE_JUMP, SMALL_JUMP, Holes, hole_modes, missing_runs, place_holes, sample_bins
 from pci_jax.streams.inpainter import Inpainter, Weights
 from pci_jax.streams.linearised import counted_share
 from pci_jax.streams.links import InpaintedLinks, link_spectra, no_estimates
 from pci_jax.streams.plain import plain_mixing
 from pci_jax.streams.preconditioner import precondition_holes
 from pci_jax.streams.splice import Splice
+from pci_jax.streams.stretch_trends import find_stretch_trends, laser_free_patterns
 from pci_jax.streams.trends import find_trends, trend_spectra
 
 GUARD = 1.7
 """The holes are fitted up to this multiple of the band's top, with fading weights."""
 _MARGIN = 2.0
 """A hole reaches this many periods of the guard band's width beyond the edge and its delayed copy."""
+_MOST_COUPLED = 200
+"""With more modes of the trends, measuring what they share with the holes takes longer than the steps that it saves."""
 _SLACK = 2e-5
 """Seconds that the delays may move before the Taylor series runs short."""
 
@@ -120,7 +124,9 @@ def _inpaint_set(
     amplitude = 3 * float(
         np.sqrt(np.mean(measurement.links[np.flatnonzero(present)[:: 1 + size // 50_000]][:, used] ** 2, 0).max())
     )
-    inpainter, counted = _inpainter(measurement, present, places, plan, weights, turning, amplitude)
+    inpainter, counted = _inpainter(
+        measurement, present, places, plan, weights, turning, amplitude, laser_free_patterns(delays[0], used)
+    )
     links = InpaintedLinks(
         frequencies=jax.device_put(frequencies),
         direct=jax.device_put(direct),
@@ -149,11 +155,12 @@ def _inpainter(
     weights: Weights,
     turning: np.ndarray,
     amplitude: float,
+    patterns: np.ndarray,
 ) -> tuple[Inpainter, np.ndarray]:
     """The fit of the holes at `places`, and the samples that still count in the band.
 
     `turning` is how fast the weights change at each bin, per hertz. The modes come from a sample of the bins that
-    follows it. `amplitude` is the width of the holes' prior.
+    follows it. `amplitude` is the width of the holes' prior, and the trends have one of the `patterns` for each stream.
     """
     size, dt, margin, degree = len(present), measurement.dt, plan.margin, plan.degree
     last = int(plan.top * size * dt)
@@ -164,30 +171,35 @@ def _inpainter(
     scale = fourier_scale(size, dt)
     sampled = np.array([[np.asarray(entry)[bins] for entry in row] for row in weights])
     rows = np.moveaxis(sampled * scale * np.sqrt(counts), -1, 0)
-    stream_count = np.count_nonzero(sampled.any(axis=(0, 2))) - 3
+    # A polynomial runs on through a gap that one hole covers.
+    bridged, bounds = present.copy(), trend_bounds(measurement)
+    for start, stop in missing_runs(present)[1:] if degree else ():
+        bridged[start:stop] = any(((place[:, 0] <= start) & (place[:, -1] >= stop)).any() for place in places)
+    in_stretches = degree and (len(bounds) > 2 or len(missing_runs(bridged)) > 1)
+    jump = FREE_JUMP if in_stretches else SMALL_JUMP
+
     ends: list[np.ndarray] = []
     holes, streams, counted = [], [], present.copy()
     for place in places:
-        modes, spectra = hole_modes(bins / size, place.shape[1], margin, rows, amplitude)
-        joins = np.isin(place, np.flatnonzero(present)[[0, -1]]).any(axis=1) & measurement.detrended
+        modes, spectra = hole_modes(bins / size, place.shape[1], margin, jump, rows, amplitude)
+        joins = np.isin(place, np.flatnonzero(present)[[0, -1]]).any(axis=1) & bool(degree and not in_stretches)
         ends += list(place[joins])
         if not joins.all():
             holes.append(Holes(place[~joins], modes))
             streams.append(spectra)
         # A complex stream on `last` bins has 2 × last degrees of freedom, spread evenly over the samples.
-        lost = round(np.sum(np.abs(spectra[bins <= last]) ** 2) / (2 * stream_count * last) * size)
+        lost = round(np.sum(np.abs(spectra[bins <= last]) ** 2) / (2 * patterns.shape[1] * last) * size)
         counted[(place[:, place.shape[1] // 2, None] + np.arange(lost) - lost // 2) % size] = False
-
-    trends = None
-    if measurement.detrended:
-        # A polynomial runs on through a gap that one hole covers. Its edges there would nearly repeat that hole's modes.
-        bridged = present.copy()
-        for start, stop in missing_runs(present)[1:]:
-            bridged[start:stop] = any(((place[:, 0] <= start) & (place[:, -1] >= stop)).any() for place in places)
-        trends = find_trends(trend_spectra(bridged, degree, len(turning)), ends, size, margin, bins, rows, amplitude)
 
     integrator = np.append(0, scale / 2 * (1 - 1j / np.tan(np.pi * every / size)))
     preconditioner = precondition_holes(holes, streams, bins, counts, size)
+    if in_stretches:
+        stretches = find_stretch_trends(bridged, bounds, degree, patterns, np.array(weights) * integrator, amplitude)
+        inpainter = jax.device_put(Inpainter(weights, tuple(holes), preconditioner, stretches, integrator, None, size))
+        return inpainter.coupled() if stretches.stiffness.size <= _MOST_COUPLED else inpainter, counted
+    trends = None
+    if degree:
+        trends = find_trends(trend_spectra(bridged, degree, len(turning)), ends, size, margin, bins, rows, amplitude)
     around = (np.concatenate([place.ravel() for place in places]) + size // 2) % size - size // 2
     first = int(around.min())
     if (shortcut := short_dft(first, int(np.ptp(around)) + 1, size, len(turning))) is not None:

@@ -22,8 +22,6 @@ from pci_jax.instrument.measurement import Measurement
 from pci_jax.linalg.fused import cis_pi, materialise
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.projection.mixing import fit_lasers
-from pci_jax.streams.coverage import longest_stretch as longest_stretch
-from pci_jax.streams.coverage import present_samples as present_samples
 from pci_jax.streams.inpainter import Amounts, Inpainter
 
 

@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 import scipy.linalg
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
 from pci_jax.instrument.course import record_position
-from pci_jax.streams.holes import Modes, find_modes, hole_increments, hole_spectra
+from pci_jax.streams.holes import SMALL_JUMP, Modes, find_modes, hole_increments, hole_spectra
 
 
 class Trends(NamedTuple):
@@ -20,6 +22,23 @@ class Trends(NamedTuple):
     ends: Int[Array | np.ndarray, " end_samples"]
     modes: Modes
     """Of the polynomials, then of the increments at `ends`."""
+
+    @property
+    def stiffness(self) -> Float[Array | np.ndarray, "1 modes"]:
+        """That of the modes."""
+        return self.modes.stiffness[None]
+
+    def spread(self, amounts: Float[Array, "1 modes"], size: int) -> tuple[Float[Array, "6 samples"], Array]:
+        """The links' increments in two parts: on `size` samples, and as a DFT."""
+        coefficients, ends = jnp.split((self.modes.shapes @ amounts[0]).T, [len(self.spectra)], 1)
+        return jnp.zeros((6, size)).at[:, self.ends].add(ends), jax.lax.complex(
+            *jnp.split(coefficients @ self.spectra, 2, 1)
+        )
+
+    def pull(self, spectra: Complex[Array, "6 bins"], series: Float[Array, "6 samples"]) -> Float[Array, "1 modes"]:
+        """The transpose of `spread`."""
+        polynomials = self.spectra @ jnp.concatenate([spectra.real, spectra.imag], 1).T
+        return jnp.einsum("klm,kl->m", self.modes.shapes, jnp.concatenate([polynomials, series[:, self.ends].T]))[None]
 
 
 def trend_spectra(present: np.ndarray, degree: int, bins: int) -> np.ndarray:
@@ -46,9 +65,11 @@ def find_trends(
     """The joint modes of the polynomials and of the holes on the samples `ends`, from `rows` on some `bins`."""
     cycles = bins / size
     parts = [spectra[:, bins].T / -np.expm1(-2j * np.pi * cycles)[:, None]]
-    parts += [hole_spectra(cycles, int(hole[0]), len(hole), margin) for hole in ends]
+    parts += [hole_spectra(cycles, int(hole[0]), len(hole), margin, SMALL_JUMP) for hole in ends]
     modes = find_modes(np.hstack(parts), rows, amplitude)
-    increments = scipy.linalg.block_diag(np.eye(len(spectra)), *(hole_increments(len(hole), margin) for hole in ends))
+    increments = scipy.linalg.block_diag(
+        np.eye(len(spectra)), *(hole_increments(len(hole), margin, SMALL_JUMP) for hole in ends)
+    )
     return Trends(
         np.hstack([spectra.real, spectra.imag]),
         np.concatenate(ends),

@@ -5,24 +5,34 @@ by their importance weights, and among itself and points near it. Both moves lea
 the mixture is. It is fitted beforehand, so nothing adapts.
 """
 
+import logging
 from functools import partial
 
 import jax
 import numpy as np
+import scipy.linalg
 from jaxtyping import Array, Float
 
 from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.errors import InputError
 from pci_jax.noise.model import State
 from pci_jax.posterior.posterior import Posterior
-from pci_jax.samplers.chains import STATISTICS, STRETCH, Checkpoint, Draws, Sampler
+from pci_jax.samplers.chains import STRETCH, Checkpoint, Draws, Sampler
 from pci_jax.samplers.progress import Progress
 from pci_jax.samplers.stretches import run_stretches
 from pci_jax.search.mixture import Mixture, Points
 
 TRIES = 64
+_SCALE = "frame/scale"
+"""The earliest checkpoints lack it."""
+_ROUNDING, _MOST_MISMATCH = 1e-6, 2.0
+"""Nats between a checkpoint's log-densities and this posterior's. The second is a tenth of the scale, as for NUTS."""
+_MOST_NOISE_SHIFT = 0.5
+"""σ, rms."""
 _Chains = tuple[int, Points, Draws]
 """The number of sweeps made, the positions and the states."""
+
+_log = logging.getLogger(__name__)
 
 
 def log_densities(posterior: Posterior, state: State, positions: Points) -> Float[np.ndarray, " points"]:
@@ -39,7 +49,7 @@ def run_tries(
         raise InputError(
             "a posterior with several modes is sampled in float64 on one device; drop float32 and the mesh"
         )
-    progress = _resumed(checkpoint, posterior, sampler)
+    progress = _resumed(checkpoint, posterior, mixture, sampler)
     if progress is None:
         states = {name: np.stack([value] * sampler.chains) for name, value in posterior.initial_state().items()}
         progress = Progress((0, _starts(np.random.default_rng(seed), posterior, mixture, sampler.chains), states), ())
@@ -56,7 +66,8 @@ def run_tries(
 
     def save(progress: Progress) -> None:
         if checkpoint is not None:
-            checkpoint.save({f"draws/{name}": value for name, value in progress.draws.items()})
+            draws = {f"draws/{name}": value for name, value in progress.draws.items()}
+            checkpoint.save(draws | {_SCALE: np.asarray(posterior.scale)})
 
     return run_stretches(advance, progress, save, sampler.warmup, sampler.draws, sampler.progress)
 
@@ -112,14 +123,54 @@ def _starts(rng: np.random.Generator, posterior: Posterior, mixture: Mixture, ch
     return np.array(chosen)
 
 
-def _resumed(checkpoint: Checkpoint | None, posterior: Posterior, sampler: Sampler) -> Progress | None:
+def _resumed(
+    checkpoint: Checkpoint | None, posterior: Posterior, mixture: Mixture, sampler: Sampler
+) -> Progress | None:
+    """The stored chains, if they are this posterior's.
+
+    Positions count in the scale of the exploration's particles, which rounding errors on another machine reshuffle.
+    """
     if checkpoint is None or (saved := checkpoint.load()) is None:
         return None
-    draws = {name.removeprefix("draws/"): value for name, value in saved.items()}
-    if np.shape(draws.get("position", ()))[::2] != (sampler.chains, len(posterior.mode)):
-        raise InputError("the checkpoint comes from another fit; start afresh with --overwrite")
-    states = {name: value[:, -1] for name, value in draws.items() if name not in STATISTICS}
-    return Progress((draws["position"].shape[1], states.pop("position"), states), (draws,))
+    draws = {name.removeprefix("draws/"): value for name, value in saved.items() if name != _SCALE}
+    like, scale = posterior.initial_state(), np.asarray(posterior.scale)
+    for name, value in ({"position": posterior.mode, "energy": posterior.mode[0]} | like).items():
+        if name not in draws or draws[name][:, -1].shape != (sampler.chains, *np.shape(value)):
+            raise InputError("the checkpoint comes from another fit; start afresh with --overwrite")
+    if not np.array_equal(saved.get(_SCALE, scale), scale):
+        draws["position"] = draws["position"] @ scipy.linalg.solve_triangular(scale, saved[_SCALE], lower=True).T
+    positions, states = draws["position"][:, -1], {name: draws[name][:, -1] for name in like}
+    found = [
+        log_densities(posterior, {name: states[name][k] for name in like}, positions[k, None])[0]
+        for k in range(sampler.chains)
+    ]
+    mismatch = np.abs(found + draws["energy"][:, -1]).max()
+    if mismatch < _ROUNDING or _same_noise(posterior, mixture, {name: draws[name] for name in like}):
+        if mismatch < _MOST_MISMATCH:
+            return Progress((draws["position"].shape[1], positions, states), (draws,))
+        if _SCALE not in saved:
+            _log.info("the checkpoint is of this record, but lacks the scale of its draws, so those are made again")
+            return None
+    raise InputError(
+        "the checkpoint comes from other data or priors, or from a version of pci-jax whose set-up of this fit differs; "
+        "resume it with those, or start afresh with --overwrite"
+    )
+
+
+def _same_noise(posterior: Posterior, mixture: Mixture, stored: Draws) -> bool:
+    """Whether stored states are distributed like this posterior's. Those of another record lie 1.4σ away."""
+    rng, last = np.random.default_rng(0), {name: value[:, -1] for name, value in stored.items()}
+    tries = _fresh(rng, mixture, posterior.delays.size, 4 * TRIES)
+    best = tries[log_densities(posterior, posterior.initial_state(), tries).argmax()]
+    positions = np.tile(best, (len(next(iter(last.values()))), 1))
+    fresh = [quick_jit(_gibbs_steps)(posterior, seed, positions, last) for seed in rng.integers(2**63, size=200)]
+    squares = []
+    for name, value in stored.items():
+        own = np.array([state[name] for state in fresh])
+        shift, spread = np.median(value, (0, 1)) - np.median(own, (0, 1)), own.std((0, 1))
+        varied = spread > 1e-9 * spread.max()
+        squares.append((shift[varied] / spread[varied]) ** 2)
+    return bool(np.concatenate(squares).mean() < _MOST_NOISE_SHIFT**2)
 
 
 def _log_densities(posterior: Posterior, positions: Array, state: State) -> Array:

@@ -35,18 +35,20 @@ class Toy:
 
     delays: jax.Array
     mode: jax.Array
+    scale: jax.Array
+    level: float = 20.0
 
     def initial_state(self):
         return {"noise": np.ones(())}
 
     def gibbs_step(self, key, position, state):
-        return {"noise": (20 + position[0] ** 2 / 2) / jax.random.gamma(key, 20.5)}
+        return {"noise": (self.level + position[0] ** 2 / 2) / jax.random.gamma(key, 20.5)}
 
     def log_density(self, position, state):
-        return log_target(position[1:], jnp) - position[0] ** 2 / (2 * state["noise"])
+        return log_target((self.scale @ position)[1:], jnp) - (self.level + position[0] ** 2 / 2) / state["noise"]
 
 
-TOY = Toy(np.zeros(1), np.zeros(5))
+TOY = Toy(np.zeros(1), np.zeros(5), np.eye(5))
 
 
 def lopsided_mixture():
@@ -108,3 +110,24 @@ def test_a_resumed_run_is_the_same_run(tmp_path):
     np.testing.assert_array_equal(resumed["position"], whole["position"])
     with pytest.raises(pci_jax.InputError, match="another fit"):
         run_tries(TOY, mixture, 0, replace(sampler, chains=2), checkpoint)
+
+
+@pytest.mark.parametrize("with_scale", [True, False])
+def test_a_checkpoint_is_read_in_another_scale_but_not_on_other_data(with_scale, tmp_path):
+    mixture, sampler = lopsided_mixture(), pci_jax.Sampler(draws=30, warmup=20)
+    checkpoint = pci_jax.CheckpointFile(tmp_path / "checkpoint.npz", {})
+    first = run_tries(TOY, mixture, 0, sampler, checkpoint)
+    saved = {name: value for name, value in checkpoint.load().items() if with_scale or name.startswith("draws/")}
+
+    def resumed(stretch, level=TOY.level):
+        checkpoint.save(saved)
+        scale = np.diag([1, 1, 1, 1, stretch])
+        scaled = mixture._replace(ridge=mixture.ridge.in_units(scale[1:, 1:]))
+        return run_tries(replace(TOY, scale=scale, level=level), scaled, 1, sampler, checkpoint)["position"] @ scale
+
+    with pytest.raises(pci_jax.InputError, match="other data"):
+        resumed(1.0001, level=25.0)
+    np.testing.assert_allclose(resumed(1.0001), first["position"], rtol=2e-4)
+    # Without their scale, the draws would lie between the modes.
+    positions = resumed(2.0)
+    assert np.allclose(positions, first["position"]) == with_scale and log_target(positions[..., 1:]).min() > -20

@@ -1,6 +1,7 @@
 """Set up the posterior of a black-hole merger."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,13 +10,15 @@ import numpy as np
 import scipy.linalg
 
 from pci_jax.errors import InputError
+from pci_jax.fit.caveats import told
 from pci_jax.fit.convergence import describe
-from pci_jax.fit.exploration import PARTICLES, explore
+from pci_jax.fit.exploration import PARTICLES, Unsettled, explore
+from pci_jax.fit.merger_doubts import doubts, nothing_found, refusal
+from pci_jax.fit.merger_priors import branches, edge_caveats, periodic_priors, softened_priors
 from pci_jax.fit.model import Model
 from pci_jax.fit.orbits import checked_delays, source_orbits
 from pci_jax.fit.problem import Findings, Problem, check_priors, delay_problem, finished, has_bin_noise
-from pci_jax.fit.sky_modes import direction, sky_modes, weight_estimates
-from pci_jax.fit.verdict import no_source
+from pci_jax.fit.sky_modes import sky_modes, weight_estimates
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.posterior.exact import exact_residual
@@ -26,7 +29,6 @@ from pci_jax.ranging.estimate import DelayEstimate, Refine, Refit
 from pci_jax.ranging.start import orbit_course
 from pci_jax.samplers.chains import Checkpoint, Draws, Sampler
 from pci_jax.samplers.multiple_try import run_tries
-from pci_jax.search.mergers.bank import TOTAL_MASSES
 from pci_jax.search.mergers.detection import MergerSearch, find_merger, separated
 from pci_jax.search.mergers.reference import MergerBand
 from pci_jax.search.mergers.refinement import Peak
@@ -35,12 +37,18 @@ from pci_jax.search.tempering import Density
 from pci_jax.sources.mergers.coordinates import LATITUDE, LONGITUDE, NAMES, check_quadrupolar
 from pci_jax.sources.mergers.merger import MASSES, SKY, Merger, Waveform
 from pci_jax.sources.mergers.phenomd import imr_phenom_d
+from pci_jax.sources.sky import direction
 from pci_jax.streams.layout import Layout, usable_band
 
 WIDEST_BAND = (1e-4, 0.09)
 """Hz. The streams' basis turns quickly above it, and test-mass noise hides a merger below it."""
 _HOTTEST, _HOT_SNR = 0.005, 20.0
 """The least inverse temperature, and the least SNR that it must leave for the heterodyning to hold."""
+_LEAST_ACCEPTANCE = 0.01
+_STUCK = (
+    "NOT CONVERGED: a chain has hardly moved, so more draws are unlikely to help. It has found a place that the search "
+    "for the modes missed, as happens when the waveform does not match the signal."
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,18 +58,18 @@ class MergerProblem(Problem):
     search: MergerSearch
     mixture: Mixture | None = None
 
+    has_exact_chains = False
+
     def chains(self, seed: int, sampler: Sampler, checkpoint: Checkpoint | None) -> Draws:
         if self.mixture is None:
             return super().chains(seed, sampler, checkpoint)
         return run_tries(self.posterior, self.mixture, seed, sampler, checkpoint)
 
     def findings(self, chains: Draws, source: Draws, seed: int) -> Findings:
-        _, snr, threshold, peak, caveats = self.search
+        _, snr, threshold, peak, _ = self.search
         summary: dict[str, Any] = {"search": {"snr": snr, "threshold": threshold, "searched_share": 1.0}}
         if peak is None:
-            searched = f" The search covers mergers of {TOTAL_MASSES[0]:.0e} to {TOTAL_MASSES[1]:.0e} solar masses."
-            message = no_source(snr, threshold) + searched
-            return Findings(summary=summary, verdict={"source_found": False}, warnings=[message])
+            return Findings(summary=summary, verdict={"source_found": False})
         heavier = source["chirp_mass"] * (1 + source["mass_ratio"]) ** 0.2 / source["mass_ratio"] ** 0.6
         masses = {"mass_1": heavier, "mass_2": heavier * source["mass_ratio"]}
         best = direction(*(peak.reference.values[name] for name in SKY))
@@ -73,7 +81,7 @@ class MergerProblem(Problem):
             summary=summary | {"source": summary["merger"]},
             estimates=[*summary["merger"].values(), *weight_estimates(labels)],
             verdict={"source_found": True},
-            warnings=caveats,
+            warnings=[_STUCK] if chains["acceptance_rate"].mean(1).min() < _LEAST_ACCEPTANCE else [],
         )
 
 
@@ -87,7 +95,8 @@ def prepare_merger(
 ) -> Problem:
     """The posterior of the delays, the noise and the loudest merger in the record, which a search finds.
 
-    If the record holds no merger, the posterior has none, and the fit warns.
+    If the record holds no merger, the posterior has none, and the fit warns. It also warns, or refuses, if the merger
+    seems to lie beyond the prior, the searched masses or the record.
 
     Args:
         measurement: The record.
@@ -135,41 +144,39 @@ def _problem(
     quiet = estimate if peak is None else replace(estimate, point=point._replace(streams=peak.reference.quiet.streams))
     delays = finished(delay_problem(measurement, quiet, model), model)
     if peak is None:
-        return MergerProblem(delays.posterior, estimate, measurement, delays.exact, search=search)
+        caveats = told(nothing_found(search, estimate))
+        return MergerProblem(delays.posterior, estimate, measurement, delays.exact, caveats=caveats, search=search)
+    doubted = doubts(search, peak, estimate)
+    caveats += told(doubted.caveats)
+    if doubted.hopeless:
+        raise refusal(search, peak, doubted)
     band, reference = search.band, peak.reference
     unit = scipy.linalg.block_diag(np.asarray(delays.posterior.scale), np.eye(len(NAMES)))
     posterior: Posterior = replace(
         delays.posterior,
         residual=heterodyned_residual(quiet.point, reference.spline, reference.signal),
-        coordinates=reference.coordinates,
+        coordinates=replace(reference.coordinates, branches=branches(model.priors)),
         mode=jnp.pad(delays.posterior.mode, (0, len(NAMES))),
         scale=jnp.asarray(unit),
-        priors=dict(model.priors),
+        priors=periodic_priors(model.priors),
     )
-    rng = np.random.default_rng(0)
-    posterior, mixture = explore(
-        rng, posterior, *_all_sky(rng, peak), (LATITUDE, LONGITUDE), lambda points: _corrected(band, peak, points)
-    )
-    caveats += _noise_caveats(peak, np.asarray(point.band.counts), np.asarray(point.band.blocks))
+    rng, improve = np.random.default_rng(0), partial(_corrected, band, peak)
+    options: dict[str, Any] = {"softened": softened_priors(model.priors), "persevere": not doubted.beyond}
+    try:
+        # Particles that have collapsed onto a few points show in NumPy's arithmetic first.
+        with np.errstate(over="raise", invalid="raise"):
+            posterior, mixture, points = explore(
+                rng, posterior, *_all_sky(rng, peak), (LATITUDE, LONGITUDE), improve, **options
+            )
+    except (Unsettled, np.linalg.LinAlgError, FloatingPointError) as error:
+        raise refusal(search, peak, doubted) from error
+    caveats += told(edge_caveats(reference.evaluate(points[-PARTICLES:])[1], model.priors))
     frequencies = band.signal_frequencies
     padding = (0, len(point.band.links.frequencies) - len(frequencies))
     exact = exact_residual(
         point, SourceSignal(band.merger, reference.coordinates, jax.device_put(frequencies), padding)
     )
     return MergerProblem(posterior, estimate, measurement, exact, caveats=caveats, search=search, mixture=mixture)
-
-
-def _noise_caveats(peak: Peak, counts: np.ndarray, blocks: np.ndarray) -> tuple[str, ...]:
-    """The band has one Ψ, from bins that lie mostly above the merger's. That must not understate the noise under it."""
-    signal, rest = (streams[blocks == 0] for streams in (peak.reference.streams, peak.reference.quiet.streams))
-    weights, psi = np.sum(np.abs(signal) ** 2, 1), rest.T @ rest.conj() / counts[0]
-    ratio = np.sum(np.abs(np.sum(signal.conj() * rest, 1)) ** 2) / np.vdot(signal, signal @ psi.T).real
-    if ratio < 1.2 + 4 * np.linalg.norm(weights) / weights.sum():
-        return ()
-    return (
-        f"Where the merger is loud, the residual has {ratio:.2g} times its mean power over the band, so the merger's errors "
-        f"may be {ratio**0.5:.2g} times those given. Narrow --band to the merger's frequencies.",
-    )
 
 
 def _all_sky(rng: np.random.Generator, peak: Peak) -> tuple[Density, Points, float]:

@@ -1,10 +1,12 @@
 """Whole fits of a merger from LALSuite, and what `prepare_merger` refuses."""
 
 import json
+import re
 
 import numpy as np
 import pytest
 import xarray
+from numpyro.distributions import Normal, Uniform
 
 import pci_jax
 from pci_jax.cli.main import main
@@ -13,8 +15,9 @@ from pci_jax.search.mergers.detection import find_merger
 from pci_jax.streams.layout import Layout
 from studies import merger_prior
 from studies.mergers import CHECKED, judged, merger_record
+from tests.peers import START
 
-DURATION = 172_800.0
+DURATION, SHORT = 172_800.0, 43_200.0
 
 
 @pytest.mark.parametrize(
@@ -67,3 +70,50 @@ def test_the_command_writes_a_merger_or_says_that_there_is_none(found, tmp_path,
         for name in CHECKED if found else ():
             assert abs(draws[name].mean() - truth[name]) < 4 * summary["merger"][name]["sd"]
             assert summary["merger"]["chirp_mass"]["sd"] < 2e-3 * truth["chirp_mass"]
+
+
+def said(record, **model):
+    """The refusal of a record, or else its problem's caveats."""
+    try:
+        return " ".join(pci_jax.prepare_merger(record, model=pci_jax.Model(**model)).caveats)
+    except pci_jax.InputError as error:
+        return str(error)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("changes", "glitches", "message"),
+    [
+        ({"time": START + SHORT + 3600, "distance_mpc": 3e4}, False, "the record's end"),
+        ({"time": START + SHORT + 600, "distance_mpc": 2e4}, True, "the record's (start or )?end"),
+        ({"gap": 100.0}, False, r"the gap from \d+ to \d+ s"),
+        ({"mass_1": 2e6, "mass_2": 2e6 / 30, "distance_mpc": 2e4}, True, "mass ratio of 1/1[78]"),
+        ({"mass_1": 3e7, "mass_2": 1.5e7, "distance_mpc": 2e5}, True, r"1e\+05 to 1e\+07 solar masses"),
+    ],
+)
+def test_a_merger_beyond_the_fit_is_named_before_the_sampling(changes, glitches, message):
+    record, _ = merger_record(2, SHORT, 5.0, **changes)
+    assert re.search(message, said(record, glitches=glitches))
+
+
+@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_tight_priors_on_other_branches_give_a_fit():
+    record, truth = merger_record(3, SHORT, 5.0)
+    longitude, latitude = truth["ecliptic_longitude"] - 2 * np.pi, truth["ecliptic_latitude"]
+    priors = {
+        "ecliptic_longitude": Uniform(longitude - 0.02, longitude + 0.02),
+        "ecliptic_latitude": Uniform(latitude - 0.02, latitude + 0.02),
+        "polarisation": Normal(truth["polarisation"] + np.pi / 2, 0.1),
+        "phase": Normal(truth["phase"] + np.pi / 2, 0.1),
+    }
+    problem = pci_jax.prepare_merger(record, model=pci_jax.Model(priors=priors))
+    fit = pci_jax.sample(problem, sampler=pci_jax.Sampler(draws=400, warmup=20))
+    row = judged(fit, truth)
+    assert row["converged"] and max(map(abs, row["errors"].values())) < 4 and len(row["weights"]) == 1
+    assert np.abs(fit.draws["ecliptic_latitude"] - latitude).max() <= 0.02
+    for name in ("polarisation", "phase"):
+        assert np.abs(np.sin(fit.draws[name] - priors[name].loc)).max() < 0.4

@@ -13,7 +13,7 @@ from pci_jax.search.glitches.catalogue import refit_without
 from pci_jax.search.glitches.removal import find_glitches
 from pci_jax.search.glitches.survey import can_locate
 from pci_jax.search.mergers.bank import scan
-from pci_jax.search.mergers.reference import MergerBand, Values
+from pci_jax.search.mergers.reference import BeforeRecord, MergerBand, Values
 from pci_jax.search.mergers.refinement import Peak, from_template, refined
 from pci_jax.sources.mergers.merger import Merger
 
@@ -26,6 +26,10 @@ _SETTLED = 3.0
 """SNR of the change of the merger's fit below which the glitches need no new search."""
 _UNSETTLED: tuple[str, ...] = (
     "The merger's fit and the glitches' did not settle, so each may hold a part of the other.",
+)
+_OUTSIDE = (
+    "A candidate of SNR {:.0f} was passed over, since its time falls outside the record. The search is periodic in time, so "
+    "it may merge before the start or after the end."
 )
 
 _log = logging.getLogger(__name__)
@@ -49,12 +53,17 @@ def find_merger(estimate: DelayEstimate, merger: Merger) -> MergerSearch:
     narrow = estimate.point.streams[: len(band.frequencies)]
     data = np.einsum("hfs,fs->hf", band.overhead.conj(), narrow) / band.gain[None]
     candidates, threshold = scan(merger, band.frequencies, data, band.gain)
-    loudest = 0.0
+    loudest, passed = 0.0, tuple[str, ...]()
     for candidate in candidates[:_MOST_CANDIDATES]:
         if candidate.snr < 0.85 * threshold:
-            return MergerSearch(band, max(loudest, candidate.snr), threshold)
+            return MergerSearch(band, max(loudest, candidate.snr), threshold, caveats=passed)
         _log.info("fitting a candidate of SNR %.0f, %.0f s into the record", candidate.snr, candidate.elapsed)
-        peak = from_template(band, candidate)
+        try:
+            peak = from_template(band, candidate)
+        except BeforeRecord:
+            passed = passed or (_OUTSIDE.format(candidate.snr),)
+            threshold = max(threshold, _ECHO * candidate.snr)
+            continue
         snr = peak.snr / candidate.level**0.5
         if snr < _loudest_near(estimate, merger.start + candidate.elapsed):
             # Long templates that merge hours later pick up a part of that glitch too.
@@ -63,7 +72,7 @@ def find_merger(estimate: DelayEstimate, merger: Merger) -> MergerSearch:
             return MergerSearch(band, snr, threshold, peak)
         else:
             loudest = max(loudest, snr)
-    return MergerSearch(band, loudest, threshold)
+    return MergerSearch(band, loudest, threshold, caveats=passed)
 
 
 def separated(

@@ -30,6 +30,10 @@ _NEGLIGIBLE = 1e-9
 _BATCH = 144
 
 
+class BeforeRecord(InputError):
+    """A merger is over as the record starts."""
+
+
 @pytree
 class MergerNodes:
     """A merger's links at the nodes of a spline."""
@@ -110,6 +114,12 @@ class MergerBand:
         frequencies, merger = self.frequencies, self.merger
         strain, carrier, arrivals = jax.device_get(quick_jit(_on_bins)(merger, values, frequencies))
         power = np.abs(strain * self.gain) ** 2 * (arrivals > merger.start)
+        if np.count_nonzero(power) < NODES <= np.count_nonzero(strain):
+            raise BeforeRecord(
+                f"a merger whose time is {values['time'] - merger.start:.0f} s into the record leaves "
+                f"{np.count_nonzero(power)} bins after the record's start, but {NODES} are needed; give a record that "
+                "begins earlier"
+            )
         if np.count_nonzero(power) < NODES:
             raise InputError(
                 f"the band {frequencies[0]:g}–{frequencies[-1]:g} Hz holds {np.count_nonzero(power)} bins of a merger of "

@@ -83,7 +83,7 @@ def _descend(reference: Reference) -> tuple[np.ndarray, float, np.ndarray]:
         """The misfit, its gradient and its curvature, in units of the widths."""
         points = offsets[:, None] + np.vstack([0 * _DIFFERENCES, np.diag(_DIFFERENCES)])[None]
         rows = reference.evaluate(points.reshape(-1, len(origin)))[0] - target[None]
-        rows = np.nan_to_num(rows, nan=1e6).reshape(*points.shape[:2], -1).view(float)
+        rows = np.nan_to_num(rows, nan=1e6, posinf=1e6, neginf=1e6).reshape(*points.shape[:2], -1).view(float)
         slopes = (rows[:, 1:] - rows[:, :1]) * (_WIDTHS / _DIFFERENCES)[None, :, None]
         curvature = 2 * slopes @ slopes.mT + np.eye(len(origin))[None]
         return np.sum(rows[:, 0] ** 2, 1), 2 * np.einsum("sir,sr->si", slopes, rows[:, 0]), curvature

@@ -29,6 +29,8 @@ INTRINSIC = ("chirp_mass", "mass_ratio", "spin_1", "spin_2")
 NAMES = (*INTRINSIC, "distance_mpc", "inclination", "time", *SKY, "polarisation", "phase")
 LEAST_RATIO, MOST_SPIN = 1 / 18, 0.99
 """IMRPhenomD is calibrated down to this mass ratio."""
+PERIODS = {"ecliptic_longitude": 2 * np.pi, "polarisation": np.pi / 2, "phase": np.pi}
+"""A quarter turn of the polarisation equals one of the phase, so the phase depends on the polarisation's branch."""
 FACE_ON: dict[str, Any] = {"distance_mpc": 1.0, "inclination": 0.0, "phase": 0.0}
 ASYMMETRY, SPIN_DIFFERENCE, SPIN, LOG_CHIRP_MASS, TIME, LATITUDE, LONGITUDE = range(7)
 """The first coordinates. The real parts of the two amplitudes follow, and then their imaginary parts."""
@@ -55,6 +57,8 @@ class MergerCoordinates:
     """The reference's, face on."""
     meters: Complex[Array, "2 anchors 6"]
     """From the links at the anchors to the two amplitudes, in units of their noise."""
+    branches: tuple[float, float] = (0.0, 0.0)
+    """The least polarisation and the least phase that are reported."""
 
     names = NAMES
     widths = (0.3, 0.5, 0.5, 0.3, 1e3, 1.0, 1.0, 1e4, 1e4, 1e4, 1e4)
@@ -73,8 +77,8 @@ class MergerCoordinates:
         lag, turn = self._aligned(strain[:count])
         amplitudes, values["time"] = amplitudes / turn, values["time"] - lag
         angles = jnp.angle(amplitudes)
-        values["polarisation"] = jnp.mod((angles[0] - angles[1]) / 4, np.pi / 2)
-        values["phase"] = jnp.mod(angles[0] / 2 - values["polarisation"], np.pi)
+        values["polarisation"] = _folded((angles[0] - angles[1]) / 4, self.branches[0], PERIODS["polarisation"])
+        values["phase"] = _folded(angles[0] / 2 - values["polarisation"], self.branches[1], PERIODS["phase"])
         return values, matvec(self._hands(values, strain[count:], frequencies, course), amplitudes[None])
 
     def locate(self, values: Mapping[str, Any]) -> Float[Array, "... 11"]:
@@ -225,6 +229,10 @@ def frame_angles(frame: Array, latitude: Any, longitude: Any) -> tuple[Array, Ar
 def ecliptic_angles(frame: Array, latitude: Any, longitude: Any) -> dict[str, Array]:
     """The inverse of `frame_angles`, by name."""
     return dict(zip(SKY, frame_angles(frame.T, latitude, longitude), strict=True))
+
+
+def _folded(angle: Array, least: float, period: float) -> Array:
+    return least + jnp.mod(angle - least, period)
 
 
 def _inverse(matrix: Array) -> tuple[Array, Array]:

@@ -1,9 +1,14 @@
+from dataclasses import replace
+
 import numpy as np
+import pytest
 import xarray
 
 from pci_jax.fit.result import Group
 from pci_jax.fit.storable import storable
 from pci_jax.io.netcdf import netcdf_bytes
+from pci_jax.io.results import write_results
+from tests import fits
 
 
 def test_xarray_reads_back_what_it_would_have_written(tmp_path):
@@ -35,3 +40,12 @@ def test_every_name_is_kept(tmp_path):
         stored = tree["posterior"].data_vars
         assert sorted(values[0, 0] for values in stored.values()) == list(range(len(names)))
         assert (stored["df_dt"][0, 0], stored["φ"].attrs, stored["df_dt_"].attrs) == (1, {}, {"long_name": "df/dt"})
+
+
+@pytest.mark.slow
+def test_a_fit_keeps_a_parameter_with_a_slash(tmp_path):
+    fit = fits.ranging_fit()
+    values = fit.draws["delays"][..., 0]
+    write_results(tmp_path, replace(fit, draws=fit.draws | {"df/dt": values}))
+    with xarray.open_datatree(tmp_path / "posterior.nc") as tree:
+        np.testing.assert_array_equal(tree["posterior"]["df_dt"], values)

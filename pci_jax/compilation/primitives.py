@@ -42,7 +42,14 @@ def _round(x: np.ndarray, rounding_method: lax.RoundingMethod) -> np.ndarray:
 
 
 def _convert(x: np.ndarray, new_dtype: np.dtype, **_: Any) -> np.ndarray:
-    return (x if new_dtype.kind in "cb" else x.real).astype(new_dtype, copy=False)
+    x = x if new_dtype.kind in "cb" else x.real
+    converted = x.astype(new_dtype, copy=False)
+    if new_dtype.kind not in "iu" or x.dtype.kind in "biu":
+        return converted
+    # XLA saturates, and takes NaN for 0. NumPy leaves both to the processor.
+    x, limits = x.astype(float), np.iinfo(new_dtype)
+    ends = np.array([limits.min, limits.max, 0], new_dtype)
+    return np.select([x <= limits.min, x >= limits.max, np.isnan(x)], list(ends), converted)
 
 
 def _bitcast(x: np.ndarray, new_dtype: np.dtype) -> np.ndarray:
@@ -78,12 +85,14 @@ def _pad(x: np.ndarray, value: np.ndarray, padding_config: Sequence[tuple[int, i
     return padded[tuple(kept)]
 
 
-def _dot(x: np.ndarray, y: np.ndarray, dimension_numbers: Any, **_: Any) -> np.ndarray:
+def _dot(x: np.ndarray, y: np.ndarray, dimension_numbers: Any, preferred_element_type: Any, **_: Any) -> np.ndarray:
     def matrices(array: np.ndarray, summed: Sequence[int], batch: Sequence[int]) -> tuple[np.ndarray, list[int]]:
         free = [axis for axis in range(array.ndim) if axis not in (*summed, *batch)]
         sizes = [[array.shape[axis] for axis in axes] for axes in (batch, free, summed)]
         return array.transpose(*batch, *free, *summed).reshape([math.prod(part) for part in sizes]), sizes[1]
 
+    if preferred_element_type is not None:
+        x, y = (operand.astype(preferred_element_type, copy=False) for operand in (x, y))
     (x_summed, y_summed), (x_batch, y_batch) = dimension_numbers
     (left, rows), (right, columns) = matrices(x, x_summed, x_batch), matrices(y, y_summed, y_batch)
     return (left @ right.swapaxes(1, 2)).reshape([*(x.shape[axis] for axis in x_batch), *rows, *columns])

@@ -103,6 +103,8 @@ def _dtype(variable: Any) -> np.dtype:
 def _translate(equation: JaxprEqn) -> tuple[Callable[..., Any], int]:
     """An equation's function, and how many NumPy calls that makes. A `while` counts as one turn."""
     name, params = equation.primitive.name, equation.params
+    if (name == "scatter" and params.get("update_jaxpr") is not None) or params.get("out_dtype") is not None:
+        raise Unsuited(f"{name} with a function or a precision of its own")
     if name in PRIMITIVES:
         return partial(PRIMITIVES[name], **params), 1
     try:

@@ -49,6 +49,14 @@ PROGRAMS = {
         lax.select_n(i % 3, *x[:3, 0]),
         fused.materialise(x),
     ),
+    "casts": lambda x, i: [
+        (jnp.array([jnp.inf, -jnp.inf, jnp.nan, 1e30, -300.0, 2.5]) * (i != 1)).astype(kind)
+        for kind in (np.int8, np.uint8, np.int32, np.int64, np.uint64)
+    ],
+    "widened": lambda x, i: (
+        jnp.dot((13 * i).astype(np.int8), (13 * i).astype(np.int8), preferred_element_type=np.int32),
+        jnp.dot(x.astype(np.float32), x[0, 0].astype(np.float32), preferred_element_type=np.float64),
+    ),
     "derivatives": lambda x, i: jax.grad(lambda x: jnp.sum(fused.sinc(x[:, i]) ** 2))(x),
 }
 
@@ -77,6 +85,12 @@ def test_only_large_or_unknown_programs_are_compiled(function, size, compiled, c
         result = setup_jit(function)(np.zeros(size))
     assert any(record.message.startswith("Compiling") for record in caplog.records) == compiled
     np.testing.assert_array_equal(result, 1)
+
+
+def test_an_update_by_a_function_is_applied():
+    np.testing.assert_array_equal(
+        setup_jit(lambda x: x.at[1:3].apply(jnp.sqrt))(np.arange(1.0, 6) ** 2), [1, 2, 3, 16, 25]
+    )
 
 
 def test_it_can_be_transformed():

@@ -41,7 +41,7 @@ def write_measurement(
         "noise": _json(measurement.noise._asdict()),
         "notes": _json(measurement.notes),
         "truth": None if truth is None else _json(dict(truth)),
-    } | {name: getattr(measurement, name) for name in ("dt", *SCALARS)}
+    } | {name: getattr(measurement, name) for name in ("dt", "breaks", *SCALARS)}
     # HDF5 does not survive a full disk, so the file is built in memory and written as plain bytes.
     with h5py.File(content := io.BytesIO(), "w") as file:
         file.attrs.update({name: value for name, value in attributes.items() if value is not None})

@@ -92,11 +92,11 @@ def test_noise_shapes_and_clocks_come_back(tmp_path):
         readout_knee=0.01, acceleration_knees=(1e-3, 1e-2, 1e-4), gains=np.arange(1.0, 21).reshape(2, 10)
     )
     for epoch in (None, 0.0):
-        written = dataclasses.replace(full(), noise=noise, clocks=Clocks(proper_epoch=epoch))
+        written = dataclasses.replace(full(), noise=noise, breaks=(200.0,), clocks=Clocks(proper_epoch=epoch))
         write_measurement(tmp_path / "m.h5", written, overwrite=True)
         record = read_measurement(tmp_path / "m.h5")
         jax.tree.map(np.testing.assert_array_equal, record.noise, noise)
-        assert record.clocks.proper_epoch == epoch
+        assert (record.clocks.proper_epoch, record.breaks) == (epoch, (200.0,))
 
 
 def test_format_2_still_opens(tmp_path):

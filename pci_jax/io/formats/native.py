@@ -19,7 +19,7 @@ from pci_jax.io.record import WIDTHS, WORKING_SIZE, Record, check_finite, check_
 
 FORMAT = "pci-jax measurement"
 FORMAT_VERSION = 3
-"""Version 2 adds what flight data need, and 3 the noises' shapes and `proper_epoch`. Older files are read as they are."""
+"""Version 2 adds what flight data need, and 3 the noises' shapes, `proper_epoch` and `breaks`. Older ones still open."""
 ARRAYS = (*WIDTHS, "pseudoranges", "pseudorange_times")
 SCALARS = ("t0", "warm_up", "time_lag", "max_frequency", "detrended", "pseudorange_period")
 CLOCK_SCALARS = ("correlation_sd", "noisy", "drifting", "proper_epoch")
@@ -62,6 +62,7 @@ def _fields(file: h5py.File, size: int, dt: float) -> dict[str, Any]:
     }
     fields["noise"] = NoiseLevels(**noise)
     fields["notes"] = tuple(json.loads(file.attrs["notes"]))
+    fields["breaks"] = tuple(np.asarray(file.attrs.get("breaks", ()), float).tolist())
     ranges = file.get("pseudoranges")
     if size > WORKING_SIZE and "pseudorange_times" not in file and getattr(ranges, "shape", None) == (size, 6):
         fields |= thin_pseudoranges(lambda start, stop: ranges[start:stop], size, dt, fields["t0"], fields["warm_up"])

@@ -26,6 +26,12 @@ _MOST_PULSES = 3
 _MOST_CROWDED = 5
 """The same for all glitches within a few delays of each other."""
 _MOST_ADDED = 10
+_WEAKEST_START = 0.6
+"""Of the loudest trigger's SNR."""
+
+
+def _loudest(found: list[tuple[float, Template]]) -> list[Pulse]:
+    return [start.pulse for snr, start in found if snr >= _WEAKEST_START * found[0][0]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +79,7 @@ class Event:
         """Templates for what some pulses leave, if that stands out."""
         found, floor = triggers(self.window, self._without(pulses), self.bank), self._floor(pulses)
         stands_out = any(snr > max(0.9 * start.threshold, floor) for snr, start in found)
-        return [start.pulse for _, start in found] if stands_out else []
+        return _loudest(found) if stands_out else []
 
     def _next_pulse(self, pulses: Sequence[Pulse]) -> Pulse | None:
         if not (starts := self._starts(pulses)):
@@ -84,7 +90,7 @@ class Event:
     def _replacement(self, others: Sequence[Pulse]) -> list[Pulse]:
         """The best pulse for what the others leave, if there is any."""
         rest = self._without(others)
-        starts = [start.pulse for _, start in triggers(self.window, rest, self.bank)]
+        starts = _loudest(triggers(self.window, rest, self.bank))
         return [best_pulse(self.window, rest, starts)] if starts else []
 
     def _refitted(self, pulses: Sequence[Pulse]) -> list[Pulse]:

@@ -34,7 +34,12 @@ class NullStreams:
         self._nulls = np.empty((len(middle), len(directions), 3), complex)
         patterns, lags, spans = _antenna(directions, response.delays)
         for nulls, k in zip(self._nulls, middle, strict=True):
-            transfer = np.sinc(frequencies[k] * spans) * np.exp(-2j * np.pi * frequencies[k] * lags)
+            # In single precision, which is far finer than the directions, sines take a tenth of the time.
+            lengths, angles = (
+                (frequencies[k] * spans).astype(np.float32),
+                (2 * np.pi * frequencies[k] * lags).astype(np.float32),
+            )
+            transfer = np.sinc(lengths) * (np.cos(angles) - 1j * np.sin(angles))
             waves = (patterns * transfer[None]) @ response.rows[..., k]
             normal = np.cross(*waves)
             # With four links, both polarisations lie in the one stream, and their product is only rounding.

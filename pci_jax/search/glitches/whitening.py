@@ -21,6 +21,7 @@ _LINE = 10.0
 """Power of a bin, over the median of its neighbours, from which it is left out as a binary's."""
 _QUIETEST = 0.01
 """Of the nominal noise power. Below this the streams show the fit's own tolerances, which are no glitches."""
+_FEWEST_BINS = 6
 _KEPT = 0.99
 """The share of Gaussian noise's samples that count in its estimate."""
 
@@ -146,15 +147,39 @@ def _whiteners(streams: np.ndarray, frequencies: np.ndarray, counted: np.ndarray
         roots.append((axes / np.sqrt(np.maximum(values, _QUIETEST))[None]) @ axes.conj().T)
     knots = [np.log(part).mean() for part in np.split(frequencies, edges)]
     entries = np.reshape(roots, (-1, 9)).T
-    return np.array([np.interp(np.log(frequencies), knots, entry) for entry in entries]).reshape(3, 3, -1)
+    whiteners = np.array([np.interp(np.log(frequencies), knots, entry) for entry in entries]).reshape(3, 3, -1)
+    if np.linalg.eigvalsh(roots[0])[0] < 0.99:
+        first = slice(edges[0] if len(edges) else None)
+        white = np.einsum("stf,tf->sf", whiteners[..., first], streams[:, first])
+        whiteners[..., first] /= _lowest_levels(white, frequencies[first], counted)[None, None]
+    return whiteners
+
+
+def _lowest_levels(streams: np.ndarray, frequencies: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """(bins,): the amplitude of the noise, if above 1, in octaves that have too few bins for a Ψ of their own.
+
+    Noise that is off its nominal level is often off its shape too, and most of all at the lowest frequencies.
+    """
+    octaves = np.log2(frequencies[-1] / frequencies[0])
+    edges = np.searchsorted(frequencies, frequencies[-1] / 2.0 ** np.arange(round(octaves) - 1, 0, -1))
+    if not len(edges := edges[edges >= _FEWEST_BINS]):
+        return np.ones(len(frequencies))
+    powers = [np.median(np.sum(np.abs(_in_time(part, counted)) ** 2, 0)) for part in np.split(streams, edges, axis=1)]
+    knots = [np.log(part).mean() for part in np.split(frequencies, edges)]
+    return np.sqrt(np.maximum(np.interp(np.log(frequencies), knots, powers) / gammaincinv(3, 0.5), 1))
+
+
+def _in_time(streams: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """Some neighbouring bins as samples of the same power, at the times that gaps leave."""
+    window, size = tukey(streams.shape[1], 0.5), scipy.fft.next_fast_len(streams.shape[1])
+    samples = scipy.fft.ifft(streams * window[None], size) * (size / np.linalg.norm(window))
+    share = counted_share(counted, size)
+    return np.asarray(samples[:, share >= np.median(share)] / np.sqrt(share[share >= np.median(share)].mean()))
 
 
 def _quiet_covariance(streams: np.ndarray, counted: np.ndarray) -> np.ndarray:
     """Ψ of some neighbouring bins, from the times at which they hold neither a transient nor a gap."""
-    window, size = tukey(streams.shape[1], 0.5), scipy.fft.next_fast_len(streams.shape[1])
-    samples = scipy.fft.ifft(streams * window[None], size) * (size / np.linalg.norm(window))
-    share = counted_share(counted, size)
-    samples = samples[:, share >= np.median(share)] / np.sqrt(share[share >= np.median(share)].mean())
+    samples = _in_time(streams, counted)
     limit = gammaincinv(3, _KEPT)
     covariance = np.eye(3) * np.quantile(np.sum(np.abs(samples) ** 2, 0), 0.25) / gammaincinv(3, 0.25)
     for _ in range(5):

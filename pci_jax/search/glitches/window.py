@@ -9,9 +9,11 @@ import numpy as np
 from pci_jax.search.glitches.whitening import Whitened
 from pci_jax.terms.glitches import CHANNELS, Pulse
 
+REACH = 0.15
+"""`Window.reach` over the window's length."""
 _EDGE_SHAPES = 24
 """Impulses on each link at each end of a nearby gap. A distant gap gets an eighth as many."""
-_NEARBY_GAPS = 6
+_NEARBY_GAPS, _KEPT = 6, 64
 _BENDS = (2, 3, 4)
 """A polynomial that ends at a gap shows there as a step, and as an impulse integrated so many times."""
 _FAINTEST = 1e-3
@@ -34,12 +36,12 @@ class Window:
         # A sample's place in the window is its number modulo the window's length, so pulses keep their own times.
         offsets = np.roll(offsets, centre % response.size)
         self.samples, self.times = (centre + offsets) % streams.response.size, (centre + offsets) * response.step
-        self.reach = 0.15 * response.size * response.step
+        self.reach = REACH * response.size * response.step
         """Pulses within so many seconds of the centre are fitted together."""
         self._channels = {channel: response.channel(index) for index, channel in enumerate(CHANNELS)}
         self._detrended = streams.detrended
         self.counted = streams.counted[self.samples]
-        self._ringing = self._gap_modes()
+        self._ringing, self._units = self._gap_modes(), dict[Pulse, np.ndarray]()
 
     def span(self, reach: float) -> tuple[float, float]:
         """The record's times within `reach` of the centre. The window itself runs on from its end to its start."""
@@ -49,7 +51,7 @@ class Window:
         """The window as it would be if the record had one more gap, s."""
         other = copy(self)
         other.counted = self.counted & ((self.times < start) | (self.times > stop))
-        other._ringing = other._gap_modes()
+        other._ringing, other._units = other._gap_modes(), {}
         return other
 
     def visible(self, series: np.ndarray) -> np.ndarray:
@@ -57,7 +59,9 @@ class Window:
         if self._ringing is None:
             return series.reshape(*series.shape[:-2], -1)
         vectors = np.where(np.broadcast_to(self.counted, series.shape), series, 0).reshape(*series.shape[:-2], -1)
-        return vectors - (vectors @ self._ringing.T) @ self._ringing
+        # Reading the modes takes most of a search's time. Only the part that is taken away has their single precision.
+        scale = np.abs(vectors).max(axis=-1, keepdims=True) + 1e-300
+        return vectors - scale * (((vectors / scale).astype(np.float32) @ self._ringing.T) @ self._ringing)
 
     def series(self, pulses: Sequence[Pulse]) -> np.ndarray:
         """(3, samples): the sum of some pulses, gaps or no gaps."""
@@ -70,7 +74,15 @@ class Window:
 
     def vector(self, *pulses: Pulse) -> np.ndarray:
         """What is visible of the sum of some pulses."""
-        return self.visible(self.series(pulses))
+        total = np.zeros(3 * self.response.size)
+        for pulse in pulses:
+            # A fit asks for the same pulse again and again, with other amplitudes.
+            unit = pulse._replace(amplitude=1.0)
+            self._units[unit] = self._units.pop(unit) if unit in self._units else self.visible(self.series([unit]))
+            total += pulse.amplitude * self._units[unit]
+            if len(self._units) > _KEPT:
+                del self._units[next(iter(self._units))]
+        return total
 
     def snr(self, *pulses: Pulse) -> float:
         """Of their sum."""
@@ -105,9 +117,10 @@ class Window:
             edges = np.rint(gaps[np.argsort(distances)[:_NEARBY_GAPS]].ravel() / response.step).astype(int)
             shapes += [np.roll(bend, shift, -1) for bend in bends for shift in edges]
         tails = np.concatenate(shapes)
-        tails /= np.linalg.norm(tails.reshape(len(tails), -1), axis=1)[:, None, None]
+        norms = np.linalg.norm(tails.reshape(len(tails), -1), axis=1)
+        tails = tails[norms > 0] / norms[norms > 0, None, None]
         tails[..., ~self.counted] = 0
         tails = tails.reshape(len(tails), -1)
         values, axes = np.linalg.eigh(tails @ tails.T)
         seen = values > _FAINTEST**2
-        return (axes[:, seen] / np.sqrt(values[seen])[None]).T @ tails
+        return ((axes[:, seen] / np.sqrt(values[seen])[None]).T @ tails).astype(np.float32)

@@ -151,14 +151,13 @@ class Fitter:
             return []
         parts = [amount * drift.shape(_X) for amount, drift in zip(estimate.terms.mean[24:], drifts, strict=False)]
         for parameter in dict.fromkeys(drift.parameter for drift in drifts):
-            own = [k for k, drift in enumerate(drifts) if drift.parameter == parameter]
-            first, (kind, bench) = drifts[own[0]], divmod(parameter - 6, 6)
-            change = np.ptp(np.sum([parts[k] for k in own], axis=0))
-            sudden = not first.order and np.ptp(parts[own[0]]) > 0.7 * change
-            place = self.record.t0 + (first.place + 1) / 2 * self._duration
+            curve = np.sum([part for part, drift in zip(parts, drifts, strict=True) if drift.parameter == parameter], 0)
+            when, (kind, bench) = self._between(), divmod(parameter - 6, 6)
+            if (steps := np.abs(np.diff(curve))).max() > np.ptp(curve) / 2:
+                when = f"near time stamp {self.record.t0 + (steps.argmax() + 0.5) / len(steps) * self._duration:.0f} s"
             sentences.append(
-                f"The tilt-to-length coupling {KINDS[kind]} of bench {LINKS[bench]} changes by {1e3 * change:.2g} mm/rad "
-                f"{f'near time stamp {place:.0f} s' if sudden else self._between()}. It is reported for the middle of the record."
+                f"The tilt-to-length coupling {KINDS[kind]} of bench {LINKS[bench]} changes by {1e3 * np.ptp(curve):.2g} "
+                f"mm/rad {when}. It is reported for the middle of the record."
             )
         return sentences
 

@@ -19,7 +19,7 @@ HIGHEST = 6
 """The order of the highest polynomial that is tried."""
 _SIGNIFICANT = 5.5
 """Standard deviations. Noise takes one of the 2,000 tests so far in under 1e-4 of all records."""
-_MOST_CELLS, _FEWEST_CELLS, _CELL_BINS = 64, 8, 100
+_MOST_CELLS, _FEWEST_CELLS, _CELL_BINS = 64, 8, 25
 _MOST_DRIFTS = 48
 
 

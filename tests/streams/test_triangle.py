@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pci_jax.instrument.links import EMITTER, RECEIVER, SPEED_OF_LIGHT, YEAR
-from pci_jax.streams.triangle import fill_pseudoranges
+from pci_jax.streams.triangle import fill_pseudoranges, loop_bend
 
 X = np.linspace(-1, 1, 2000)
 METRE = 1 / SPEED_OF_LIGHT
@@ -61,3 +61,11 @@ def test_a_guessed_course_is_right_but_for_a_polynomial_of_the_stated_order(link
 def test_one_arm_alone_tells_nothing_of_the_third_spacecraft():
     ranges = without(pseudoranges(7200.0), [1, 2, 3, 4], slice(100))
     assert np.array_equal(fill_pseudoranges(X, ranges, 7200.0)[0], ranges, equal_nan=True)
+
+
+@pytest.mark.parametrize(("duration", "metres"), [(7200.0, 3), (8 * 86_400.0, 30)])
+def test_the_loop_shows_a_bias_that_bends(duration, metres):
+    ranges = pseudoranges(duration)
+    assert loop_bend(X, ranges, duration) == (0, 0)
+    ranges[:, 4] += metres * METRE * X**2
+    assert loop_bend(X, ranges, duration) == (2, pytest.approx(metres * METRE, rel=0.1))

@@ -21,7 +21,10 @@ _EXPLAINED = 0.1
 
 
 class Reset(NamedTuple):
-    """Between two time stamps, each clock's reading gains `jumps` + `rates` × (t − `stop`) seconds."""
+    """Between two time stamps, each clock's reading gains `jumps` + `rates` × (t − `stop`) seconds.
+
+    Here t is its new reading.
+    """
 
     start: float
     stop: float
@@ -62,12 +65,13 @@ def _explained(group: dict[int, Step], tracks: Sequence[Track], stamps: np.ndarr
         sizes[link], rates[link] = step.size + step.rate * (stop - step.after), step.rate
     known = [np.isfinite(track.misfit) for track in tracks]
     seen = np.array([own[stamps < start].any() and own[stamps > stop].any() for own in known])
-    design = _gains(tracks, np.array([stop]))[0]
+    design = _gains(tracks, np.array([stop]), start)[0]
+    lags = np.array([track.continued(np.array([stop]), stop)[0][0] for track in tracks])
 
     def solve(links: np.ndarray, still: int) -> tuple[float, np.ndarray, np.ndarray]:
         moving = links[:, None] & (np.arange(3) != still)
         drifts = np.linalg.lstsq(DIFFERENCES * moving, rates)[0]
-        wanted = sizes - NOMINAL_DELAY * drifts[list(EMITTER)]
+        wanted = sizes - lags * drifts[list(EMITTER)]
         jumps = np.linalg.lstsq(design * moving, wanted)[0]
         return float(np.linalg.norm((wanted - design @ jumps)[links])), jumps, drifts
 
@@ -81,19 +85,24 @@ def _explained(group: dict[int, Step], tracks: Sequence[Track], stamps: np.ndarr
     return Reset(start, stop, jumps * moved, drifts * moved) if moved.any() else None
 
 
-def _gains(tracks: Sequence[Track], stamps: np.ndarray) -> np.ndarray:
-    """(stamps, 6, 3): what a second on each clock adds to the pseudoranges. The receiver's also moves their stamps."""
-    rates = np.array([0 * stamps if track.course is None else track.course.deriv()(stamps) for track in tracks]).T
+def _gains(tracks: Sequence[Track], stamps: np.ndarray, side: float) -> np.ndarray:
+    """(stamps, 6, 3): what a second on each clock adds to the pseudoranges that hold at the time `side`.
+
+    The receiver's clock also moves their stamps.
+    """
+    rates = np.transpose([track.continued(stamps, side)[1] for track in tracks])
     return DIFFERENCES[None] - rates[:, :, None] * np.eye(3)[None, list(RECEIVER)]
 
 
-def _offsets(resets: Sequence[Reset], middle: float, stamps: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """(stamps, 3): the clocks that hold at the times `sides` less those that hold at the `middle`, s."""
-    total = np.zeros((len(stamps), 3))
+def _offsets(resets: Sequence[Reset], middle: float, readings: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """(readings, 3): the clocks that hold at the times `sides`, and read so, less those that hold at the `middle`, s."""
+    total = np.zeros((len(readings), 3))
     for reset in resets:
-        time = (reset.start + reset.stop) / 2
-        sign = np.greater(sides, time) - float(middle > time)
-        total += sign[:, None] * (reset.jumps + np.outer(stamps - reset.stop, reset.rates))
+        time, gains = (reset.start + reset.stop) / 2, reset.jumps + np.outer(readings - reset.stop, reset.rates)
+        if middle > time:
+            total -= (sides <= time)[:, None] * gains / (1 - reset.rates[None])
+        else:
+            total += (sides > time)[:, None] * gains
     return total
 
 
@@ -101,12 +110,16 @@ def without_resets(measurement: Measurement, resets: Sequence[Reset], tracks: Se
     """The record as if the clocks at its middle had run all along. The tracks are those of its pseudoranges."""
     times, middle = measurement.pseudorange_times, measurement.t0 + len(measurement.links) * measurement.dt / 2
     assert times is not None and measurement.pseudoranges is not None
-    now, earlier = (_offsets(resets, middle, times - lag, times) for lag in (0, NOMINAL_DELAY))
-    ranges = measurement.pseudoranges - np.einsum("tlc,tc->tl", _gains(tracks, times), now)
-    ranges -= (now - earlier)[:, list(EMITTER)]
+    ranges, now = measurement.pseudoranges.copy(), _offsets(resets, middle, times, times)
+    for link, emitter in enumerate(EMITTER):
+        ranges[:, link] += (_offsets(resets, middle, times - ranges[:, link], times) - now)[:, emitter]
+    ranges -= np.einsum("tlc,tc->tl", _gains(tracks, times, middle), now)
     for reset in resets:
         ranges[(times > reset.start) & (times < reset.stop)] = np.nan
     changes: dict[str, Any] = {"pseudoranges": ranges, **_restamped(measurement, resets, middle)}
+    if measurement.detrended:
+        # The polynomial that each series has lost moves with its stamps.
+        changes["breaks"] = (*measurement.breaks, *((reset.start + reset.stop) / 2 for reset in resets))
     if (clocks := measurement.clocks) is not None and (contacts := clocks.correlation_times) is not None:
         correlations = clocks.correlations - _offsets(resets, middle, contacts, contacts)
         changes["clocks"] = replace(clocks, correlations=correlations)

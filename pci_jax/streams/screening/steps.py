@@ -6,6 +6,7 @@ import numpy as np
 import scipy.ndimage
 from numpy.polynomial import Legendre, legendre
 
+from pci_jax.instrument.links import NOMINAL_DELAY
 from pci_jax.streams.holes import present_runs
 from pci_jax.streams.screening.faults import spread
 
@@ -18,7 +19,7 @@ _LEAST_NOISE = 5e-11
 """Seconds. It stands for the noise of pseudoranges that have none, so that steps under 0.1 m are let be."""
 _LEAST_RATE = 3e-11
 """A change of rate below this may be the clocks' random walk."""
-_MOST_STEPS = 40
+_MOST_STEPS, _MOST_TRIMS = 40, 8
 
 
 class Step(NamedTuple):
@@ -40,6 +41,14 @@ class Track(NamedTuple):
     misfit: np.ndarray
     """What the course and the steps leave, s, or NaN."""
     noise: float
+
+    def continued(self, stamps: np.ndarray, side: float) -> tuple[np.ndarray, np.ndarray]:
+        """The pseudoranges and their rates at some stamps, had the steps before the time `side` been the only ones."""
+        if self.course is None:
+            return np.full(len(stamps), NOMINAL_DELAY), np.zeros(len(stamps))
+        steps = [step for step in self.steps if step.before + step.after < 2 * side]
+        values = self.course(stamps) + sum(step.size + step.rate * (stamps - step.after) for step in steps)
+        return values, self.course.deriv()(stamps) + sum(step.rate for step in steps)
 
 
 def stuck_points(ranges: np.ndarray) -> np.ndarray:
@@ -72,19 +81,19 @@ def follow(stamps: np.ndarray, ranges: np.ndarray, order: int) -> Track:
 def _breaks(stamps: np.ndarray, ranges: np.ndarray, order: int) -> tuple[list[int], float]:
     """The points that lie far from where their predecessors and the usual rate put them, and a point's noise."""
     spans = np.diff(stamps)
-    rates, x = np.diff(ranges) / spans, _positions(stamps[1:] + stamps[:-1])
-    axes = np.linalg.qr(legendre.legvander(x, order - 1))[0]
-
-    def running(values: np.ndarray) -> np.ndarray:
-        return scipy.ndimage.median_filter(values, _SHORTEST + 1, mode="mirror")
-
-    # A running median is wrong at the ends of a slope, so the slope goes first.
-    for _ in range(3):
-        rates = rates - axes @ (running(rates) @ axes)
-    spacing = np.minimum(spans, np.median(spans))
+    rates = np.diff(ranges) / spans
+    design = np.diff(legendre.legvander(_positions(stamps), order)[:, 1:], axis=0) / spans[:, None]
+    spacing, usual = np.minimum(spans, np.median(spans)), np.ones(len(rates), bool)
+    for _ in range(_MOST_TRIMS):
+        rates = rates - design @ np.linalg.lstsq(design[usual], rates[usual])[0]
+        last, usual = usual, np.abs(rates) * spacing <= _SIGNIFICANT * max(spread(rates * spacing), _LEAST_NOISE)
+        if np.array_equal(last, usual):
+            break
+    # A running median follows a change of rate, which no polynomial does.
+    misses = (rates - scipy.ndimage.median_filter(rates, _SHORTEST + 1, mode="mirror")) * spacing
     noise = max(spread(np.diff(rates) * spacing[1:]) / np.sqrt(6), _LEAST_NOISE)
-    misses = np.abs(rates - running(rates)) * spacing
-    return (1 + np.flatnonzero(misses > _SIGNIFICANT * np.sqrt(2) * noise)).tolist(), noise
+    limit = _SIGNIFICANT * max(np.sqrt(2) * noise, 1.2 * spread(misses))
+    return (1 + np.flatnonzero(np.abs(misses) > limit)).tolist(), noise
 
 
 def _steps(
@@ -103,7 +112,8 @@ def _steps(
             continue
         misfit = ranges - centre - design @ fit
         changes, errors, lengths = _local_changes(stamps, misfit, noise)
-        scores = np.abs(changes) / errors
+        # A polynomial that is fitted to the clocks' random walk gets steep at its ends.
+        scores = np.abs(changes) / errors / np.sqrt(1 + 0.1 / (1 + 1e-9 - _positions(stamps) ** 2))[None]
         for own, length in zip(scores, lengths, strict=True):
             for k in places:
                 own[max(k - length, 0) : k + length] = 0

@@ -62,11 +62,9 @@ def link_warnings(estimate: DelayEstimate, measurement: Measurement) -> list[str
             "trips far better: see round_trips."
         )
     if unmeasured := [link for link, known in zip(LINKS, measured, strict=True) if not known]:
-        unused = [link for k, link in enumerate(LINKS) if k not in estimate.band.used]
-        cause = "" if unmeasured == unused else " A spacecraft that records no laser noise cannot time its own links."
         messages.append(
             f"The data do not measure the delay of {', '.join(unmeasured)}: the summary leaves that out, and the draws "
-            f"hold a prior for it.{cause}"
+            "hold a prior for it."
         )
     return messages
 

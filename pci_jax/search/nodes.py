@@ -24,7 +24,7 @@ from pci_jax.posterior.compression import compress, every_bin
 from pci_jax.posterior.residual import SignalRows
 from pci_jax.sources.envelope import link_envelopes, source_turns
 from pci_jax.sources.galactic import AMPLITUDE_UNIT, BinaryCoordinates
-from pci_jax.streams.linearised import Linearised, counted_share, projection_in_time
+from pci_jax.streams.linearised import Linearised, counted_share, projection_in_time, served_samples
 
 DEPARTURE = 8.0
 """By how many bins a binary that roams between its modes may ever differ in frequency from its reference."""
@@ -39,8 +39,9 @@ class NodeSignal:
     elapsed: Float[Array, " nodes"]
     doppler: Float[Array, " nodes"]
     """The reference's Doppler phase in turns, which `kernel` holds instead of the envelope."""
-    projection: Complex[Array, "nodes 3 6"]
-    kernel: Complex[Array, "rows nodes"]
+    projection: Complex[Array, "sets nodes 3 6"]
+    """For each set of links. Where links come and go it jumps, which no one polynomial could follow."""
+    kernel: Complex[Array, "rows columns"]
 
     on_bins = False
 
@@ -51,16 +52,15 @@ class NodeSignal:
         """The rows for a unit of each amplitude."""
         frequency = self.coordinates.f0 + offsets[0] + (self.coordinates.fdot + offsets[1]) * self.elapsed
         turns = source_turns(offsets[0], offsets[1], self.elapsed) + self.doppler
-        envelopes = matmul(
-            self.projection, link_envelopes(frequency, self.coordinates.axes(offsets), self.geometry, turns)
-        )
+        links = link_envelopes(frequency, self.coordinates.axes(offsets), self.geometry, turns)
+        envelopes = matmul(self.projection, links[None])
         return jnp.matmul(self.kernel, envelopes.reshape(-1, 6), precision="highest").reshape(-1, 3, 2)
 
 
 class NodeGrid:
     """A record's Chebyshev nodes, and the finer cells on which an envelope through them goes to Fourier bins."""
 
-    def __init__(self, counted: np.ndarray, measurement: Measurement, orbits: Orbits, count: int, cells: int) -> None:
+    def __init__(self, point: Linearised, measurement: Measurement, orbits: Orbits, count: int, cells: int) -> None:
         self.size, self.duration = len(measurement.links), len(measurement.links) * measurement.dt
         nodes, start = np.polynomial.chebyshev.chebpts1(count), -measurement.dt / 2 - measurement.time_lag
         self.fractions = (nodes + 1) / 2
@@ -68,21 +68,28 @@ class NodeGrid:
         self.geometry = setup_jit(link_geometry)(orbits, measurement.t0 + self.elapsed)
         self.centres = np.asarray(self.geometry.midpoints).mean(axis=1)
         self._cells = (np.arange(cells) + 0.5) / cells
-        self._times, self._share = start + self._cells * self.duration, counted_share(counted, cells)
+        self._point, self._times = point, start + self._cells * self.duration
+        self._shares = np.array([counted_share(own, cells) for own in served_samples(point.band, point.counted)])
         vander = np.polynomial.chebyshev.chebvander
         self._cardinal = (vander(2 * self._cells - 1, count - 1) @ np.linalg.inv(vander(nodes, count - 1))).T
 
     def spectra(
         self, coordinates: BinaryCoordinates, bins: np.ndarray, carrier: int
-    ) -> Complex[np.ndarray, "bins nodes"]:
-        """For each node, the reference's phase under an envelope of 1 there. `carrier` is a bin near that signal."""
+    ) -> Complex[np.ndarray, "bins columns"]:
+        """For each set of links and each node, the reference's phase under an envelope of 1 there. `carrier` is a bin near that signal."""
         f0, fdot, cells, offsets = float(coordinates.f0), float(coordinates.fdot), len(self._cells), bins - carrier
         turns = (f0 + fdot * self._times / 2) * self._times - carrier * self._cells
-        reference = self._share * np.exp(2j * np.pi * (turns - self._doppler(coordinates) @ self._cardinal))
+        reference = self._shares * np.exp(2j * np.pi * (turns - self._doppler(coordinates) @ self._cardinal))
         # Half a cell and half a sample of shift, and the cells' own width.
         factors = np.exp(1j * np.pi * (bins / self.size - offsets / cells))
         factors *= np.sinc(offsets / cells) * math.sqrt(self.duration / 2) / cells
-        return np.asarray(scipy.fft.fft(reference * self._cardinal).take(offsets, 1, mode="wrap") * factors).T
+        series = (reference[:, None] * self._cardinal).reshape(-1, cells)
+        return np.asarray(scipy.fft.fft(series).take(offsets, 1, mode="wrap") * factors).T
+
+    def projection(self, frequency: float) -> Complex[np.ndarray, "sets nodes 3 6"]:
+        """From the links' envelopes to the streams, near one frequency."""
+        sets = range(len(self._shares))
+        return np.array([projection_in_time(self._point, frequency, self.fractions, part) for part in sets])
 
     def signal(
         self, coordinates: BinaryCoordinates, spectra: np.ndarray, projection: np.ndarray
@@ -111,12 +118,11 @@ def node_signal(
     band, duration = point.band, len(measurement.links) * measurement.dt
     f0, fdot = float(coordinates.f0), float(coordinates.fdot)
     count = node_count(duration, f0, departure)
-    grid = NodeGrid(point.counted, measurement, orbits, count, scipy.fft.next_fast_len(max(6 * band.narrow, 4096)))
+    grid = NodeGrid(point, measurement, orbits, count, scipy.fft.next_fast_len(max(6 * band.narrow, 4096)))
     bins = np.rint(np.asarray(band.frequencies)[: band.narrow] * duration).astype(int)
     assert band.edges is not None
     spectra = setup_jit(type(band.edges).remove)(band.edges, grid.spectra(coordinates, bins, round(f0 * duration)))
-    projection = projection_in_time(point, f0 + fdot * duration / 2, grid.fractions)
-    return grid.signal(coordinates, np.asarray(spectra), np.asarray(projection))
+    return grid.signal(coordinates, np.asarray(spectra), grid.projection(f0 + fdot * duration / 2))
 
 
 def node_residual(point: Linearised, signal: NodeSignal, span: np.ndarray, per_bin: bool = False) -> CompressedResidual:

@@ -152,7 +152,7 @@ def lay_out(
         diagonal=layout.diagonal,
         splice=splice,
     )
-    band = replace(band, unmeasured=jax.device_put(find_unmeasured(measurement, band.used, delays[0])))
+    band = replace(band, unmeasured=jax.device_put(find_unmeasured(measurement, band.used, delays[0], trend)))
     return padded(band, counted), counted
 
 

@@ -3,15 +3,17 @@
 A missing link's own delay is one. A laser that is locked to the light that it receives leaves no laser noise in that
 link. So a spacecraft whose other link is missing records nothing that could tell its time, and a shift of that time,
 which lengthens the delays to it and shortens those from it, changes no stream. Only its benches'
-jitter may still show that shift, a thousand times more weakly than a laser would.
+jitter may still show that shift, a thousand times more weakly than a laser would. And two arms alone measure their
+common length only through their difference.
 """
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
+from numpy.polynomial.legendre import legval
 
-from pci_jax.instrument.links import EMITTER, RECEIVER, LinkSet
+from pci_jax.instrument.links import EMITTER, RECEIVER, REVERSE, LinkSet, lacks_an_arm
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.linalg.pytree import pytree, static
 
@@ -45,8 +47,10 @@ class Unmeasured:
         return jnp.asarray(delays).at[0].add(-self.centre) @ self.axes[: self.count].T
 
 
-def find_unmeasured(measurement: Measurement, links: LinkSet, centre: np.ndarray) -> Unmeasured | None:
-    """For a fit that uses `links`. None if those are all six."""
+def find_unmeasured(
+    measurement: Measurement, links: LinkSet, centre: np.ndarray, trend: np.ndarray | None = None
+) -> Unmeasured | None:
+    """For a fit that uses `links`, and starts at the delays `centre` with a Legendre `trend`. None for all six links."""
     if len(links) == 6:
         return None
     tables = [(measurement.links, RECEIVER), (measurement.delayed, EMITTER)]
@@ -59,11 +63,31 @@ def find_unmeasured(measurement: Measurement, links: LinkSet, centre: np.ndarray
     shifts = np.eye(3)[:, RECEIVER] - np.eye(3)[:, EMITTER]
     axes, counts = np.zeros((0, 6)), []
     for limit in (_SILENT, _QUIET):
-        rows = np.vstack([np.delete(np.eye(6), links, axis=0), shifts[loudness < limit * loudness.max()]])
+        rows = np.vstack(
+            [
+                np.delete(np.eye(6), links, axis=0),
+                _equal_arms(links, centre, trend, limit),
+                shifts[loudness < limit * loudness.max()],
+            ]
+        )
         _, values, basis = np.linalg.svd(rows - rows @ axes.T @ axes, full_matrices=False)
         axes = np.vstack([axes, basis[values > 1e-9]])
         counts.append(len(axes))
     return Unmeasured(np.vstack([axes, scipy.linalg.null_space(axes).T]), centre, *counts)
+
+
+def _equal_arms(links: LinkSet, centre: np.ndarray, trend: np.ndarray | None, limit: float) -> np.ndarray:
+    """The two outward delays of a Michelson interferometer together, if its arms differ by less than a share `limit`."""
+    if not lacks_an_arm(links):
+        return np.zeros((0, 6))
+    vertex = np.bincount([EMITTER[link] for link in links]).argmax()
+    first, second = (link for link in links if EMITTER[link] == vertex)
+    course = centre[None]
+    if trend is not None:
+        course = course + legval(np.linspace(-1, 1, 21), trend).T - legval(0, trend)
+    trips = course + course[:, REVERSE]
+    equal = np.abs(trips[:, first] / trips[:, second] - 1).max() < limit
+    return np.eye(6)[[first, second]].sum(axis=0, keepdims=True)[: int(equal)]
 
 
 def _loudness(series: np.ndarray) -> float:

@@ -102,6 +102,17 @@ def test_a_spacecraft_that_records_no_laser_cannot_be_timed():
         np.testing.assert_allclose(moved, 1e-5 * shift * (np.arange(6) != 1) * (count == 1), atol=1e-14)
 
 
+def test_two_equal_arms_do_not_measure_their_common_length():
+    equal, drift = np.full(6, 8.3), np.outer([0, 1], [0.01, 0, 0, 0, 0, 0.01])
+    cases = ((equal, None), (equal, drift), (DELAYS, None))
+    found = [find_unmeasured(whole(), without("23", "32"), *case) for case in cases]
+    assert [each.count for each in found] == [3, 2, 2]
+    f, shift = np.array([0.01, 0.07]), np.isin(LINKS, ["21", "31"]) / 2**0.5
+    assert np.linalg.norm(found[0].axes[:3] @ shift) == pytest.approx(1)
+    weights = precisions(f, without("23", "32"), equal)
+    assert np.abs(weights @ plain_mixing(f, equal + 0.1 * shift)).max() < 1e-10 * np.abs(weights).max()
+
+
 @pytest.mark.parametrize(
     ("outages", "shares"),
     [

@@ -15,7 +15,7 @@ from pci_jax.search.nodes import DEPARTURE, NodeGrid, NodeSignal, node_count
 from pci_jax.sources.coordinates import AmplitudePrior
 from pci_jax.sources.envelope import sky_axes
 from pci_jax.sources.galactic import BinaryCoordinates
-from pci_jax.streams.linearised import Linearised, projection_in_time
+from pci_jax.streams.linearised import Linearised
 
 _SAME_FREQUENCY = 3e-4
 """The relative change of frequency over which one projection serves."""
@@ -41,10 +41,10 @@ class Windows:
         self._prior = prior
         self.bins, self.duration = point.band.narrow, len(measurement.links) * measurement.dt
         self.width = min(max(8 * reach, 256), self.bins)
-        self._point, self._first = point, round(float(point.band.frequencies[0]) * self.duration)
+        self._first = round(float(point.band.frequencies[0]) * self.duration)
         count = node_count(self.duration, (self._first + self.bins) / self.duration, DEPARTURE)
         self._grid = NodeGrid(
-            point.counted, measurement, orbits, count, scipy.fft.next_fast_len(max(6 * self.width, 16 * reach))
+            point, measurement, orbits, count, scipy.fft.next_fast_len(max(6 * self.width, 16 * reach))
         )
         self._projections: dict[int, np.ndarray] = {}
 
@@ -72,8 +72,7 @@ class Windows:
     def _projection(self, middle: int) -> np.ndarray:
         step = round(math.log((self._first + np.clip(middle, 0, self.bins)) / self.duration) / _SAME_FREQUENCY)
         if step not in self._projections:
-            projection = projection_in_time(self._point, math.exp(step * _SAME_FREQUENCY), self._grid.fractions)
-            self._projections[step] = np.asarray(projection)
+            self._projections[step] = self._grid.projection(math.exp(step * _SAME_FREQUENCY))
         return self._projections[step]
 
 

@@ -1,0 +1,87 @@
+"""Sources in five and four links, against the SNR that the null space of those links allows."""
+
+import functools
+import warnings
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+import pci_jax
+from tests.streams.test_missing_links import ALL, cut, precisions, without
+
+pytestmark = [pytest.mark.slow, pytest.mark.long]
+
+DT, SIZE, BAND = 20.0, 43_200, (5e-3, 7.5e-3)
+ORBITS = pci_jax.analytic_orbits(0.0, DT * SIZE, phase=1.0)
+BINARY = pci_jax.HM_CNC._replace(amplitude=1.5e-21, ecliptic_latitude=0.6, inclination=0.9)
+LOUD = BINARY._replace(amplitude=4 * BINARY.amplitude)
+SAMPLER = pci_jax.Sampler(chains=2, draws=400)
+CASES = {
+    "five": ([("23", 0, 1)], [(0, 1, without("23"))]),
+    "four": ([("13", 0, 1), ("31", 0, 1)], [(0, 1, without("13", "31"))]),
+    "changing": (
+        [("12", 0.3, 1), ("23", 0.6, 1)],
+        [(0, 0.3, ALL), (0.3, 0.6, without("12")), (0.6, 1, without("12", "23"))],
+    ),
+}
+
+
+@functools.cache
+def record(*binaries):
+    return pci_jax.simulate(DT * SIZE, DT, seed=2, delays=ORBITS, binaries=binaries)
+
+
+def bound(spans):
+    wave, f = record(BINARY).links - record().links, np.fft.rfftfreq(SIZE, DT)
+    near, power = np.abs(f - BINARY.f0) < 4e-4, 0.0
+    for start, stop, used in spans:
+        inside = (np.arange(SIZE) >= start * SIZE) & (np.arange(SIZE) < stop * SIZE)
+        spectra = np.fft.rfft(wave * inside[:, None], axis=0)[near] * np.sqrt(2 * DT / SIZE)
+        delays = record().pseudoranges[round((start + stop) / 2 * len(record().pseudoranges))]
+        power += (
+            2
+            * np.einsum("fa,fab,fb->", spectra.conj(), precisions(f[near], used, delays, record().noise), spectra).real
+        )
+    return power**0.5
+
+
+@pytest.fixture(autouse=True)
+def _links_are_named():
+    with warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore",
+            "Link .. is missing|The data do not measure|NOT CONVERGED: R-hat|The compressed",
+            pci_jax.FitWarning,
+        )
+        yield
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_binary_reaches_the_bound_and_its_posterior_holds_the_truth(case):
+    outages, spans = CASES[case]
+    fit = pci_jax.sample(pci_jax.prepare_binary(cut(record(LOUD), *outages), BAND, orbits=ORBITS), sampler=SAMPLER)
+    print(case, fit.summary["search"]["snr"], bound(spans), fit.summary["diagnostics"], fit.warnings)
+    assert fit.summary["search"]["snr"] == pytest.approx(4 * bound(spans), rel=0.03)
+    assert all(any(f"Link {link} is missing" in text for text in fit.warnings) for link, *_ in outages)
+    assert not set(fit.summary["delays"]) & {link for link, start, _ in outages if start == 0}
+    assert fit.summary["diagnostics"]["compression_error"] < 0.05
+    truth = fit.on_branch(LOUD._asdict())
+    for name in ("f0", "fdot", "ecliptic_latitude", "ecliptic_longitude", "amplitude", "inclination"):
+        print(name, np.mean(fit.draws[name] < truth[name]))
+        assert fit.draws[name].min() < truth[name] < fit.draws[name].max()
+
+
+@pytest.mark.parametrize("case", ["four", "changing"])
+def test_the_likelihood_of_any_signal_reaches_the_bound(case):
+    outages, spans = CASES[case]
+    likelihood = pci_jax.prepare_likelihood(cut(record(BINARY), *outages), (6.0e-3, 6.45e-3))
+    bins = np.rint(np.asarray(likelihood.frequencies) * DT * SIZE).astype(int)
+    signal = jax.device_put(np.fft.rfft(record(BINARY).links - record().links, axis=0)[bins] * np.sqrt(2 * DT / SIZE))
+    snr = float(likelihood.inner(signal, signal)) ** 0.5
+    print(case, snr, bound(spans))
+    assert snr == pytest.approx(bound(spans), rel=0.01)
+    fainter, true, louder = (float(likelihood.log_prob(signal * (1 + step / snr))) for step in (-1, 0, 1))
+    assert 2 * true - fainter - louder == pytest.approx(1, abs=0.2)
+    assert abs(louder - fainter) / 2 < 4

@@ -57,7 +57,7 @@ class MergerCoordinates:
     """The reference's, face on."""
     meters: Complex[Array, "2 anchors 6"]
     """From the links at the anchors to the two amplitudes, in units of their noise."""
-    branches: tuple[float, float] = (0.0, 0.0)
+    branches: tuple[float | Array, float | Array] = (0.0, 0.0)
     """The least polarisation and the least phase that are reported."""
 
     names = NAMES
@@ -231,7 +231,7 @@ def ecliptic_angles(frame: Array, latitude: Any, longitude: Any) -> dict[str, Ar
     return dict(zip(SKY, frame_angles(frame.T, latitude, longitude), strict=True))
 
 
-def _folded(angle: Array, least: float, period: float) -> Array:
+def _folded(angle: Array, least: float | Array, period: float) -> Array:
     return least + jnp.mod(angle - least, period)
 
 

@@ -76,7 +76,10 @@ class NodeGrid:
     def spectra(
         self, coordinates: BinaryCoordinates, bins: np.ndarray, carrier: int
     ) -> Complex[np.ndarray, "bins columns"]:
-        """For each set of links and each node, the reference's phase under an envelope of 1 there. `carrier` is a bin near that signal."""
+        """For each set of links and each node, the reference's phase under an envelope of 1 there.
+
+        `carrier` is a bin near that signal.
+        """
         f0, fdot, cells, offsets = float(coordinates.f0), float(coordinates.fdot), len(self._cells), bins - carrier
         turns = (f0 + fdot * self._times / 2) * self._times - carrier * self._cells
         reference = self._shares * np.exp(2j * np.pi * (turns - self._doppler(coordinates) @ self._cardinal))

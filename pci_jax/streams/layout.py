@@ -20,7 +20,7 @@ from pci_jax.linalg.small import dagger, matmul, whitener3
 from pci_jax.projection.mixing import null_basis
 from pci_jax.projection.tdi import Basis
 from pci_jax.streams.band import Band
-from pci_jax.streams.coverage import present_samples, usual_link_sets
+from pci_jax.streams.coverage import LEAST_SHARE, present_samples, usual_link_sets
 from pci_jax.streams.edges import Edges, edge_terms_needed, polynomial_edges, tapered_edges
 from pci_jax.streams.holes import missing_runs
 from pci_jax.streams.inpainting import GUARD, contraction, inpaint, largest_excursion
@@ -106,13 +106,13 @@ def lay_out(
     narrow = bins_of(layout.narrow)
     wide = np.setdiff1d(bins_of(layout.wide), narrow, assume_unique=True)
     bins = np.concatenate([narrow, wide])
-    counted, splice = present_samples(measurement), None
+    counted, splice = present_samples(measurement, ALL_LINKS), None
+    fewer = np.count_nonzero(present_samples(measurement)) - np.count_nonzero(counted)
     own_basis = layout.basis is not null_basis or layout.diagonal
-    whole = np.array_equal(counted, present_samples(measurement, ALL_LINKS))
-    if own_basis and not whole:
-        measurement = _six_links_only(measurement)
-        counted, whole = present_samples(measurement), True
-    terms = _plain_terms(measurement, layout, counted) if trend is None and whole else None
+    if own_basis and fewer:
+        measurement, fewer = _six_links_only(measurement, counted), 0
+    plain = trend is None and fewer <= LEAST_SHARE * np.count_nonzero(counted)
+    terms = _plain_terms(measurement, layout, counted) if plain else None
     links: Links
     if terms is not None:
         links = PlainLinks(*jax.device_put((bins / duration, *link_spectra(measurement, counted, bins))))
@@ -156,9 +156,8 @@ def lay_out(
     return padded(band, counted), counted
 
 
-def _six_links_only(measurement: Measurement) -> Measurement:
+def _six_links_only(measurement: Measurement, present: np.ndarray) -> Measurement:
     """The record with a gap on all links wherever one is missing, which is what a basis of all six needs."""
-    present = present_samples(measurement, ALL_LINKS)
     if not present.any():
         absent = ", ".join(LINKS[link] for link in ALL_LINKS if link not in usual_link_sets(measurement)[0])
         raise InputError(

@@ -2,7 +2,6 @@
 
 import functools
 import warnings
-from dataclasses import replace
 
 import jax
 import numpy as np

@@ -50,7 +50,7 @@ def in_time(point: Linearised, streams: np.ndarray) -> Complex[np.ndarray, "3 ti
 def find_drifts(estimate: DelayEstimate, delays: bool) -> list[Drift]:
     """The drifts that stand out, strongest first, each tested beside the earlier ones. The delays' only if asked for."""
     point = estimate.point
-    cells = min(_MOST_CELLS, len(point.streams) // _CELL_BINS)
+    cells = min(_MOST_CELLS, (len(point.streams) - point.band.narrow) // _CELL_BINS)
     tilted = estimate.record.angular_rates is not None and point.band.nuisance is not None
     if cells < _FEWEST_CELLS or not (delays or tilted):
         return []
@@ -73,6 +73,8 @@ def _by_cell(point: Linearised, columns: Sequence[np.ndarray], cells: int) -> tu
     psi = np.array([part.T @ part.conj() for part in np.split(point.streams, edges)]) / counts[:, None, None]
     psi = psi + 1e-9 * np.trace(psi, axis1=1, axis2=2)[:, None, None] * np.eye(3)[None]
     whiteners = np.linalg.inv(np.linalg.cholesky(psi)).astype(np.complex64)
+    # A source's own band is left out, since the source is still in it.
+    whiteners[0] *= not point.band.narrow
 
     def white(streams: np.ndarray) -> np.ndarray:
         parts = np.split(streams.astype(np.complex64), edges)

@@ -31,10 +31,11 @@ class Loudness(NamedTuple):
 def find_loud_links(estimate: DelayEstimate) -> Loudness | None:
     """The loud links, if they explain a lasting excess in the streams."""
     point, record = estimate.point, estimate.record
-    if not estimate.residual_to_floor > _RAISED or len(point.streams) < _FEWEST_BINS:
+    # A source may fill its own band, and others lie mostly in the lowest quarter of the rest, as kicks do.
+    wide = np.arange(point.band.narrow, len(point.streams))
+    order = wide[len(wide) // 4 :]
+    if len(wide) < _FEWEST_BINS or not np.mean(np.abs(point.streams[order]) ** 2) > _RAISED * point.counted.mean():
         return None
-    # Sources and kicks lie mostly in the band's lowest quarter.
-    order = np.argsort(np.asarray(point.band.bins))[len(point.streams) // 4 :]
     upper = np.isin(np.arange(len(point.streams)), order)[:, None]
     series = in_time(point, point.streams * upper)
     power = np.sum(np.abs(series[:, : series.shape[1] // _CELL * _CELL]) ** 2, axis=0).reshape(-1, _CELL).mean(axis=1)
@@ -47,7 +48,9 @@ def find_loud_links(estimate: DelayEstimate) -> Loudness | None:
     streams = point.streams[some] / np.sqrt(point.counted.mean())
     fits = [_excess(*part) for part in zip(np.array_split(rows, _PARTS), np.array_split(streams, _PARTS), strict=True)]
     excess, errors = np.median(fits, axis=0)
-    loud = (1 + excess > max(_LOUD, _ALONE * (1 + np.sort(excess)[2]))) & (excess > 3 * errors)
+    # A binary raises one part of the band, and a link's noise all of them.
+    least = np.min([own for own, _ in fits], axis=0)
+    loud = (least > excess / 2) & (1 + excess > max(_LOUD, _ALONE * (1 + np.sort(excess)[2]))) & (excess > 3 * errors)
     if not loud.any() or (1 + excess[~loud]).max() > LASER_FREE:
         return None
     for link in np.flatnonzero(loud):

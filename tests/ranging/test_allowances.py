@@ -9,6 +9,7 @@ import pytest
 import pci_jax
 from pci_jax.fit.instrument import instrument_draws
 from pci_jax.instrument.links import LINKS, SPEED_OF_LIGHT
+from pci_jax.ranging.drifts import find_drifts
 from pci_jax.ranging.loudness import find_loud_links
 from pci_jax.simulation.arms import DEFAULT_DELAYS
 from tests import fits
@@ -102,6 +103,23 @@ def test_a_loud_link_is_named_and_gets_its_own_floor():
     assert warning.startswith("The noise of link 13 has")
     assert estimate.record.noise.factors == pytest.approx(record.noise.factors, rel=0.1)
     assert estimate.residual_to_floor == pytest.approx(1, abs=0.05)
+
+
+def test_a_source_that_is_still_in_its_band_calls_for_no_allowance():
+    estimate = fits.ranging_problem().estimate
+    point, size = estimate.point, len(estimate.point.streams)
+    # Along one link's direction, and in step with its laser noise: nothing could look more like either fault.
+    for excess in (
+        np.roll(point.slopes[..., 2], 1, 0),
+        point.slopes[..., 2] * np.exp(1j * np.arange(size) ** 2)[:, None],
+    ):
+        loud = point._replace(streams=point.streams + 1e-5 * excess)
+        in_band = loud._replace(band=replace(point.band, narrow=size))
+        found = [
+            (find_drifts(each, True), find_loud_links(each))
+            for each in (replace(estimate, point=own) for own in (loud, in_band))
+        ]
+        assert found[0] != ([], None) == found[1]
 
 
 def test_neither_laser_noise_nor_a_common_excess_is_blamed_on_a_link():

@@ -177,4 +177,7 @@ class Event:
         if after is None:
             return glitches
         before = next(length for length in lengths if length == after or hides(length, after))
-        return [*outside(before, after), shapeless._replace(gap=(time - before - edge, time + after + edge))]
+        return [
+            *outside(before, after),
+            shapeless._replace(gap=(float(time - before - edge), float(time + after + edge))),
+        ]

@@ -108,7 +108,7 @@ def _near_edge(streams: Whitened, centre: int) -> bool:
 
 def _measured(streams: Whitened, glitch: Glitch) -> Glitch:
     """The glitch with its SNR, and its pulses' errors."""
-    window = Window(streams, round(glitch.time / streams.response.step))
+    window = Window(streams, round(glitch.time / streams.response.step), distant_gaps=False)
     if glitch.gap is not None:
         return glitch._replace(snr=float(np.linalg.norm(window.series(glitch.pulses))))
     errors = tuple(tuple((1 / np.linalg.norm(window.slopes(pulse), axis=1)).tolist()) for pulse in glitch.pulses)

@@ -21,7 +21,8 @@ _LINE = 10.0
 """Power of a bin, over the median of its neighbours, from which it is left out as a binary's."""
 _QUIETEST = 0.01
 """Of the nominal noise power. Below this the streams show the fit's own tolerances, which are no glitches."""
-_FEWEST_BINS = 6
+_FEWEST_BINS, _HIGHEST_LEVEL = 6, 10.0
+"""Of the lowest octaves. A higher level is a loud kick, which rings through all the few samples that they have."""
 _KEPT = 0.99
 """The share of Gaussian noise's samples that count in its estimate."""
 
@@ -166,7 +167,8 @@ def _lowest_levels(streams: np.ndarray, frequencies: np.ndarray, counted: np.nda
         return np.ones(len(frequencies))
     powers = [np.median(np.sum(np.abs(_in_time(part, counted)) ** 2, 0)) for part in np.split(streams, edges, axis=1)]
     knots = [np.log(part).mean() for part in np.split(frequencies, edges)]
-    return np.sqrt(np.maximum(np.interp(np.log(frequencies), knots, powers) / gammaincinv(3, 0.5), 1))
+    levels = np.sqrt(np.maximum(np.interp(np.log(frequencies), knots, powers) / gammaincinv(3, 0.5), 1))
+    return levels if levels.max() < _HIGHEST_LEVEL else np.ones(len(frequencies))
 
 
 def _in_time(streams: np.ndarray, counted: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ class Window:
     any glitch in the record.
     """
 
-    def __init__(self, streams: Whitened, centre: int) -> None:
+    def __init__(self, streams: Whitened, centre: int, *, distant_gaps: bool = True) -> None:
         self.part = int(streams.owners[centre % len(streams.owners)])
         self.response = response = streams.parts[self.part]
         self.centre, self.duration = centre * response.step, streams.response.size * response.step
@@ -40,7 +40,11 @@ class Window:
         """Pulses within so many seconds of the centre are fitted together."""
         self._channels = {channel: response.channel(index) for index, channel in enumerate(CHANNELS)}
         self._detrended = streams.detrended
-        self.counted = streams.counted[self.samples]
+        self.counted, own = streams.counted[self.samples], streams.owners[self.samples] == self.part
+        if own.mean() > 0.5:
+            # These links have a gap wherever others serve, and it rings like any other.
+            self.counted &= own
+        self._farthest = math.inf if distant_gaps else self.reach / 2
         self._ringing, self._units = self._gap_modes(), dict[Pulse, np.ndarray]()
 
     def span(self, reach: float) -> tuple[float, float]:
@@ -101,26 +105,29 @@ class Window:
         gaps = self.times[order][np.stack([changes[:, 0], changes[:, 1] - 1], axis=1)]
         distances = np.maximum(gaps[:, 0] - self.centre, self.centre - gaps[:, 1])
         depth = max(2 * response.delays.max(), _EDGE_SHAPES * response.step)
+        nearest = [k for k in np.argsort(distances)[:_NEARBY_GAPS] if distances[k] < self._farthest]
+        if not nearest:
+            return None
         times = []
-        for rank, k in enumerate(np.argsort(distances)[:_NEARBY_GAPS]):
+        for rank, k in enumerate(nearest):
             (start, stop), near = gaps[k], rank < 2 and distances[k] < self.reach / 2
             count = _EDGE_SHAPES if near else _EDGE_SHAPES // 8
             inward = min(depth, (stop - start) / 2) * (np.arange(count) + 0.5) / count
             times += [*(start + inward), *(stop - inward)]
-        s = 2j * np.pi * response.frequencies
-        steps, impulses = (response.series(response.rows * weight[None, None]) for weight in (1 / s, np.ones_like(s)))
-        shifts = np.unique(np.rint(np.array(times) / response.step).astype(int))
-        shapes = [np.roll(steps, shift, -1) for shift in shifts[:: math.ceil(len(shifts) / 12)]]
-        shapes += [np.roll(impulses, shift, -1) for shift in shifts]
-        if self._detrended:
-            bends = [response.series(response.rows * (1 / s**order)[None, None]) for order in _BENDS]
-            edges = np.rint(gaps[np.argsort(distances)[:_NEARBY_GAPS]].ravel() / response.step).astype(int)
-            shapes += [np.roll(bend, shift, -1) for bend in bends for shift in edges]
-        tails = np.concatenate(shapes)
-        norms = np.linalg.norm(tails.reshape(len(tails), -1), axis=1)
-        tails = tails[norms > 0] / norms[norms > 0, None, None]
-        tails[..., ~self.counted] = 0
-        tails = tails.reshape(len(tails), -1)
+        shifts, edges = (
+            np.unique(np.rint(np.divide(each, response.step)).astype(int)) for each in (times, gaps[nearest])
+        )
+        # Where impulses go, by how often they are integrated.
+        places = {0: shifts, 1: shifts[:: math.ceil(len(shifts) / 12)]} | dict.fromkeys(_BENDS * self._detrended, edges)
+        rows, size = response.rows[response.rows.any(axis=(1, 2))], response.size
+        tails = np.empty((sum(map(len, places.values())), len(rows), 3, size))
+        free = iter(tails)
+        for integrals, own in places.items():
+            shape = response.series(rows / ((2j * np.pi * response.frequencies) ** integrals)[None, None])
+            twice = np.tile(shape / np.linalg.norm(shape, axis=(1, 2), keepdims=True), 2)
+            for first in -own % size:
+                np.multiply(twice[..., first : first + size], self.counted[None, None], out=next(free))
+        tails = tails.reshape(-1, 3 * size)
         values, axes = np.linalg.eigh(tails @ tails.T)
         seen = values > _FAINTEST**2
         return ((axes[:, seen] / np.sqrt(values[seen])[None]).T @ tails).astype(np.float32)

@@ -56,6 +56,7 @@ nav:
   - Guides:
       - flight-data.md
       - glitches.md
+      - one-binary.md
       - binaries.md
       - mergers.md
       - likelihood.md

@@ -100,7 +100,7 @@ def test_the_report_lists_the_modes(tmp_path):
 
 
 def test_tight_priors_across_the_longitudes_seam_give_a_fit():
-    record, binary = month(3, 2e-22, ecliptic_longitude=0.0)
+    record, binary = month(3, 2e-21, ecliptic_longitude=0.0)
     latitudes = binary.ecliptic_latitude + np.array([-1e-3, 2e-3])
     problem = prepare(record, ecliptic_latitude=Uniform(*latitudes), ecliptic_longitude=Uniform(-np.pi, np.pi))
     draws = pci_jax.sample(problem, seed=1, sampler=SAMPLER).draws

@@ -16,6 +16,7 @@ from tests.fit import crowd
 
 NONLINEAR = pci_jax.Binary._fields[:4]
 TWO = [pci_jax.HM_CNC._replace(f0=f0, amplitude=size) for f0, size in ((6.1e-3, 6e-22), (6.3e-3, 2e-22))]
+FDOTS = (-2.5e-12, 2.5e-12)
 
 
 def response(frequencies):
@@ -27,13 +28,13 @@ def response(frequencies):
 def test_the_command_lists_two_binaries(tmp_path, capsys):
     pci_jax.write_measurement(tmp_path / "two.h5", pci_jax.simulate(2e6, 50.0, seed=1, binaries=TWO))
     command = f"infer {tmp_path}/two.h5 --band 6e-3 6.4e-3 --source binaries --warmup 20 --draws 80 --out {tmp_path}"
-    assert main(command.split()) == 0
+    assert main([*command.split(), "--fdot", *map(str, FDOTS)]) == 0
     assert "catalogue.csv" in capsys.readouterr().out
     with (tmp_path / "catalogue.csv").open() as file:
         for row, binary in zip(csv.DictReader(file), TWO, strict=True):
             assert abs(float(row["f0"]) - binary.f0) < 4 * float(row["f0_sd"]) < 6 / 2e6
             assert float(row["probability"]) > 0.99
-    # In 23 days the weaker one looks the same from the opposite side of the sky, and each chain must find that.
+    # With any chirp allowed, in 23 days the weaker one looks the same from the opposite side of the sky, and each chain must find that.
     with xarray.open_dataset(tmp_path / "posterior.nc", group="posterior", engine="h5netcdf") as draws:
         opposite = (np.cos(draws["ecliptic_longitude"][..., 1] - TWO[1].ecliptic_longitude) < 0).mean("draw")
     assert np.all((opposite > 0.2) & (opposite < 0.8))
@@ -165,7 +166,11 @@ def test_options_that_do_not_go_together_are_refused(options, cause, tmp_path, c
 def test_a_catalogue_that_is_cut_short_or_inexact_says_so(monkeypatch):
     monkeypatch.setattr("pci_jax.search.binaries.survey.BINS_PER_BINARY", 500)
     monkeypatch.setattr("pci_jax.fit.sample.compression_error", lambda *arguments: 0.3)
-    problem = pci_jax.prepare_binaries(pci_jax.simulate(2e6, 50.0, seed=1, binaries=TWO), (6e-3, 6.4e-3))
+    problem = pci_jax.prepare_binaries(
+        pci_jax.simulate(2e6, 50.0, seed=1, binaries=TWO),
+        (6e-3, 6.4e-3),
+        model=pci_jax.Model(priors={"fdot": Uniform(*FDOTS)}),
+    )
     fit = pci_jax.sample(problem, sampler=pci_jax.Sampler(warmup=20, draws=30))
     assert len(fit.summary["sources"]) == 1 and not fit.summary["verdict"]["converged"]
     for words in ("the catalogue was cut at 1 binaries", "cannot be sampled on the exact one"):

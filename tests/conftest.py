@@ -24,6 +24,21 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
+SMOKE = ("compilation/", "io/test_lisainstrument.py", "io/test_orbits.py", "search/binaries/", "test_environment.py")
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(SMOKE) and not item.get_closest_marker("slow"):
+            item.add_marker("smoke")
+
+
+@pytest.fixture(autouse=True)
+def _keep_programs(request, monkeypatch):
+    """A suite meets many shapes, and clearing JAX's caches would make it trace its samplers again and again."""
+    if request.path.name != "test_memory.py":
+        monkeypatch.setattr("pci_jax.compilation.setup_jit._MOST_PROGRAMS", float("inf"))
+
 
 @pytest.fixture(autouse=True)
 def _quick_compilation(request):

@@ -88,7 +88,7 @@ def said(record, **model):
     [
         ({"time": START + SHORT + 3600, "distance_mpc": 3e4}, False, "the record's end"),
         ({"time": START + SHORT + 600, "distance_mpc": 2e4}, True, "the record's (start or )?end"),
-        ({"gap": 100.0}, False, r"the gap from \d+ to \d+ s"),
+        ({"gap": 450.0}, False, r"the gap from \d+ to \d+ s"),
         ({"mass_1": 2e6, "mass_2": 2e6 / 30, "distance_mpc": 2e4}, True, "mass ratio of 1/1[78]"),
         ({"mass_1": 3e7, "mass_2": 1.5e7, "distance_mpc": 2e5}, True, r"1e\+05 to 1e\+07 solar masses"),
     ],

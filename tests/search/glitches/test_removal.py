@@ -11,6 +11,9 @@ import pci_jax
 from pci_jax.cli.main import main
 from pci_jax.fit.delays import model_delays
 from pci_jax.instrument.links import SPEED_OF_LIGHT
+from pci_jax.instrument.trends import remove_trends
+from pci_jax.search.glitches.scan import filtered, template_bank
+from pci_jax.search.glitches.whitening import whiten
 from pci_jax.simulation.arms import DEFAULT_DELAYS
 from pci_jax.streams.layout import Layout
 from studies import glitches as study
@@ -173,3 +176,36 @@ def test_noise_that_swells_is_no_glitch():
     secondary = fits.ranging_record(2, settings=pci_jax.Settings(laser=0.0)).links
     swell = 4 * np.sin(np.linspace(0, np.pi, len(secondary)))[:, None] ** 2
     assert not places(ranged(replace(record, links=record.links + swell * secondary)))
+
+
+@slow
+@long
+def test_a_loud_kick_leaves_no_false_glitch_at_the_edges_of_total_beatnotes():
+    record = fits.ranging_record()
+    stamps = record.dt * np.arange(len(record.links))
+    links = record.links + 2e-18 * glitch_links(
+        "test mass", 1, functools.partial(kick, 900.0, 5.0), stamps, DEFAULT_DELAYS
+    )
+    links[5000:5060, 1] = np.nan
+    remove_trends([links], 6, 0)
+    estimate = ranged(replace(record, links=links, detrended=True))
+    assert (places(estimate), estimate.caveats) == ([("test mass", "23")], ())
+    assert estimate.residual_to_floor == pytest.approx(1, abs=0.05)
+
+
+@slow
+@long
+def test_a_glitch_is_found_with_a_link_missing():
+    record = jumpy_record()
+    estimate = ranged(replace(record, links=record.links * [1, 1, 1, np.nan, 1, 1]))
+    assert places(estimate) == [("readout", "23")]
+    assert estimate.residual_to_floor == pytest.approx(1, abs=0.05)
+
+
+@slow
+def test_noise_far_off_its_nominal_shape_raises_no_filter():
+    point = fits.ranging_problem().estimate.point
+    steep = 4 * np.hypot(1, (4e-3 / np.asarray(point.band.frequencies)) ** 1.5)[:, None]
+    streams = whiten(point._replace(streams=steep * point.streams), False)
+    bank = template_bank(streams.parts[0], fits.HOUR)
+    assert max(snr.std() for _, snr in filtered(streams.series, streams.response, bank)) < 1.6

@@ -16,6 +16,7 @@ from pci_jax.ranging.descent import Start, best_fit
 from pci_jax.ranging.drifts import HIGHEST, Drift, find_drifts
 from pci_jax.ranging.loudness import Loudness, find_loud_links
 from pci_jax.ranging.result import DelayEstimate
+from pci_jax.ranging.reuse import Reuse
 from pci_jax.streams.layout import Layout
 from pci_jax.streams.pseudoranges import Course, complete_pseudoranges
 from pci_jax.streams.triangle import loop_bend
@@ -41,6 +42,7 @@ class Fitter:
     course: Course | None
     """That of the pseudoranges, if it is to be tested."""
     _tilts: KeptTilts = field(default_factory=KeptTilts)
+    _reuse: Reuse = field(default_factory=Reuse)
     _drifts: list[Drift] = field(default_factory=list)
     _loudness: Loudness | None = None
 
@@ -83,7 +85,7 @@ class Fitter:
         if self._loudness is not None:
             factors = tuple((self._loudness.factors * self.record.noise.factors).tolist())
             record = replace(record, noise=record.noise._replace(factors=factors))
-        return best_fit(record, self.layout, self.whole_band, map(self._freed, starts), terms_at)
+        return best_fit(record, self.layout, self.whole_band, map(self._freed, starts), terms_at, self._reuse)
 
     def _freed(self, start: Start) -> Start:
         """The start with as many corrections to its course as the delays' drifts call for."""

@@ -11,13 +11,14 @@ from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.ranging.gauss_newton import converge, fisher_matrix, laser_leftover, newton_moved, settle
 from pci_jax.ranging.result import LASER_FREE, DelayEstimate
+from pci_jax.ranging.reuse import Reuse
 from pci_jax.ranging.start import PLAUSIBLE_DELAYS, blind_delays, orbit_course
 from pci_jax.ranging.widening import widened
-from pci_jax.streams.layout import FEWEST_BINS, Layout, lay_out, usable_band
+from pci_jax.streams.layout import FEWEST_BINS, Layout, usable_band
 from pci_jax.streams.linearised import Linearised
 from pci_jax.streams.padding import repadded
 from pci_jax.streams.pseudoranges import Course, highest_order
-from pci_jax.terms.linear import LinearTerm, integrate_terms, term_streams
+from pci_jax.terms.linear import LinearTerm, integrate_terms
 
 # Limits on the share of the laser noise's power that is left.
 _TOO_FAR = 1e-2
@@ -75,16 +76,17 @@ def best_fit(
     whole_band: bool,
     starts: Iterable[Start],
     terms_at: TermsAt,
+    reuse: Reuse | None = None,
 ) -> DelayEstimate | None:
     """The estimate from the first start that removes the laser noise, or else the best one, or None if none is near."""
-    best = None
+    best, reuse = None, reuse or Reuse()
     for delays, trend, measured in starts:
         if whole_band:
             low, high = usable_band(measurement, delays, trend)
             if (high - low) * len(measurement.links) * measurement.dt < FEWEST_BINS:
                 raise InputError(f"the record has only {len(measurement.links)} samples; ranging needs several hundred")
             layout = layout._replace(wide=(low, high))
-        estimate = _fit_from(measurement, widened(measurement, layout, delays, trend), delays, trend, terms_at)
+        estimate = _fit_from(measurement, widened(measurement, layout, delays, trend), delays, trend, terms_at, reuse)
         if estimate is None:
             continue
         # A more general account of the delays must earn its place.
@@ -114,11 +116,16 @@ def _typical_power(estimate: DelayEstimate) -> float:
 
 
 def _fit_from(
-    measurement: Measurement, layout: Layout, delays: np.ndarray, trend: np.ndarray | None, terms_at: TermsAt
+    measurement: Measurement,
+    layout: Layout,
+    delays: np.ndarray,
+    trend: np.ndarray | None,
+    terms_at: TermsAt,
+    reuse: Reuse,
 ) -> DelayEstimate | None:
     """The estimate from one start, or None if the start is too far off to descend from."""
     for _ in range(4):
-        band, counted = lay_out(measurement, layout, delays, trend)
+        band, counted = reuse.lay_out(measurement, layout, delays, trend)
         _log.info("fitting the delays on %s bins", f"{len(band.bins):,}")
         band, streams = settle(band, delays)
         if not float(laser_leftover(band, streams, delays)) < _TOO_FAR:
@@ -136,12 +143,14 @@ def _fit_from(
     fitted, columns = None, None
     if terms := terms_at(measurement, delays[0], trend):
         _log.info("fitting %d coefficients of linear terms", sum(len(term.coefficients.labels) for term in terms))
-        columns = term_streams(point, terms)
+        columns = reuse.term_streams(point, terms)
     if band.padding is not None:
         point = newton_moved(repadded(point, (integrate_terms(point, terms, columns)[0] if terms else point).streams))
     if terms:
         point, fitted = integrate_terms(point, terms, columns)
     if terms or band.padding is not None:
         fisher = np.asarray(fisher_matrix(band, point.streams, np.moveaxis(point.slopes, -1, 0)))
+    if converged:
+        reuse.keep(point, terms)
     leftover = float(laser_leftover(band, point.streams, delays))
     return DelayEstimate(point, leftover, np.linalg.pinv(fisher, hermitian=True), converged, measurement, fitted)

@@ -1,0 +1,78 @@
+"""What the fit of a record passes on to that of the same record less some glitches or a signal.
+
+The gaps' modes and the streams of the linear terms take most of a fit's time, and neither depends on what was subtracted.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import takewhile
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from pci_jax.instrument.measurement import Measurement, missing_links
+from pci_jax.streams.band import Band
+from pci_jax.streams.layout import Layout, lay_out
+from pci_jax.streams.linearised import Linearised
+from pci_jax.streams.links import link_spectra
+from pci_jax.terms.linear import LinearTerm, term_streams
+
+_NEAR = 1e-5
+"""Seconds that the delays may lie from those for which a band was laid out."""
+
+
+class _Laid(NamedTuple):
+    record: Measurement
+    layout: Layout
+    delays: np.ndarray
+    trend: np.ndarray | None
+
+
+class Reuse:
+    """`lay_out` and `term_streams`, which keep what they can of the last fit."""
+
+    def __init__(self) -> None:
+        self._laid: _Laid | None = None
+        self._point: Linearised | None = None
+        self._terms: Sequence[LinearTerm] = ()
+
+    def lay_out(
+        self, record: Measurement, layout: Layout, delays: np.ndarray, trend: np.ndarray | None
+    ) -> tuple[Band, np.ndarray]:
+        """The last band with this record's data, if nothing else has changed. Otherwise a new one."""
+        wanted = _Laid(record, layout, delays, trend)
+        if self._point is None or self._laid is None or not _alike(self._laid, wanted):
+            self._laid, self._point, self._terms = wanted, None, ()
+            return lay_out(*wanted)
+        band, parts = self._point.band, []
+        for part in band.parts:
+            direct, delayed = link_spectra(record, np.asarray(part.present), slice(len(part.frequencies)))
+            parts.append(replace(part, direct=jax.device_put(direct), delayed=jax.device_put(delayed.T)))
+        splice = band.splice and replace(band.splice, others=tuple(parts[1:]))
+        return replace(band, links=parts[0], splice=splice, nuisance=None), self._point.counted
+
+    def term_streams(self, point: Linearised, terms: Sequence[LinearTerm]) -> np.ndarray:
+        """Those of the leading terms that the last fit had too are not computed again."""
+        same = [new for new, _ in takewhile(lambda pair: pair[0] is pair[1], zip(terms, self._terms, strict=False))]
+        if not same or self._point is None or (nuisance := self._point.band.nuisance) is None:
+            return term_streams(point, terms)
+        known = np.asarray(nuisance.columns)[: sum(len(term.coefficients.labels) for term in same)]
+        return known if len(same) == len(terms) else np.concatenate([known, term_streams(point, terms[len(same) :])])
+
+    def keep(self, point: Linearised, terms: Sequence[LinearTerm]) -> None:
+        """Note a converged fit on the last band. One with whiteners of its own is quick to lay out, or rare."""
+        if point.band.own_whiteners is None:
+            self._point, self._terms = point, terms
+
+
+def _alike(old: _Laid, new: _Laid) -> bool:
+    def settings(laid: _Laid) -> tuple[object, ...]:
+        return laid.layout, laid.record.noise, laid.record.breaks, laid.delays.shape
+
+    return (
+        settings(old) == settings(new)
+        and old.trend is new.trend
+        and bool(np.abs(new.delays - old.delays).max() < _NEAR)
+        and np.array_equal(missing_links(old.record), missing_links(new.record))
+    )

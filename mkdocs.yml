@@ -55,6 +55,7 @@ nav:
       - glossary.md
   - Guides:
       - flight-data.md
+      - missing-links.md
       - glitches.md
       - one-binary.md
       - binaries.md

@@ -21,8 +21,8 @@ def searched(monkeypatch):
         asked.append(model.glitches)
         raise InputError("enough")
 
-    for name in ("prepare_ranging", "prepare_binary"):
-        monkeypatch.setattr(f"pci_jax.fit.problem.{name}", note)
+    for name in ("problem.prepare_ranging", "binary.prepare_binary"):
+        monkeypatch.setattr(f"pci_jax.fit.{name}", note)
     return asked
 
 

@@ -35,7 +35,7 @@ FAULTS = {
         "instrument/beatnotes.py", "test_mass) / 2", "test_mass)", "instrument/test_beatnotes.py"
     ),
     "2 in the test mass's noise": Fault(
-        "instrument/noise.py", "step), -2 * each", "step), -each", "instrument/test_noise.py"
+        "instrument/noise.py", "((-2 * each, none)", "((-each, none)", "instrument/test_noise.py"
     ),
     "emission at the time of reception": Fault(
         "instrument/orbits.py",

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import pci_jax
+from studies.mergers import judged, merger_record
 from tests.streams.test_missing_links import ALL, cut, precisions, without
 
 pytestmark = [pytest.mark.slow, pytest.mark.long]
@@ -84,3 +85,27 @@ def test_the_likelihood_of_any_signal_reaches_the_bound(case):
     fainter, true, louder = (float(likelihood.log_prob(signal * (1 + step / snr))) for step in (-1, 0, 1))
     assert 2 * true - fainter - louder == pytest.approx(1, abs=0.2)
     assert abs(louder - fainter) / 2 < 4
+
+
+def test_a_merger_is_followed_through_the_loss_of_a_link():
+    whole, truth = merger_record(0, 172_800.0)
+    dies = (truth["time"] - 1800 - whole.t0) / 172_800.0
+    fit = pci_jax.sample(
+        pci_jax.prepare_merger(cut(whole, ("23", dies, 1))), sampler=pci_jax.Sampler(draws=400, warmup=20)
+    )
+    row = judged(fit, truth)
+    print(dies, row, fit.warnings, fit.summary["diagnostics"])
+    assert row["source_found"] and not row["glitches"] and 0.9 < row["residual_to_floor"] < 1.1
+    assert max(map(abs, row["errors"].values())) < 4
+    assert fit.summary["diagnostics"]["compression_error"] < 0.05
+
+
+def test_a_catalogue_is_found_in_links_that_come_and_go():
+    two = [BINARY._replace(f0=f0, amplitude=size) for f0, size in ((6.1e-3, 6e-22), (6.3e-3, 3e-22))]
+    outages = ("12", 0, 1), ("23", 0.5, 1)
+    problem = pci_jax.prepare_binaries(cut(record(*two), *outages), (5.9e-3, 6.5e-3), orbits=ORBITS)
+    fit = pci_jax.sample(problem, sampler=pci_jax.Sampler(chains=2, warmup=20, draws=60))
+    print(fit.summary["sources"], fit.warnings, fit.summary["diagnostics"])
+    for found, binary in zip(fit.summary["sources"], two, strict=True):
+        assert abs(found["f0"]["mean"] - binary.f0) < 4 * found["f0"]["sd"] < 6 / (DT * SIZE)
+    assert fit.summary["diagnostics"]["residual_to_floor"] < 1.2

@@ -55,6 +55,14 @@ def link_warnings(estimate: DelayEstimate, measurement: Measurement) -> list[str
                 f"Link {link} is missing for {absent.mean():.0%} of the record while others go on, longest from time "
                 f"stamp {start:.0f} to {stop:.0f} s."
             )
+    if measurement.angular_rates is not None:
+        used, dark = estimate.band.used, np.isnan(measurement.angular_rates).all(axis=0).reshape(2, 6).any(axis=0)
+        messages += [
+            f"Bench {LINKS[link]} has lost its angles with its link, so its tilts stay in link {LINKS[REVERSE[link]]} and "
+            "may raise the residual. The error bars include that power."
+            for link in np.flatnonzero(dark)
+            if link not in used and REVERSE[link] in used
+        ]
     errors = estimate.errors[measured := estimate.measured]
     if not measured.all() and len(errors) and errors.max() > _WEAK * _sharpest_trip(estimate):
         messages.append(

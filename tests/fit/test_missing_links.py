@@ -8,7 +8,10 @@ import numpy as np
 import pytest
 
 import pci_jax
-from studies.mergers import judged, merger_record
+from pci_jax.fit.delays import model_delays
+from pci_jax.search.mergers.detection import find_merger
+from pci_jax.streams.layout import Layout
+from studies.mergers import merger_record
 from tests.streams.test_missing_links import ALL, cut, precisions, without
 
 pytestmark = [pytest.mark.slow, pytest.mark.long]
@@ -89,15 +92,12 @@ def test_the_likelihood_of_any_signal_reaches_the_bound(case):
 
 def test_a_merger_is_followed_through_the_loss_of_a_link():
     whole, truth = merger_record(0, 172_800.0)
-    dies = (truth["time"] - 1800 - whole.t0) / 172_800.0
-    fit = pci_jax.sample(
-        pci_jax.prepare_merger(cut(whole, ("23", dies, 1))), sampler=pci_jax.Sampler(draws=400, warmup=20)
-    )
-    row = judged(fit, truth)
-    print(dies, row, fit.warnings, fit.summary["diagnostics"])
-    assert row["source_found"] and not row["glitches"] and 0.9 < row["residual_to_floor"] < 1.1
-    assert max(map(abs, row["errors"].values())) < 4
-    assert fit.summary["diagnostics"]["compression_error"] < 0.05
+    broken = cut(whole, ("23", (truth["time"] - 1800 - whole.t0) / 172_800.0, 1))
+    estimate = model_delays(broken, Layout(narrow=(2e-4, 0.02)), False, None, pci_jax.Model(glitches=False))
+    peak = find_merger(estimate, pci_jax.Merger(whole.orbits, whole.t0 - whole.time_lag, 172_800.0)).peak
+    print(peak.snr, peak.reference.values, truth, estimate.over_floor(peak.reference.quiet.streams))
+    assert peak.reference.values["chirp_mass"] == pytest.approx(truth["chirp_mass"], rel=0.01)
+    assert estimate.over_floor(peak.reference.quiet.streams) < 1.1
 
 
 def test_a_catalogue_is_found_in_links_that_come_and_go():

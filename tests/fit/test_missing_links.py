@@ -51,13 +51,16 @@ def bound(spans):
 
 
 @pytest.fixture(autouse=True)
-def _links_are_named():
+def _expected_warnings():
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore",
-            "Link .. is missing|The data do not measure|NOT CONVERGED: R-hat|The compressed",
-            pci_jax.FitWarning,
-        )
+        for start in (
+            "Link .. is missing",
+            "The data (do not )?measure",
+            "NOT CONVERGED: R-hat",
+            "The compressed",
+            "The sky",
+        ):
+            warnings.filterwarnings("ignore", start, pci_jax.FitWarning)
         yield
 
 
@@ -65,14 +68,12 @@ def _links_are_named():
 def test_a_binary_reaches_the_bound_and_its_posterior_holds_the_truth(case):
     outages, spans = CASES[case]
     fit = pci_jax.sample(pci_jax.prepare_binary(cut(record(LOUD), *outages), BAND, orbits=ORBITS), sampler=SAMPLER)
-    print(case, fit.summary["search"]["snr"], bound(spans), fit.summary["diagnostics"], fit.warnings)
     assert fit.summary["search"]["snr"] == pytest.approx(4 * bound(spans), rel=0.03)
     assert all(any(f"Link {link} is missing" in text for text in fit.warnings) for link, *_ in outages)
     assert not set(fit.summary["delays"]) & {link for link, start, _ in outages if start == 0}
-    assert fit.summary["diagnostics"]["compression_error"] < 0.05
+    assert fit.summary["diagnostics"]["residual_to_floor"] < 1.1
     truth = fit.on_branch(LOUD._asdict())
     for name in ("f0", "fdot", "ecliptic_latitude", "ecliptic_longitude", "amplitude", "inclination"):
-        print(name, np.mean(fit.draws[name] < truth[name]))
         assert fit.draws[name].min() < truth[name] < fit.draws[name].max()
 
 
@@ -83,7 +84,6 @@ def test_the_likelihood_of_any_signal_reaches_the_bound(case):
     bins = np.rint(np.asarray(likelihood.frequencies) * DT * SIZE).astype(int)
     signal = jax.device_put(np.fft.rfft(record(BINARY).links - record().links, axis=0)[bins] * np.sqrt(2 * DT / SIZE))
     snr = float(likelihood.inner(signal, signal)) ** 0.5
-    print(case, snr, bound(spans))
     assert snr == pytest.approx(bound(spans), rel=0.01)
     fainter, true, louder = (float(likelihood.log_prob(signal * (1 + step / snr))) for step in (-1, 0, 1))
     assert 2 * true - fainter - louder == pytest.approx(1, abs=0.2)
@@ -95,7 +95,6 @@ def test_a_merger_is_followed_through_the_loss_of_a_link():
     broken = cut(whole, ("23", (truth["time"] - 1800 - whole.t0) / 172_800.0, 1))
     estimate = model_delays(broken, Layout(narrow=(2e-4, 0.02)), False, None, pci_jax.Model(glitches=False))
     peak = find_merger(estimate, pci_jax.Merger(whole.orbits, whole.t0 - whole.time_lag, 172_800.0)).peak
-    print(peak.snr, peak.reference.values, truth, estimate.over_floor(peak.reference.quiet.streams))
     assert peak.reference.values["chirp_mass"] == pytest.approx(truth["chirp_mass"], rel=0.01)
     assert estimate.over_floor(peak.reference.quiet.streams) < 1.1
 
@@ -105,7 +104,6 @@ def test_a_catalogue_is_found_in_links_that_come_and_go():
     outages = ("12", 0, 1), ("23", 0.5, 1)
     problem = pci_jax.prepare_binaries(cut(record(*two), *outages), (5.9e-3, 6.5e-3), orbits=ORBITS)
     fit = pci_jax.sample(problem, sampler=pci_jax.Sampler(chains=2, warmup=20, draws=60))
-    print(fit.summary["sources"], fit.warnings, fit.summary["diagnostics"])
     for found, binary in zip(fit.summary["sources"], two, strict=True):
         assert abs(found["f0"]["mean"] - binary.f0) < 4 * found["f0"]["sd"] < 6 / (DT * SIZE)
     assert fit.summary["diagnostics"]["residual_to_floor"] < 1.2

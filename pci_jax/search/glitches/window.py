@@ -12,7 +12,7 @@ from pci_jax.terms.glitches import CHANNELS, Pulse
 REACH = 0.15
 """`Window.reach` over the window's length."""
 _EDGE_SHAPES = 24
-"""Impulses on each link at each end of a nearby gap. A distant gap gets an eighth as many."""
+"""Impulses on each link at each end of a nearby gap. A distant gap gets an eighth as many, or one if it is short."""
 _NEARBY_GAPS, _KEPT = 6, 64
 _BENDS = (2, 3, 4)
 """A polynomial that ends at a gap shows there as a step, and as an impulse integrated so many times."""
@@ -108,15 +108,16 @@ class Window:
         nearest = [k for k in np.argsort(distances)[:_NEARBY_GAPS] if distances[k] < self._farthest]
         if not nearest:
             return None
-        times = []
+        times, ends = [], []
         for rank, k in enumerate(nearest):
             (start, stop), near = gaps[k], rank < 2 and distances[k] < self.reach / 2
-            count = _EDGE_SHAPES if near else _EDGE_SHAPES // 8
+            # From afar only the lowest frequencies show, and to them a short gap is one point.
+            point = distances[k] > self.reach / 2 and stop - start < self.reach / 5
+            count = _EDGE_SHAPES if near else 1 if point else _EDGE_SHAPES // 8
             inward = min(depth, (stop - start) / 2) * (np.arange(count) + 0.5) / count
             times += [*(start + inward), *(stop - inward)]
-        shifts, edges = (
-            np.unique(np.rint(np.divide(each, response.step)).astype(int)) for each in (times, gaps[nearest])
-        )
+            ends += [(start + stop) / 2] if point else [start, stop]
+        shifts, edges = (np.unique(np.rint(np.divide(each, response.step)).astype(int)) for each in (times, ends))
         # Where impulses go, by how often they are integrated.
         places = {0: shifts, 1: shifts[:: math.ceil(len(shifts) / 12)]} | dict.fromkeys(_BENDS * self._detrended, edges)
         rows, size = response.rows[response.rows.any(axis=(1, 2))], response.size

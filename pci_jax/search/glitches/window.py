@@ -121,7 +121,7 @@ class Window:
         # Where impulses go, by how often they are integrated.
         places = {0: shifts, 1: shifts[:: math.ceil(len(shifts) / 12)]} | dict.fromkeys(_BENDS * self._detrended, edges)
         rows, size = response.rows[response.rows.any(axis=(1, 2))], response.size
-        tails = np.empty((sum(map(len, places.values())), len(rows), 3, size))
+        tails: np.ndarray = np.empty((sum(map(len, places.values())), len(rows), 3, size))
         free = iter(tails)
         for integrals, own in places.items():
             shape = response.series(rows / ((2j * np.pi * response.frequencies) ** integrals)[None, None])

@@ -92,7 +92,8 @@ def _spikes(means: np.ndarray) -> np.ndarray:
     loud = np.zeros(len(means) - _ORDER, bool)
     for column in np.abs(np.diff(means, _ORDER, axis=0)).T:
         if len(known := column[np.isfinite(column)]):
-            loud |= column > max(_SPIKE * np.median(known), 10 * _LEAST)
+            # Neighbouring differences are nearly the same, so the median of a few may be far too low.
+            loud |= column > max(_SPIKE * (1 + (32 / len(known)) ** 2) * np.median(known), 10 * _LEAST)
     suspect = np.zeros(len(means), bool)
     for start, stop in present_runs(loud):
         # The cause lies in the blocks that all of these differences span.

@@ -107,7 +107,7 @@ def lay_out(
     wide = np.setdiff1d(bins_of(layout.wide), narrow, assume_unique=True)
     bins = np.concatenate([narrow, wide])
     counted, splice = present_samples(measurement, ALL_LINKS), None
-    fewer = np.count_nonzero(present_samples(measurement)) - np.count_nonzero(counted)
+    fewer = int(np.count_nonzero(present_samples(measurement)) - np.count_nonzero(counted))
     own_basis = layout.basis is not null_basis or layout.diagonal
     if own_basis and fewer:
         measurement, fewer = _six_links_only(measurement, counted), 0

@@ -34,7 +34,8 @@ def test_the_command_lists_two_binaries(tmp_path, capsys):
         for row, binary in zip(csv.DictReader(file), TWO, strict=True):
             assert abs(float(row["f0"]) - binary.f0) < 4 * float(row["f0_sd"]) < 6 / 2e6
             assert float(row["probability"]) > 0.99
-    # With any chirp allowed, in 23 days the weaker one looks the same from the opposite side of the sky, and each chain must find that.
+    # With any chirp allowed, in 23 days the weaker one looks the same from the opposite side of the sky,
+    # and each chain must find that.
     with xarray.open_dataset(tmp_path / "posterior.nc", group="posterior", engine="h5netcdf") as draws:
         opposite = (np.cos(draws["ecliptic_longitude"][..., 1] - TWO[1].ecliptic_longitude) < 0).mean("draw")
     assert np.all((opposite > 0.2) & (opposite < 0.8))

@@ -126,7 +126,7 @@ def test_any_tight_prior_gives_a_fit(names, kind):
     for name, value in fit.on_branch(binary._asdict()).items():
         assert 0 < np.mean(fit.draws[name] < value) < 1, name
     for name in names:
-        assert fit.draws[name].std() == pytest.approx(priors[name].variance ** 0.5, rel=0.1)
+        assert fit.draws[name].std() / float(priors[name].variance) ** 0.5 == pytest.approx(1, abs=0.1)
 
 
 def test_a_prior_on_f0_picks_the_fainter_of_two_binaries():

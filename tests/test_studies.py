@@ -27,9 +27,10 @@ from tests.fits import SAMPLER, binary_fit, binary_problem
         ("joint", 3, {}),
         ("constant", 24, {"dt": 0.5}),
         ("flight", 5, {}),
-        pytest.param("glitches", 6, {}, marks=pytest.mark.long),
+        ("glitches", 6, {}),
     ],
 )
+@pytest.mark.long
 def test_calibration(name, count, record, tmp_path):
     rows = runner.collect(
         tmp_path, lambda seed: calibration.run(calibration.STUDIES[name], seed, SAMPLER, **record), count
@@ -65,6 +66,7 @@ def test_outside_simulator():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["north-pole", "seam", "edge"])
+@pytest.mark.long
 def test_hard_sources(case):
     row = hard_sources.run(case, 100, 0, SAMPLER)
     assert row["level"] < 0.999

@@ -40,6 +40,7 @@ def _estimates(summary):
     return np.array([[entry[key] for entry in entries] for key in ("mean", "sd")])
 
 
+@pytest.mark.long
 def test_a_tdi_basis_with_its_full_covariance_changes_nothing(infer):
     summary, shifts, widths = infer("--basis xyz")
     assert summary["warnings"] == [] and shifts.max() < 0.15

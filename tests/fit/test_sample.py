@@ -36,6 +36,7 @@ def test_the_widths_are_those_of_the_cramer_rao_bound():
     np.testing.assert_allclose(np.hstack([*ratios, delay_widths(fits.ranging_fit(), truth)["delays"]]), 1, atol=0.15)
 
 
+@pytest.mark.long
 def test_the_exact_likelihood_gives_the_same_delays():
     problem = pci_jax.prepare_ranging(fits.ranging_record(), (0.01, 0.1), model=pci_jax.Model(exact=True))
     exact, compressed = (

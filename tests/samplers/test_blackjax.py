@@ -39,6 +39,7 @@ def gibbs_draws(posterior, seed):
     return chain(pci_jax.nuts_within_gibbs(posterior), posterior.initial_position, record, seed)
 
 
+@pytest.mark.long
 def test_blackjax_gives_the_numpyro_posterior():
     draws = gibbs_draws(fits.binary_problem().posterior, 2)
     assert len(draws) == 9

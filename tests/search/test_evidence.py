@@ -86,7 +86,9 @@ def test_likelihood_is_a_ratio_of_two_gaussians():
     target = weak_binary(measurement, BAND, PRIORS, SCALE, None)
     position = np.array([WEAK.f0, WEAK.fdot, np.sin(WEAK.ecliptic_latitude), WEAK.ecliptic_longitude])
     limit = default_max_fdot(BAND[1], DURATION)
-    threshold = search_grid(measurement, measurement.orbits, BAND[1], (-limit, limit)).threshold(estimate.band.narrow)
+    threshold = search_grid(measurement, measurement.orbits, BAND[1], (-limit, limit), {}).threshold(
+        estimate.band.narrow
+    )
     print(f"SNR {snr:.1f}, the search's threshold {threshold:.1f}")
     assert snr < threshold
     assert jax.jit(type(target).log_likelihood)(target, position) == pytest.approx(expected, abs=1e-3)
@@ -98,6 +100,7 @@ def log_likelihoods(target, positions):
 
 
 @pytest.mark.parametrize("binaries", [(WEAK,), ()], ids=["weak", "noise"])
+@pytest.mark.long
 def test_evidence_matches_quadrature(binaries):
     measurement = record(*binaries)
     evidence = pci_jax.binary_evidence(measurement, BAND, PRIORS, SCALE, particles=500)

@@ -136,7 +136,7 @@ def _rates(binaries: pci_jax.Binary, delays: jax.Array, orbits: pci_jax.Orbits, 
     rows = whitener3(basis.conj().T @ pci_jax.link_psd(frequency, delays, NOISE)[0] @ basis) @ basis.conj().T
 
     def one(binary: pci_jax.Binary) -> jax.Array:
-        envelopes = link_envelopes(frequency.repeat(32), sky_axes(*binary[2:4]), geometry, np.zeros(32))
+        envelopes = link_envelopes(frequency.repeat(32), sky_axes(*binary[2:4]), geometry, jnp.zeros(32))
         return jnp.linalg.norm(envelopes @ pci_jax.circular_amplitudes(binary) @ rows.T) / 32**0.5
 
     return jax.vmap(one)(binaries)

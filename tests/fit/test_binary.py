@@ -172,6 +172,7 @@ def test_a_caveat_is_printed_before_the_search(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The sky position is unresolved")
 def test_binaries_outside_a_band_are_reported_apart():
     loud = [pci_jax.HM_CNC._replace(f0=f0, amplitude=3e-21) for f0 in (2.5e-3, 3.5e-3)]
     record, _ = month(0, 3e-22, loud)

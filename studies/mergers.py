@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 
 import pci_jax
-from pci_jax.fit.sky_modes import direction, sky_eighths
+from pci_jax.fit.sky_modes import sky_eighths
 from pci_jax.instrument.links import LINKS, SPEED_OF_LIGHT
 from pci_jax.sources.mergers.merger import SKY
+from pci_jax.sources.sky import direction
 from studies.runner import Row, collect, options, print_table
 from studies.transients import glitch_links, kick
 from tests.peers import START, write_orbits

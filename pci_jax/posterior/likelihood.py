@@ -82,6 +82,10 @@ class Likelihood:
     def check(self, signal: ArrayLike) -> float:
         """By how many nats differences of `log_prob` may be off within 5σ of a signal. Above 0.05 it warns."""
         signal = self.checked(signal)
+        if len(bad := self.frequencies[~jnp.isfinite(signal).all(1)]):
+            raise InputError(
+                f"the signal is not finite at {bad[0]:.6g} Hz, and in {len(bad) - 1} more bins; mend it there"
+            )
         error = float(operator_error(self, signal) + spill_error(self, signal))
         if not error <= TOLERANCE:
             warnings.warn(too_loud("This signal", error), FitWarning, stacklevel=2)

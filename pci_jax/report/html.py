@@ -14,7 +14,7 @@ from pci_jax.report.canvas import plain_style, png
 from pci_jax.report.corner import corner_figure
 from pci_jax.report.densities import REGIONS
 from pci_jax.report.instrument import clocks_figure, couplings_figure, residual_steps, steps_figure
-from pci_jax.report.merger import merger_figures
+from pci_jax.report.merger import merger_figures, modes_figure
 from pci_jax.report.page import Picture, page
 from pci_jax.report.posteriors import course_figure, sky_figure, trace_figure
 from pci_jax.report.quantities import fit_quantities
@@ -81,6 +81,13 @@ def _pictures(fit: Fit, truth: Mapping[str, float]) -> dict[str, Picture]:
     if not quantities:
         return pictures
     pictures["corner.png"] = Picture("Posterior", caption, png(corner_figure(quantities)))
+    if "sky_mode" in draws and "sky_modes" in fit.summary and "sky.png" not in pictures:
+        caption = (
+            "Draws in barycentric ecliptic coordinates, with one colour a mode. This record does not resolve the sky."
+        )
+        pictures["sky.png"] = Picture(
+            "Modes on the sky", caption, png(modes_figure(draws, fit.summary["sky_modes"], truth))
+        )
     if {"ecliptic_longitude", "ecliptic_latitude"} <= draws.keys() and "sky.png" not in pictures:
         figure = sky_figure(draws["ecliptic_longitude"], draws["ecliptic_latitude"], truth)
         pictures["sky.png"] = Picture("Sky position", f"Barycentric ecliptic coordinates. {REGIONS}", png(figure))

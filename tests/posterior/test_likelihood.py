@@ -107,6 +107,8 @@ def test_bad_arguments_are_named():
     with pytest.raises(pci_jax.InputError, match="use prepare_signal"):
         pci_jax.prepare_likelihood(burst.record(1), burst.BAND, model=pci_jax.Model(covariance="regression"))
     assert log_prob(plain(), np.nan * wave()) == -np.inf
+    with pytest.raises(pci_jax.InputError, match=r"not finite at .* Hz"):
+        plain().check(np.nan * wave())
 
 
 WORKER = """

@@ -3,7 +3,6 @@
 import warnings
 from collections import OrderedDict
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import jax
@@ -45,9 +44,8 @@ def sample(
         sampler: How many chains and draws, and on which devices.
         checkpoint: A `CheckpointFile` to save to, and to resume from if it exists.
     """
-
-    if isinstance(seed, bool) or not isinstance(seed, Integral) or not 0 <= seed < 2**63:
-        raise InputError(f"seed is {seed!r}, but a whole number from 0 to 2^63 - 1 is needed")
+    if np.ndim(seed) or np.asarray(seed).dtype.kind not in "biu" or seed < 0:
+        raise InputError(f"seed is {seed!r}, but a whole number from 0 to 2^64 - 1 is needed")
     seed = int(seed)
     for message in problem.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
@@ -65,7 +63,7 @@ def sample(
 
     posterior, band = problem.posterior, problem.estimate.band
     position, state = _sites(chains)
-    key = np.random.default_rng([seed % 2**64, 4]).integers(2**32, size=2, dtype=np.uint32)
+    key = np.random.default_rng([seed, 4]).integers(2**32, size=2, dtype=np.uint32)
     draws, own, noise, relative = jax.device_get(quick_jit(_physical)(posterior, key, position, state))
     draws, derived = instrument_draws(problem.estimate, draws, seed)
     last = {name: value[0, -1] for name, value in state.items()}

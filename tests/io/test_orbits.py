@@ -57,7 +57,7 @@ def test_refusals(path, tmp_path):
 def test_proper_rate_is_that_of_lisaorbits(tmp_path, radius):
     import lisaorbits
 
-    static = lisaorbits.StaticConstellation.from_armlengths()
+    static = lisaorbits.StaticConstellation.from_armlengths(2.5e9, 2.5e9, 2.5e9)
     model = lisaorbits.KeplerianOrbits(a=radius * ASTRONOMICAL_UNIT) if radius else static
     model.write(str(tmp_path / "orbits.h5"), t0=0.0, dt=1e5, size=10)
     expected = np.diff(model.compute_tps_deviation(np.array([2e5, 5e5])), axis=0).mean() / 3e5

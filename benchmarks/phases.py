@@ -17,7 +17,7 @@ from pci_jax.cli.main import main as command
 PHASES = {
     "import": {"_find_and_load"},
     "compile": {"compile_or_get_cached"},
-    "trace": {"trace_to_jaxpr", "trace_to_jaxpr_dynamic", "lower_jaxpr_to_module", "_program"},
+    "trace": {"trace_to_jaxpr", "trace_to_jaxpr_dynamic", "lower_jaxpr_to_module"},
     "read": {"read_inputs", "fingerprint", "paper_case"},
     "sample": {"run_chains"},
     "report": {"write_results", "write_report"},

@@ -1,7 +1,6 @@
 """P–P tests of the whole pipeline on injections from the prior, and its widths beside the Cramér–Rao bound."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -13,7 +12,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import pci_jax
-from pci_jax.compilation.effort import thorough_compilation
 from pci_jax.simulation.calibration import Calibration, Trial, assess, run_trial
 from studies import bounds, injections, merger_prior
 from studies.runner import Row, collect, options, print_table, save_figure
@@ -28,8 +26,6 @@ class Study(NamedTuple):
     prepare: Callable[..., pci_jax.Problem] = pci_jax.prepare_ranging
     widths: tuple[Callable[[pci_jax.Fit, Row], bounds.Widths], ...] = (bounds.delay_widths,)
     sampler: pci_jax.Sampler = injections.SAMPLER
-    fixed_shapes: bool = False
-    """Whether all records compile to the same few programs, which are then worth optimising."""
     describe: Callable[[pci_jax.Fit, Row], Row] = lambda fit, truth: {}
     """What else to keep of a fit."""
 
@@ -40,7 +36,6 @@ STUDIES = {
         injections.joint,
         injections.prepare_joint,
         (bounds.delay_widths, bounds.binary_widths),
-        fixed_shapes=True,
     ),
     "constant": Study(200, injections.constant),
     "flexing": Study(200, injections.flexing),
@@ -53,7 +48,6 @@ STUDIES = {
         merger_prior.prepare,
         (bounds.delay_widths, merger_prior.widths),
         pci_jax.Sampler(chains=2, warmup=20, draws=700),
-        fixed_shapes=True,
         describe=lambda fit, truth: {"sky": merger_prior.sky(fit, truth)} if "merger" in fit.summary else {},
     ),
 }
@@ -131,8 +125,7 @@ def main() -> None:
     lines, studies, count = [], {}, len(arguments.only)
     figure = Figure((5.5 * min(count, 2), 5 * ((count + 1) // 2)), layout="constrained")
     for index, name in enumerate(arguments.only):
-        with thorough_compilation() if STUDIES[name].fixed_shapes else nullcontext():
-            rows = collect(arguments.out / name, partial(run, STUDIES[name]), arguments.count or STUDIES[name].count)
+        rows = collect(arguments.out / name, partial(run, STUDIES[name]), arguments.count or STUDIES[name].count)
         trials, studies[name] = [trial_of(row) for row in rows], rows
         result = assess(trials)
         draw_pp(figure.add_subplot((count + 1) // 2, min(count, 2), index + 1), name, result)

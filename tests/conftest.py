@@ -37,7 +37,7 @@ def pytest_collection_modifyitems(items):
 def _keep_programs(request, monkeypatch):
     """A suite meets many shapes, and clearing JAX's caches would make it trace its samplers again and again."""
     if request.path.name != "test_memory.py":
-        monkeypatch.setattr("pci_jax.compilation.setup_jit._MOST_PROGRAMS", float("inf"))
+        monkeypatch.setattr("pci_jax.compilation.quick_jit._MOST_PROGRAMS", float("inf"))
 
 
 @pytest.fixture(autouse=True)

@@ -1,1 +1,1 @@
-"""Ways to spend less time in the compiler: small programs run in NumPy, and others are optimised less."""
+"""Less time in the tracer and the compiler."""

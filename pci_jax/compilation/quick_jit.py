@@ -1,23 +1,73 @@
-"""XLA's options for programs of many small arrays, whose compilation takes longer than their run."""
+"""`jax.jit` with less optimisation, for programs whose compilation takes longer than all their runs."""
 
 from collections.abc import Callable
-from functools import cache
-from typing import Any
+from contextlib import nullcontext
+from functools import cache, update_wrapper
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
 
-from pci_jax.compilation.effort import is_thorough
+_Result = TypeVar("_Result")
+_MOST_PROGRAMS = 150
+"""A plain fit of a new length traces about 15."""
+_FEWEST_FITS = 8
+"""A large fit traces many programs, and must keep them if it is only repeated."""
+_traced: list[None] = []
+"""An entry for each program."""
+_counts: set[int] = set()
+"""The number of programs traced by the start of each fit. It stays the same through a fit of known shapes."""
 
 
-def quick_jit(function: Callable[..., Any], static: tuple[int, ...] = ()) -> jax.stages.Wrapped:
-    """`jax.jit` with less optimisation. Call it where it is used, since it starts JAX's backend."""
-    return _jitted(function, static, is_thorough())
+class QuickProgram(Generic[_Result]):
+    """What `quick_jit` returns. XLA takes options only for a whole program, so inside another one it has none."""
+
+    def __init__(self, function: Callable[..., _Result], static: tuple[int, ...]) -> None:
+        def counted(*arguments: Any) -> _Result:
+            _traced.append(None)
+            return function(*arguments)
+
+        self._counted, self._static = update_wrapper(counted, function), static
+        self._inner = jax.jit(function, static_argnums=static)
+        update_wrapper(self, function)
+
+    def __call__(self, *arguments: Any) -> _Result:
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
+        # Constants are worked out at once, even while another function is traced.
+        with nullcontext() if traced else jax.core.eval_context():
+            result: _Result = (self._inner if traced else self._whole())(*arguments)
+        return result
+
+    def compiled(self, *arguments: Any) -> jax.stages.Compiled:
+        """The program for such arguments. Other threads can call it, although JAX's settings do not reach them."""
+        return self._whole().lower(*arguments).compile()
+
+    def _whole(self) -> jax.stages.Wrapped:
+        return _jitted(self._counted, self._static)
 
 
 @cache
-def _jitted(function: Callable[..., Any], static: tuple[int, ...], thorough: bool) -> jax.stages.Wrapped:
-    return jax.jit(function, static_argnums=static, compiler_options={} if thorough else _options())
+def quick_jit(function: Callable[..., _Result], static: tuple[int, ...] = ()) -> QuickProgram[_Result]:
+    """Arguments go by position, and `static` numbers those that are not arrays."""
+    return QuickProgram(function, static)
+
+
+def forget_old_programs() -> None:
+    """Call at the start of a fit. After many fits of new shapes it clears JAX's caches in memory.
+
+    JAX never drops a program, and each new length of a record leaves tens of megabytes of them.
+    """
+    _counts.add(len(_traced))
+    if len(_counts) > _FEWEST_FITS and len(_traced) > _MOST_PROGRAMS:
+        jax.clear_caches()
+        _traced.clear()
+        _counts.clear()
+
+
+@cache
+def _jitted(function: Callable[..., Any], static: tuple[int, ...]) -> jax.stages.Wrapped:
+    """Made at the first call, since the options start JAX's backend."""
+    return jax.jit(function, static_argnums=static, compiler_options=_options())
 
 
 @cache

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from pci_jax.compilation.setup_jit import setup_jit
+from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.fit.convergence import describe
 from pci_jax.fit.earlier import resuming_caveats
 from pci_jax.fit.problem import Findings
@@ -118,12 +118,12 @@ def _streams(likelihood: Likelihood, links: Array) -> Array:
     return likelihood.operator(links)
 
 
-@setup_jit
+@quick_jit
 def _rows(signal: NodeSignal, offsets: Array, amplitudes: Array) -> Array:
     return signal.templates(offsets) @ amplitudes
 
 
-@setup_jit
+@quick_jit
 def _physical(coordinates: BinaryCoordinates, offsets: Array, amplitudes: Array) -> dict[str, Array]:
     def one(x: Array, a: Array) -> dict[str, Array]:
         return coordinates.parameters(x) | coordinates.amplitude_parameters(a * coordinates.amplitude_units(x))

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from pci_jax.compilation.setup_jit import setup_jit
+from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.errors import InputError
 from pci_jax.fit.model import Model
 from pci_jax.fit.orbits import checked_delays
@@ -109,7 +109,7 @@ def prepare_ranging(
     return finished(delay_problem(measurement, estimate, model), model)
 
 
-_scatter = setup_jit(Band.scatter)
+_scatter = quick_jit(Band.scatter)
 
 
 def delay_problem(measurement: Measurement, estimate: DelayEstimate, model: Model) -> Problem:
@@ -148,8 +148,8 @@ def finished(problem: Problem, model: Model) -> Problem:
     return replace(problem, posterior=posterior)
 
 
-_log_prior = setup_jit(Posterior.log_prior)
-_best_rows = setup_jit(Posterior.best_rows)
+_log_prior = quick_jit(Posterior.log_prior)
+_best_rows = quick_jit(Posterior.best_rows)
 
 
 def has_bin_noise(model: Model) -> bool:

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array
 
 from pci_jax.compilation.quick_jit import quick_jit
-from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.errors import FitWarning, InputError
 from pci_jax.fit.instrument import instrument_draws
 from pci_jax.fit.problem import Problem
@@ -122,7 +121,7 @@ def compression_error(problem: Problem, chains: Draws, count: int) -> float:
     return float(np.abs(np.array(errors) - np.mean(errors)).max())
 
 
-@setup_jit
+@quick_jit
 def _full_log_likelihood(posterior: Posterior, position: Array, state: State) -> Array:
     return posterior.log_likelihood(position, state) - posterior.noise.remainder_misfit(
         state, posterior.residual.remainder
@@ -171,7 +170,7 @@ def _physical(posterior: Posterior, key: Array, positions: Array, states: State)
     return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), jax.lax.map(one, flat))
 
 
-@setup_jit
+@quick_jit
 def _best_residual(exact: Posterior, state: State) -> tuple[Array, Array, Array]:
     """The streams at the mode without the signal, the signal's, and the former whitened by a state's noise."""
     rows = exact.best_rows()

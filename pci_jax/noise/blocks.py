@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from pci_jax.compilation.setup_jit import setup_jit
+from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.linalg.precision import refuse_rounding
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.linalg.small import cholesky3, dagger, inverse3, invert_lower3, logdet3, lower3, matmul, whitener3
@@ -131,6 +131,6 @@ def block_covariance(
     return BlockCovariance(_prior_scale(scatter, counts), counts, diagonal)
 
 
-@setup_jit
+@quick_jit
 def _prior_scale(scatter: Array, counts: Array) -> Array:
     return (PRIOR_DEGREES - 3) * scatter / counts[:, None, None]

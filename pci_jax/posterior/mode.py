@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from pci_jax.compilation.setup_jit import setup_jit
+from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.linalg.small import matvec
 from pci_jax.noise.blocks import block_covariance
 from pci_jax.noise.model import NoiseModel
@@ -37,7 +37,7 @@ class Peak(NamedTuple):
     snr: float
 
 
-@setup_jit
+@quick_jit
 def _quadratic_model(posterior: Posterior) -> tuple[Array, Array, Array, Array | None, Array, Array]:
     """Misfit, gradient and Gauss–Newton curvature at position 0, with the amplitudes at their best everywhere."""
     state = posterior.noise.initial()

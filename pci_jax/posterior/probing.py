@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, Complex, Float
 
-from pci_jax.compilation.setup_jit import setup_jit
+from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.posterior.operator import Modulation, SignalOperator, Tails
 from pci_jax.projection.mixing import mixing_matrix
 from pci_jax.streams.band import Band
@@ -125,14 +125,14 @@ def _with_lasers(point: Linearised, rows: Complex[np.ndarray, "bins 3 6"]) -> Co
     return np.concatenate([rows, fit * (frequencies * np.linalg.norm(rows, axis=(1, 2)))[:, None, None]], 1)
 
 
-_rows = setup_jit(Band.rows)
+_rows = quick_jit(Band.rows)
 
 
-@setup_jit
+@quick_jit
 def _recorded(band: Band, delays: Array, links: Array) -> Array:
     return band.whitened([part.recorded(band.light_times(delays), links) for part in band.parts])
 
 
-@setup_jit
+@quick_jit
 def _mixing(band: Band, frequencies: Array, delays: Array) -> Array:
     return mixing_matrix(frequencies, band.links.basis_delays(band.light_times(delays)))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from threadpoolctl import threadpool_limits
 
-from pci_jax.compilation.setup_jit import forget_old_programs
+from pci_jax.compilation.quick_jit import forget_old_programs
 from pci_jax.errors import InputError
 from pci_jax.instrument.course import record_position
 from pci_jax.instrument.links import NOMINAL_DELAY

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from pci_jax.compilation.setup_jit import setup_jit
+from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.linalg.fused import materialise, pack
 from pci_jax.linalg.small import inverse3, logdet3, matvec, whitener3
 from pci_jax.ranging.start import PLAUSIBLE_DELAYS
@@ -36,7 +36,7 @@ def delay_slopes(band: Band, delays: Float[Array, "orders 6"]) -> Complex[Array,
     return jnp.tensordot(axes.reshape(delays.size, -1).T.astype(complex), jax.lax.map(along, axes), 1)
 
 
-_delay_slopes = setup_jit(delay_slopes)
+_delay_slopes = quick_jit(delay_slopes)
 
 
 def _covariances(band: Band, streams: Array) -> Array:
@@ -46,7 +46,7 @@ def _covariances(band: Band, streams: Array) -> Array:
     return (covariances * jnp.eye(3)[None] if band.diagonal else covariances) + ridge
 
 
-@setup_jit
+@quick_jit
 def fisher_matrix(band: Band, streams: Array, slopes: Array) -> Float[Array, "parameters parameters"]:
     """Of the flattened delays."""
     whiteners = materialise(whitener3(_covariances(band, streams)))
@@ -55,7 +55,7 @@ def fisher_matrix(band: Band, streams: Array, slopes: Array) -> Float[Array, "pa
     return 2 * (parts @ parts.T)
 
 
-@setup_jit
+@quick_jit
 def _score(band: Band, streams: Array, slopes: Array) -> Float[Array, " parameters"]:
     """The gradient of the log-likelihood."""
     weighted = matvec(inverse3(_covariances(band, streams))[band.blocks], streams)
@@ -125,7 +125,7 @@ def settle(band: Band, delays: np.ndarray) -> tuple[Band, Array]:
     return band, streams
 
 
-@setup_jit
+@quick_jit
 def laser_leftover(band: Band, streams: Array, delays: Array) -> Float[Array, ""]:
     """The streams' power over what they would have if no laser noise cancelled, from about a thousand bins."""
     some = jnp.arange(0, len(streams), 1 + len(streams) // 1000)
@@ -181,6 +181,6 @@ def converge(band: Band, streams: Array, delays: np.ndarray) -> Descent:
     return Descent(band, delays, streams, slopes, fisher, converged, bool(strayed))
 
 
-@setup_jit
+@quick_jit
 def _relative_change(before: Array, after: Array) -> Array:
     return jnp.sqrt(jnp.sum(jnp.abs(after - before) ** 2) / jnp.mean(jnp.abs(after) ** 2))

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.polynomial.legendre import legval
 
-from pci_jax.compilation.setup_jit import setup_jit
+from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.instrument.links import LINKS, SPEED_OF_LIGHT
 from pci_jax.ranging.result import DelayEstimate
 from pci_jax.report.canvas import BLUE, COLOURS, GREY, INK, ORANGE, RED, new_figure
@@ -29,7 +29,7 @@ def residual_steps(estimate: DelayEstimate) -> tuple[np.ndarray, dict[str, np.nd
     order = np.argsort(frequencies)
     some = order[np.unique(np.geomspace(1, len(order), _MOST_BINS).astype(int)) - 1]
     frequencies, streams = frequencies[some], estimate.point.streams[some]
-    rows = np.asarray(setup_jit(Band.rows)(band, estimate.coefficients, some))
+    rows = np.asarray(quick_jit(Band.rows)(band, estimate.coefficients, some))
     steps = {}
     if estimate.terms is not None and band.nuisance is not None and record.angular_rates is not None:
         steps["tilts fitted"] = streams

@@ -12,7 +12,6 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
 from pci_jax.compilation.quick_jit import quick_jit
-from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.linalg.cores import usable_cores
 from pci_jax.samplers.sweep import Chain, start, sweep
 from pci_jax.samplers.targets import Target
@@ -22,7 +21,7 @@ STRETCH = 50
 Swept = tuple[Chain, dict[str, Array]]
 
 
-@partial(setup_jit, static=(3, 4))
+@partial(quick_jit, static=(3, 4))
 def start_chains(target: Target, positions: Array, keys: Array, warmup: int, mesh: Mesh | None) -> Chain:
     """The first state of every chain."""
     return _over_chains(lambda target, each: start(target, each[0], each[1], warmup), mesh)(target, (positions, keys))
@@ -35,8 +34,7 @@ def advance_chains(target: Target, chains: Chain, warmup: int, mesh: Mesh | None
     # One chain's program also compiles in half the time, and waits for no other chain's longer trajectory.
     chains = jax.device_get(chains)
     each = jax.device_put([jax.tree.map(itemgetter(k), chains) for k in range(len(chains.nuts.i))])
-    # Compiled here, since JAX's settings do not reach other threads.
-    compiled = quick_jit(_sweep_chain, (2,)).lower(target, each[0], warmup).compile()
+    compiled = quick_jit(_sweep_chain, (2,)).compiled(target, each[0], warmup)
     with ThreadPoolExecutor(usable_cores()) as pool:
         results = list(pool.map(lambda chain: jax.device_get(compiled(target, chain)), each))
     swept: Swept = jax.tree.map(lambda *parts: np.stack(parts), *results)

@@ -17,7 +17,6 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Complex, Int
 
 from pci_jax.compilation.quick_jit import quick_jit
-from pci_jax.compilation.setup_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.posterior.compressed import CompressedResidual
 from pci_jax.posterior.posterior import Posterior
@@ -241,4 +240,4 @@ def _resumed(
     )
 
 
-_templates = setup_jit(NodeSignal.templates)
+_templates = quick_jit(NodeSignal.templates)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from pci_jax.compilation.setup_jit import setup_jit
+from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.linalg.small import whitener3
@@ -132,7 +132,7 @@ class BinaryFitter(NamedTuple):
     def _robust_noise(self) -> BlockCovariance:
         """The noise of each block, in block 0 without the bins that a loud source stands out in."""
         band, streams = self.point.band, self.point.streams
-        scatter = np.array(setup_jit(type(band).scatter)(band, streams))
+        scatter = np.array(quick_jit(type(band).scatter)(band, streams))
         narrow = streams[: band.narrow]
         power = np.sum(np.abs(narrow) ** 2, axis=1)
         # Noise alone passes ten times its median power less than once in 1,000 bins.
@@ -146,12 +146,12 @@ def _at_mode(point: Linearised, posterior: Posterior) -> Linearised:
     return point._replace(streams=point.streams + point.slopes @ np.asarray(posterior.mode)[: point.delays.size])
 
 
-@setup_jit
+@quick_jit
 def _first_whitener(noise: BlockCovariance) -> Array:
     return whitener3(noise.covariances(noise.initial())[0])
 
 
-@setup_jit
+@quick_jit
 def _reference_signal(exact: ExactResidual) -> Array:
     assert exact.signal is not None
     return exact.projection(exact.delays)(exact.signal.links(jnp.zeros(4), exact.amplitudes))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from pci_jax.compilation.setup_jit import setup_jit
+from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.errors import InputError
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import LinkGeometry, Orbits, link_geometry
@@ -101,7 +101,7 @@ def search_grid(
     duration = len(measurement.links) * measurement.dt
     x = np.linspace(-1, 1, 128)
     times = measurement.t0 + (part * x + 1) / 2 * duration
-    centre = np.asarray(setup_jit(link_geometry)(orbits, times).midpoints).mean(axis=1)
+    centre = np.asarray(quick_jit(link_geometry)(orbits, times).midpoints).mean(axis=1)
     # The Doppler phase is linear in the source's direction within the ecliptic. Its mean and slope cost nothing.
     phase = 2 * np.pi * frequency * centre[:, :2]
     phase -= np.polynomial.polynomial.polyval(x, np.polynomial.polynomial.polyfit(x, phase, 1)).T
@@ -137,7 +137,7 @@ class Scanner:
         self._stretch = slice(round(grid.nodes * (1 - grid.part) / 2), round(grid.nodes * (1 + grid.part) / 2))
         self._fractions = (np.arange(grid.nodes)[self._stretch] + 0.5) / grid.nodes
         self._elapsed = elapsed = self._fractions * self.duration - measurement.time_lag
-        self._geometry = setup_jit(link_geometry)(orbits, measurement.t0 + elapsed)
+        self._geometry = quick_jit(link_geometry)(orbits, measurement.t0 + elapsed)
         self._share = counted_share(point.counted, grid.nodes)[self._stretch]
         # Chirps pivot about the middle of the record, which keeps them centred in the window.
         self._chirps = np.exp(-1j * np.pi * grid.fdots[:, None] * (elapsed - self.duration / 2) ** 2)
@@ -180,7 +180,7 @@ class Scanner:
         if possible is not None:
             allowed &= possible.take(np.rint(centre + offsets).astype(int), mode="clip")
         data = series, self._share, projection / np.abs(projection).max(), self._geometry, frequency
-        scan = (jax.jit if self._often else setup_jit)(_scan)
+        scan = (jax.jit if self._often else quick_jit)(_scan)
         statistic, chirp, shift = (np.asarray(part).ravel() for part in scan(*data, self._chirps, allowed, self._sky))
         fdot = self.grid.fdots[chirp]
         f0 = frequency + offsets[shift] / duration - fdot * duration / 2

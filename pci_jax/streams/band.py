@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from pci_jax.compilation.setup_jit import setup_jit
+from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.instrument.links import ALL_LINKS, LinkSet
 from pci_jax.linalg.fused import materialise
 from pci_jax.linalg.precision import require_float64
@@ -165,11 +165,11 @@ class Band:
         return streams if self.nuisance is None else self.nuisance.remove(streams, self.blocks)
 
 
-_streams = setup_jit(Band.streams)
-_take = setup_jit(jnp.take)
+_streams = quick_jit(Band.streams)
+_take = quick_jit(jnp.take)
 
 
-@setup_jit
+@quick_jit
 def _inpainting_whiteners(band: Band) -> Array:
     """The rows are these times an orthonormal basis. A stream of padding alone gets the scale of the first."""
     rows = materialise(band.rows(jnp.zeros((1, 6)), jnp.arange(len(band.bins))))
@@ -179,7 +179,7 @@ def _inpainting_whiteners(band: Band) -> Array:
     return cholesky3(materialise(gram))
 
 
-@setup_jit
+@quick_jit
 def _iterate(band: Band, delays: Array) -> tuple[Sequence[Estimates], Array]:
     """Returns only what changes, since XLA would copy the rest."""
     times = band.light_times(delays)

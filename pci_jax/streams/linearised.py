@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from pci_jax.compilation.setup_jit import setup_jit
+from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.instrument.course import excursion
 from pci_jax.linalg.small import dagger, inverse3, matmul
 from pci_jax.projection.mixing import mixing_matrix
@@ -73,7 +73,7 @@ def projection_in_time(
     return jax.device_put(each[owners, np.arange(len(owners))])
 
 
-@setup_jit
+@quick_jit
 def _projection(band: Band, delays: Array, trend: Array | None, index: Array, x: Array) -> Array:
     rows = band.rows(delays, index)
     if trend is None:

@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 
 import pci_jax
-from pci_jax.compilation.setup_jit import forget_old_programs, setup_jit
+from pci_jax.compilation.quick_jit import forget_old_programs, quick_jit
 
 
 def test_only_fits_of_new_shapes_bring_on_a_clearing(monkeypatch):
-    cleared, double = [], setup_jit(lambda x: 2 * x)
+    cleared, double = [], quick_jit(lambda x: 2 * x)
     monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(None))
-    monkeypatch.setattr("pci_jax.compilation.setup_jit._counts", set())
-    monkeypatch.setattr("pci_jax.compilation.setup_jit._MOST_PROGRAMS", 0)
+    monkeypatch.setattr("pci_jax.compilation.quick_jit._counts", set())
+    monkeypatch.setattr("pci_jax.compilation.quick_jit._MOST_PROGRAMS", 0)
     for _ in range(20):
         forget_old_programs()
         double(np.ones(1))

@@ -13,10 +13,10 @@ import numpy as np
 
 import pci_jax
 from benchmarks.measure import Row, Skipped, best_seconds, compile_for
+from pci_jax.blocks.binaries.conditional import BinaryConditional
+from pci_jax.blocks.binaries.templates import default_max_fdot, search_grid
+from pci_jax.blocks.binaries.window import Windows
 from pci_jax.instrument.links import YEAR
-from pci_jax.search.binaries.conditional import BinaryConditional
-from pci_jax.search.binaries.window import Windows
-from pci_jax.search.templates import default_max_fdot, search_grid
 from pci_jax.simulation.paper import PAPER_BAND, paper_case
 from pci_jax.sources.priors import BinaryPriors
 

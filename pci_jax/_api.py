@@ -1,16 +1,15 @@
 """The public API. All else in the package is private, and may change."""
 
+from pci_jax.blocks.binaries.block import prepare_binaries
+from pci_jax.blocks.binaries.loudest import prepare_binary
+from pci_jax.blocks.mergers.block import prepare_merger
+from pci_jax.blocks.signal import prepare_signal
 from pci_jax.errors import FitWarning, InputError
-from pci_jax.fit.binary import prepare_binary
-from pci_jax.fit.catalogue import prepare_binaries
 from pci_jax.fit.evidence import Evidence, binary_evidence
 from pci_jax.fit.likelihood import prepare_likelihood
-from pci_jax.fit.merger import prepare_merger
-from pci_jax.fit.model import Model
 from pci_jax.fit.problem import Problem, prepare_ranging
 from pci_jax.fit.result import Fit
 from pci_jax.fit.sample import sample
-from pci_jax.fit.signal import prepare_signal
 from pci_jax.instrument.clocks import Clocks
 from pci_jax.instrument.delays import delay_phasors
 from pci_jax.instrument.fourier import to_fourier
@@ -30,6 +29,7 @@ from pci_jax.noise.model import NoiseModel
 from pci_jax.noise.regression import covariance_regression
 from pci_jax.posterior.likelihood import Likelihood
 from pci_jax.posterior.marginal import MarginalPosterior, marginalise
+from pci_jax.posterior.model import Model
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.projection.eigenstreams import eigenstreams, orthogonalise, stream_covariance
 from pci_jax.projection.kernel import log_likelihood

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 import pci_jax
-from pci_jax.fit.convergence import import_arviz
 from pci_jax.instrument.links import LINKS
+from pci_jax.samplers.convergence import import_arviz
 from pci_jax.simulation.paper import PAPER_BAND, paper_case
 from pci_jax.sources.angles import contiguous_angles
 from studies.injections import SAMPLER

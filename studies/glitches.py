@@ -23,8 +23,8 @@ from pci_jax.streams.layout import Layout
 from studies import transients
 from studies.runner import Row, collect, options, print_table
 from studies.transients import kick, phase_jump
+from tests.glitches.injections import burst_links
 from tests.peers import START, write_orbits
-from tests.search.glitches.injections import burst_links
 
 DURATION, DT, SLOTS = 21_600.0, 0.5, 9
 NOISE = pci_jax.NoiseLevels(

@@ -11,10 +11,10 @@ import scipy.fft
 from numpyro.distributions import Uniform
 
 import pci_jax
+from pci_jax.blocks.binaries.templates import default_max_fdot, side_band
 from pci_jax.instrument.links import NOMINAL_ARM, SPEED_OF_LIGHT, YEAR
 from pci_jax.instrument.orbits import link_geometry
 from pci_jax.linalg.small import whitener3
-from pci_jax.search.templates import default_max_fdot, side_band
 from pci_jax.simulation.paper import PAPER_BAND, PAPER_NOISES
 from pci_jax.sources.envelope import link_envelopes, sky_axes
 from pci_jax.sources.priors import BinaryPriors

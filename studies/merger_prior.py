@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import pci_jax
-from pci_jax.fit.exploration import PARTICLES
+from pci_jax.blocks.mergers.exploration import PARTICLES
 from pci_jax.sources.mergers.coordinates import LEAST_RATIO, MOST_SPIN, NAMES
 from studies import bounds
 from studies.injections import Injection, generator
@@ -39,7 +39,7 @@ def injection(seed: int) -> Injection:
 
 def prepare(record: pci_jax.Measurement) -> pci_jax.Problem:
     """With half the usual particles to find the modes, which halves the study's time and makes its test no easier."""
-    with mock.patch("pci_jax.fit.merger.PARTICLES", PARTICLES // 2):
+    with mock.patch("pci_jax.blocks.mergers.block.PARTICLES", PARTICLES // 2):
         return pci_jax.prepare_merger(record, BAND)
 
 

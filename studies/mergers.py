@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 import pci_jax
-from pci_jax.fit.sky_modes import sky_eighths
+from pci_jax.blocks.sky_modes import sky_eighths
 from pci_jax.instrument.links import LINKS, SPEED_OF_LIGHT
 from pci_jax.sources.mergers.merger import SKY
 from pci_jax.sources.sky import direction

@@ -10,14 +10,14 @@ from pci_jax.cli.options import add_band, announce
 from pci_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from pci_jax.fit.model import Model
     from pci_jax.fit.problem import Problem
+    from pci_jax.posterior.model import Model
     from pci_jax.projection.tdi import Basis
 
 _PREPARE = {
-    "binary": "pci_jax.fit.binary:prepare_binary",
-    "binaries": "pci_jax.fit.catalogue:prepare_binaries",
-    "merger": "pci_jax.fit.merger:prepare_merger",
+    "binary": "pci_jax.blocks.binaries.loudest:prepare_binary",
+    "binaries": "pci_jax.blocks.binaries.block:prepare_binaries",
+    "merger": "pci_jax.blocks.mergers.block:prepare_merger",
 }
 
 
@@ -93,7 +93,7 @@ def run(arguments: argparse.Namespace) -> None:
 def _model(arguments: argparse.Namespace) -> "Model":
     from numpyro.distributions import Uniform
 
-    from pci_jax.fit.model import Model
+    from pci_jax.posterior.model import Model
 
     priors = {}
     if arguments.fdot is not None:

@@ -20,9 +20,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     def prepare() -> "Problem":
-        from pci_jax.fit.model import Model
         from pci_jax.fit.problem import prepare_ranging
         from pci_jax.instrument.links import SPEED_OF_LIGHT
+        from pci_jax.posterior.model import Model
 
         model = Model(
             blind=arguments.blind,

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from functools import partial
 
-from pci_jax.fit.model import Model
+from pci_jax.glitches.survey import remove_glitches
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
+from pci_jax.posterior.model import Model
 from pci_jax.projection.tdi import BASES
 from pci_jax.ranging.estimate import DelayEstimate, Refine, fit_delays
-from pci_jax.search.glitches.survey import remove_glitches
 from pci_jax.streams.layout import Layout
 
 

@@ -13,14 +13,14 @@ import numpy as np
 from jaxtyping import Array
 from numpyro.distributions import Uniform
 
+from pci_jax.blocks.binaries.detection import BinaryFitter
+from pci_jax.blocks.binaries.entries import Entry
+from pci_jax.blocks.binaries.mover import run_catalogue
+from pci_jax.blocks.binaries.peaks import PeakFinder
 from pci_jax.fit.problem import Problem
 from pci_jax.posterior.posterior import Posterior
-from pci_jax.samplers.catalogue import run_catalogue
 from pci_jax.samplers.chains import Checkpoint, Draws, Sampler, Stage, run_chains
 from pci_jax.samplers.progress import OtherSource
-from pci_jax.search.binaries.entries import Entry
-from pci_jax.search.binaries.peaks import PeakFinder
-from pci_jax.search.detection import BinaryFitter
 from pci_jax.sources.galactic import places_at
 
 _STAGE = "sky/"

@@ -14,17 +14,17 @@ from jaxtyping import Array, Complex, Float
 from numpyro.distributions import Distribution, Uniform
 
 from pci_jax.errors import FitWarning, InputError
-from pci_jax.fit.model import Model
 from pci_jax.fit.orbits import checked_delays
 from pci_jax.instrument.measurement import Measurement, checked_number
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.linalg.small import matmul, matvec, whitener3
 from pci_jax.posterior.compressed import CompressedResidual
+from pci_jax.posterior.model import Model
 from pci_jax.posterior.operator import SignalOperator
 from pci_jax.posterior.preparation import band_likelihood
 from pci_jax.ranging.estimate import LASER_FREE
-from pci_jax.search.smc import BATCH, tempered_smc
+from pci_jax.samplers.smc import BATCH, tempered_smc
 from pci_jax.sources.amplitudes import AmplitudeFit, draw_amplitudes, fit_amplitudes, log_evidence
 from pci_jax.sources.binary import Binary, physical_amplitudes
 from pci_jax.sources.galactic import NONLINEAR

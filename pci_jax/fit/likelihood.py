@@ -5,12 +5,12 @@ import warnings
 from jaxtyping import ArrayLike
 
 from pci_jax.errors import FitWarning, InputError
-from pci_jax.fit.model import Model
 from pci_jax.fit.orbits import checked_delays
 from pci_jax.fit.verdict import UNSETTLED
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.posterior.likelihood import TOLERANCE, Likelihood, too_loud
+from pci_jax.posterior.model import Model
 from pci_jax.posterior.preparation import band_likelihood, recentred, with_reference
 from pci_jax.ranging.estimate import LASER_FREE, DelayEstimate
 from pci_jax.streams.layout import Layout

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from pci_jax.fit.convergence import describe
 from pci_jax.instrument.links import LINKS, REVERSE, SPEED_OF_LIGHT
 from pci_jax.instrument.measurement import FEWEST_LINKS, Measurement, missing_links
 from pci_jax.ranging.result import DelayEstimate
+from pci_jax.samplers.convergence import describe
 from pci_jax.streams.holes import present_runs
 from pci_jax.streams.unmeasured import PRIOR_SD
 

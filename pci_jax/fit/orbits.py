@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from pci_jax.blocks.caveats import told
 from pci_jax.errors import InputError
-from pci_jax.fit.caveats import told
 from pci_jax.fit.delays import model_delays
 from pci_jax.fit.missing_links import link_warnings
-from pci_jax.fit.model import Model
 from pci_jax.instrument.links import SPEED_OF_LIGHT
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits, analytic_orbits
+from pci_jax.posterior.model import Model
 from pci_jax.ranging.estimate import Refine
 from pci_jax.ranging.result import LASER_FREE, DelayEstimate
 from pci_jax.streams.layout import Layout

@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 
+from pci_jax.blocks.binaries.detection import Detection
 from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.errors import InputError
-from pci_jax.fit.model import Model
 from pci_jax.fit.orbits import checked_delays
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
@@ -20,10 +20,10 @@ from pci_jax.noise.regression import covariance_regression
 from pci_jax.posterior.compression import compress, every_bin
 from pci_jax.posterior.exact import ExactResidual, exact_residual
 from pci_jax.posterior.mode import find_mode, informed, starting_posterior
+from pci_jax.posterior.model import Model
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.ranging.estimate import DelayEstimate
 from pci_jax.samplers.chains import Checkpoint, Draws, Sampler, run_chains
-from pci_jax.search.detection import Detection
 from pci_jax.sources.source import Source
 from pci_jax.streams.band import Band
 from pci_jax.streams.edges import PolynomialEdges

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from pci_jax._version import __version__
-from pci_jax.fit.convergence import convergence, describe, import_arviz
 from pci_jax.fit.instrument import Derived, instrument_summary
 from pci_jax.fit.missing_links import with_missing_links
 from pci_jax.fit.problem import Findings, Problem
@@ -16,6 +15,7 @@ from pci_jax.fit.storable import storable
 from pci_jax.instrument.course import record_position
 from pci_jax.instrument.links import LINKS
 from pci_jax.samplers.chains import Draws
+from pci_jax.samplers.convergence import convergence, describe, import_arviz
 from pci_jax.sources.galactic import BINARY_UNITS
 from pci_jax.streams.band import Band
 

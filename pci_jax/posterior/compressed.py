@@ -7,7 +7,7 @@ from jaxtyping import Array, Complex, Float, Int
 from pci_jax.linalg.pytree import pytree
 from pci_jax.linalg.small import matvec
 from pci_jax.posterior.operator import SignalOperator
-from pci_jax.posterior.residual import Residual, SignalRows, SourceSignal
+from pci_jax.posterior.residual import ResidualRows, SignalRows, SourceSignal
 
 
 class RowSignal(Protocol):
@@ -57,8 +57,8 @@ class CompressedResidual:
         """The rows with the signal still in."""
         return self.rows + matvec(self.slopes, delay_offsets.reshape(1, -1))
 
-    def __call__(self, delay_offsets: Float[Array, "orders 6"], offsets: Float[Array, " parameters"]) -> Residual:
+    def __call__(self, delay_offsets: Float[Array, "orders 6"], offsets: Float[Array, " parameters"]) -> ResidualRows:
         rows = self.at_delays(delay_offsets)
         if self.signal is None:
-            return Residual(rows)
+            return ResidualRows(rows)
         return self.signal.rows(offsets, self.amplitudes).taken_from(rows, self.amplitudes)

@@ -18,7 +18,7 @@ from pci_jax.linalg.pytree import pytree
 from pci_jax.linalg.small import matvec
 from pci_jax.posterior.operator import SignalOperator, without_terms
 from pci_jax.posterior.probing import fixed_operator
-from pci_jax.posterior.residual import Residual, SourceSignal
+from pci_jax.posterior.residual import ResidualRows, SourceSignal
 from pci_jax.projection.mixing import fit_lasers, null_basis
 from pci_jax.projection.one_bin import orthonormal_streams
 from pci_jax.streams.band import Band
@@ -65,7 +65,7 @@ class ExactResidual:
         """The map from a signal's links to its rows."""
         return partial(narrow_signal, self.band, delays) if self.tangent is None else self.tangent.operator
 
-    def __call__(self, delay_offsets: Float[Array, "orders 6"], offsets: Float[Array, " parameters"]) -> Residual:
+    def __call__(self, delay_offsets: Float[Array, "orders 6"], offsets: Float[Array, " parameters"]) -> ResidualRows:
         require_float64(**{"the exact likelihood's data": self.band.links.direct, "its position": delay_offsets})
         delays = self.delays + delay_offsets
         if self.tangent is None:
@@ -75,7 +75,7 @@ class ExactResidual:
             rows = _plain_streams(self.band, self.delays + held)
             rows += jnp.sum(self.tangent.slopes * (delay_offsets - held).reshape(-1, 1, 1), 0)
         if self.signal is None:
-            return Residual(rows)
+            return ResidualRows(rows)
         return self.signal.rows(self.projection(delays), offsets, self.amplitudes).taken_from(rows, self.amplitudes)
 
 

@@ -13,7 +13,7 @@ from pci_jax.linalg.pytree import pytree
 from pci_jax.noise.blocks import BlockCovariance
 from pci_jax.posterior.compressed import CompressedResidual
 from pci_jax.posterior.operator import SignalOperator
-from pci_jax.posterior.residual import Residual
+from pci_jax.posterior.residual import ResidualRows
 from pci_jax.streams.linearised import DelayFactor
 
 TOLERANCE = 0.05
@@ -63,7 +63,7 @@ class Likelihood:
         """
         offsets = self._offsets(delays)
         rows = self.data.rows if offsets is None else self.data.at_delays(offsets)
-        rows = Residual(rows).less(self.operator(self.checked(signal))).rows
+        rows = ResidualRows(rows).less(self.operator(self.checked(signal))).rows
         total = self.noise.log_marginal(rows, self.data.blocks, self.data.remainder)
         if self.elsewhere is not None and offsets is not None:
             total += log_factor(self.elsewhere, offsets) - log_factor(self.elsewhere, 0 * offsets)
@@ -76,7 +76,7 @@ class Likelihood:
     def subtract(self, signal: ArrayLike) -> "Likelihood":
         """The likelihood of the data less a signal, such as a global fit's other sources. Nothing compiles anew for it."""
         signal = self.checked(signal)
-        data = replace(self.data, rows=Residual(self.data.rows).less(self.operator(signal)).rows)
+        data = replace(self.data, rows=ResidualRows(self.data.rows).less(self.operator(signal)).rows)
         return replace(self, data=data, reference=None if self.reference is None else self.reference - signal)
 
     def check(self, signal: ArrayLike) -> float:

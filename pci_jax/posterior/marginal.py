@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from pci_jax.errors import InputError
 from pci_jax.linalg.pytree import pytree
 from pci_jax.posterior.posterior import Posterior
-from pci_jax.posterior.residual import Residual
+from pci_jax.posterior.residual import ResidualRows
 from pci_jax.sources.amplitudes import AmplitudeFit, displaced, displacement, log_volume
 
 
@@ -65,7 +65,7 @@ class MarginalPosterior:
         residual = posterior.residual(*posterior.offsets(shared)).at(amplitudes)
         return posterior.physical(self._log_joint(shared, residual) + log_jacobian, shared)
 
-    def _log_joint(self, shared: Array, residual: Residual) -> Array:
+    def _log_joint(self, shared: Array, residual: ResidualRows) -> Array:
         """A density in the posterior's position and the residual's amplitudes."""
         posterior = self._posterior
         total = posterior.noise.log_marginal(residual.rows, posterior.residual.blocks, posterior.residual.remainder)
@@ -90,12 +90,12 @@ class MarginalPosterior:
             )
         return position[: len(self._posterior.mode)]
 
-    def _fit(self, shared: Array) -> tuple[Residual, AmplitudeFit | None]:
+    def _fit(self, shared: Array) -> tuple[ResidualRows, AmplitudeFit | None]:
         posterior = self._posterior
         residual = posterior.residual(*posterior.offsets(shared))
         return residual, posterior.whitened(residual, posterior.noise.initial())[1]
 
-    def _residual(self, position: Array) -> tuple[Residual, AmplitudeFit | None]:
+    def _residual(self, position: Array) -> tuple[ResidualRows, AmplitudeFit | None]:
         """The residual at the position's amplitudes, and their fit."""
         residual, fit = self._fit(self._shared(position))
         if fit is None:

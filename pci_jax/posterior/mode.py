@@ -14,7 +14,7 @@ from pci_jax.linalg.small import matvec
 from pci_jax.noise.blocks import block_covariance
 from pci_jax.noise.model import NoiseModel
 from pci_jax.posterior.posterior import Posterior
-from pci_jax.posterior.residual import Residual, Residuals
+from pci_jax.posterior.residual import ResidualRows, Residuals
 from pci_jax.sources.coordinates import Coordinates
 from pci_jax.streams.band import block_scatter
 from pci_jax.streams.linearised import DelayFactor
@@ -43,7 +43,7 @@ def _quadratic_model(posterior: Posterior) -> tuple[Array, Array, Array, Array |
     state = posterior.noise.initial()
     whiteners, _ = posterior.noise.whiten(state, posterior.residual.blocks)
 
-    def rows_at(position: Array) -> tuple[Array, tuple[Array, Array | None, Residual]]:
+    def rows_at(position: Array) -> tuple[Array, tuple[Array, Array | None, ResidualRows]]:
         residual = posterior.residual(*posterior.offsets(position))
         fit = posterior.whitened(residual, state)[1]
         best = None if fit is None else fit.best

@@ -17,7 +17,7 @@ from pci_jax.noise.model import NoiseModel, State
 from pci_jax.posterior.likelihood import log_factor
 from pci_jax.posterior.moments import whitened_moments
 from pci_jax.posterior.names import apart, distinct_names
-from pci_jax.posterior.residual import Residual, Residuals
+from pci_jax.posterior.residual import ResidualRows, Residuals
 from pci_jax.sources.amplitudes import (
     AmplitudeFit,
     draw_amplitudes,
@@ -223,7 +223,7 @@ class Posterior:
         fixed = jnp.array([_LOG_VARIANCES[prior] for prior in self.amplitude_priors], self.mode.dtype)
         return fixed if "gaussian" in self.amplitude_priors else None
 
-    def whitened(self, residual: Residual, state: State) -> tuple[Complex[Array, "rows 3"], AmplitudeFit | None]:
+    def whitened(self, residual: ResidualRows, state: State) -> tuple[Complex[Array, "rows 3"], AmplitudeFit | None]:
         """The rows whitened by the state's noise, and the fit of the source's amplitudes to them."""
         whiteners, shift = self.noise.whiten(state, self.residual.blocks)
         rows = matvec(whiteners, residual.rows if shift is None else residual.rows + shift)
@@ -238,7 +238,7 @@ class Posterior:
         fit = self.whitened(residual, self.noise.initial())[1]
         return residual.at(None if fit is None else fit.best).rows
 
-    def _misfit(self, residual: Residual, state: State) -> tuple[Float[Array, ""], AmplitudeFit | None]:
+    def _misfit(self, residual: ResidualRows, state: State) -> tuple[Float[Array, ""], AmplitudeFit | None]:
         """The power of the `whitened` rows, and the amplitudes' fit."""
         if self.residual.on_bins and residual.templates is not None and len(residual.templates) == len(residual.rows):
             whiteners, shift = self.noise.whiten(state, self.residual.blocks)

@@ -15,7 +15,7 @@ from pci_jax.posterior.exact import narrow_signal
 from pci_jax.posterior.likelihood import Likelihood, operator_error, spill_error
 from pci_jax.posterior.operator import SignalOperator, without_terms
 from pci_jax.posterior.probing import fixed_operator, refinements
-from pci_jax.posterior.residual import Residual
+from pci_jax.posterior.residual import ResidualRows
 from pci_jax.streams.band import Band
 from pci_jax.streams.linearised import DelayFactor, Linearised
 from pci_jax.streams.links import PlainLinks
@@ -139,4 +139,4 @@ def _swapped(likelihood: Likelihood, band: Band, links: Array, signal: Array) ->
     operator = likelihood.operator
     exact = narrow_signal(replace(band, nuisance=None), likelihood.coefficients, links)
     change = without_terms(exact - replace(operator, nuisance=None)(signal), operator.nuisance, operator.blocks)
-    return Residual(likelihood.data.rows).less(change).rows
+    return ResidualRows(likelihood.data.rows).less(change).rows

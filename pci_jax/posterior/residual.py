@@ -13,7 +13,7 @@ from pci_jax.sources.coordinates import Coordinates
 from pci_jax.sources.source import Source
 
 
-class Residual(NamedTuple):
+class ResidualRows(NamedTuple):
     """Rows whose scatter, block by block, is that of the eigenstreams less the signal."""
 
     rows: Complex[Array, "rows 3"]
@@ -22,14 +22,14 @@ class Residual(NamedTuple):
     amplitudes: Complex[Array, " amplitudes"] | float = 0.0
     """Those that are already taken out."""
 
-    def less(self, signal: Complex[Array, "source_rows 3"] | None) -> "Residual":
+    def less(self, signal: Complex[Array, "source_rows 3"] | None) -> "ResidualRows":
         """The residual with a signal taken from its first rows."""
         if signal is None:
             return self
         whole = len(signal) == len(self.rows)
         return self._replace(rows=self.rows - signal if whole else self.rows.at[: len(signal)].add(-signal))
 
-    def at(self, amplitudes: Complex[Array, " amplitudes"] | None) -> "Residual":
+    def at(self, amplitudes: Complex[Array, " amplitudes"] | None) -> "ResidualRows":
         """The residual for other amplitudes. Without any, nothing changes."""
         if self.templates is None or amplitudes is None:
             return self
@@ -42,13 +42,13 @@ class SignalRows(NamedTuple):
     fixed: Complex[Array, "source_rows 3"] | None
     templates: Complex[Array, "source_rows 3 amplitudes"] | None
 
-    def taken_from(self, rows: Complex[Array, "rows 3"], amplitudes: Array | None) -> Residual:
+    def taken_from(self, rows: Complex[Array, "rows 3"], amplitudes: Array | None) -> ResidualRows:
         """The residual at some amplitudes."""
-        return Residual(rows, self.templates).less(self.fixed).at(amplitudes)
+        return ResidualRows(rows, self.templates).less(self.fixed).at(amplitudes)
 
 
 class Residuals(Protocol):
-    """A pytree that gives the `Residual` at any offsets."""
+    """A pytree that gives the `ResidualRows` at any offsets."""
 
     @property
     def blocks(self) -> Int[Array, " rows"]:
@@ -66,7 +66,9 @@ class Residuals(Protocol):
     def on_bins(self) -> bool:
         """Whether the work grows with the bins. If it does not, the rows are few, and fit into float32."""
 
-    def __call__(self, delay_offsets: Float[Array, "orders 6"], offsets: Float[Array, " parameters"]) -> Residual: ...
+    def __call__(
+        self, delay_offsets: Float[Array, "orders 6"], offsets: Float[Array, " parameters"]
+    ) -> ResidualRows: ...
 
 
 @pytree

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.fft
 from matplotlib.figure import Figure
 
+from pci_jax.blocks.sky_modes import unresolved
 from pci_jax.fit.result import Fit, Spectra
-from pci_jax.fit.sky_modes import unresolved
 from pci_jax.report.canvas import BLUE, COLOURS, GREY, INK, RED, new_figure
 from pci_jax.report.densities import REGIONS
 from pci_jax.report.posteriors import draw_regions, frame_pair, frame_sky, time_unit

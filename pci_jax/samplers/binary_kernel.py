@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, Complex, Float
 
+from pci_jax.blocks.binaries.conditional import BinaryConditional
+from pci_jax.blocks.binaries.proposal import Proposal
 from pci_jax.linalg.small import matvec
-from pci_jax.samplers.jumps import Tries
-from pci_jax.search.binaries.conditional import BinaryConditional
-from pci_jax.search.binaries.proposal import Proposal
+from pci_jax.samplers.tries import Tries
 from pci_jax.sources.amplitudes import draw_amplitudes, draw_log_variances, typical_log_variances
 
 

@@ -18,9 +18,9 @@ from pci_jax.errors import InputError
 from pci_jax.noise.model import State
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.samplers.chains import STRETCH, Checkpoint, Draws, Sampler
+from pci_jax.samplers.mixture import Mixture, Points
 from pci_jax.samplers.progress import Progress
 from pci_jax.samplers.stretches import run_stretches
-from pci_jax.search.mixture import Mixture, Points
 
 TRIES = 64
 _SCALE = "frame/scale"

@@ -13,7 +13,7 @@ from pci_jax.errors import InputError
 from pci_jax.linalg.precision import require_float64
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.posterior.posterior import Posterior
-from pci_jax.posterior.residual import Residual, Residuals
+from pci_jax.posterior.residual import ResidualRows, Residuals
 
 _BINS = PartitionSpec("bins")
 
@@ -121,7 +121,7 @@ class _ShardedResidual:
     def exact(self) -> bool:
         return self.whole.exact
 
-    def __call__(self, delay_offsets: Float[Array, "orders 6"], offsets: Float[Array, " parameters"]) -> Residual:
+    def __call__(self, delay_offsets: Float[Array, "orders 6"], offsets: Float[Array, " parameters"]) -> ResidualRows:
         # Inside the chains' shard_map, only that map's own view of the mesh may be named.
         current = jax.sharding.get_abstract_mesh()
         sharding = NamedSharding(current if current.manual_axes else self.mesh, _BINS)

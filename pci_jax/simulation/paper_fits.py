@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from pci_jax.blocks.binaries.loudest import prepare_binary
 from pci_jax.errors import FitWarning
-from pci_jax.fit.binary import prepare_binary
-from pci_jax.fit.model import Model
 from pci_jax.fit.result import Fit
 from pci_jax.fit.sample import sample
 from pci_jax.instrument.links import YEAR
+from pci_jax.posterior.model import Model
 from pci_jax.projection.tdi import aet
 from pci_jax.ranging.estimate import fit_delays
 from pci_jax.samplers.chains import Sampler

@@ -11,7 +11,7 @@ from numpyro.distributions import Normal, Uniform
 
 import pci_jax
 from pci_jax.cli.main import main
-from pci_jax.fit.convergence import convergence
+from pci_jax.samplers.convergence import convergence
 from pci_jax.sources.sky import direction, even_sky, sky_angles
 from studies import injections
 
@@ -166,7 +166,7 @@ def test_a_caveat_is_printed_before_the_search(tmp_path, monkeypatch, capsys):
     def interrupted(self):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("pci_jax.search.detection.BinaryFitter.detect", interrupted)
+    monkeypatch.setattr("pci_jax.blocks.binaries.detection.BinaryFitter.detect", interrupted)
     assert main(["infer", str(tmp_path / "month.h5"), "--band", *map(str, BAND), "--out", str(tmp_path / "out")]) == 130
     assert "WARNING: No orbits were given" in capsys.readouterr().err
 

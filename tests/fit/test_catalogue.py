@@ -8,9 +8,9 @@ import xarray
 from numpyro.distributions import Uniform
 
 import pci_jax
+from pci_jax.blocks.binaries.mover import advance_catalogue, run_catalogue
 from pci_jax.cli.main import main
 from pci_jax.compilation.quick_jit import quick_jit
-from pci_jax.samplers.catalogue import advance_catalogue, run_catalogue
 from tests import fits
 from tests.fit import crowd
 
@@ -165,7 +165,7 @@ def test_options_that_do_not_go_together_are_refused(options, cause, tmp_path, c
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pci_jax.FitWarning")
 def test_a_catalogue_that_is_cut_short_or_inexact_says_so(monkeypatch):
-    monkeypatch.setattr("pci_jax.search.binaries.survey.BINS_PER_BINARY", 500)
+    monkeypatch.setattr("pci_jax.blocks.binaries.survey.BINS_PER_BINARY", 500)
     monkeypatch.setattr("pci_jax.fit.sample.compression_error", lambda *arguments: 0.3)
     problem = pci_jax.prepare_binaries(
         pci_jax.simulate(2e6, 50.0, seed=1, binaries=TWO),

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from pci_jax.fit.convergence import convergence
+from pci_jax.samplers.convergence import convergence
 
 
 @pytest.mark.parametrize("shape", [(2, 10), (2, 71), (4, 1000)])

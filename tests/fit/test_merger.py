@@ -9,9 +9,9 @@ import xarray
 from numpyro.distributions import Normal, Uniform
 
 import pci_jax
+from pci_jax.blocks.mergers.detection import find_merger
 from pci_jax.cli.main import main
 from pci_jax.fit.delays import model_delays
-from pci_jax.search.mergers.detection import find_merger
 from pci_jax.streams.layout import Layout
 from studies import merger_prior
 from studies.mergers import CHECKED, judged, merger_record

@@ -9,9 +9,9 @@ import pytest
 import scipy.stats
 from numpyro.distributions import Normal, Uniform
 
-from pci_jax.fit.exploration import Unsettled, explore
-from pci_jax.fit.merger_doubts import breaks, misfit
-from pci_jax.fit.merger_priors import branches, edge_caveats, periodic_priors, softened_priors
+from pci_jax.blocks.mergers.doubts import breaks, misfit
+from pci_jax.blocks.mergers.exploration import Unsettled, explore
+from pci_jax.blocks.mergers.priors import branches, edge_caveats, periodic_priors, softened_priors
 from pci_jax.linalg.pytree import pytree
 from pci_jax.sources.priors import log_prior_density
 

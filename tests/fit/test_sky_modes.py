@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from pci_jax.fit.sky_modes import binary_sky, sky_modes, unresolved, weight_estimates
+from pci_jax.blocks.sky_modes import binary_sky, sky_modes, unresolved, weight_estimates
 from pci_jax.sources.sky import direction
 
 FRAME = Rotation.from_rotvec([0.4, -0.9, 0.3]).as_matrix()

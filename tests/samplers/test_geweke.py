@@ -20,7 +20,7 @@ from pci_jax.linalg.pytree import pytree
 from pci_jax.noise import blocks as covariance
 from pci_jax.noise import regression
 from pci_jax.noise.blocks import BlockCovariance, draw_inverse_wishart
-from pci_jax.posterior.residual import Residual
+from pci_jax.posterior.residual import ResidualRows
 from pci_jax.sources.galactic import binary_coordinates
 
 CHAINS, STEPS, DEGREES = 3000, 6, 5
@@ -175,7 +175,7 @@ class ToyResidual:
     on_bins = True
 
     def __call__(self, delay_offsets, offsets):
-        return Residual(self.data - jnp.asarray(SLOPES) @ delay_offsets[0], toy_templates(jnp, offsets))
+        return ResidualRows(self.data - jnp.asarray(SLOPES) @ delay_offsets[0], toy_templates(jnp, offsets))
 
 
 @jax.jit

@@ -1,0 +1,201 @@
+"""One merger in a band's streams, and the coordinates and the heterodyned signal around it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from pci_jax.blocks.mergers.heterodyne import NODES, HeterodynedSignal, Spline, heterodyned_signal, spread_nodes
+from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.errors import InputError
+from pci_jax.instrument.orbits import LinkGeometry, link_geometry
+from pci_jax.linalg.pytree import pytree
+from pci_jax.posterior.exact import narrow_signal
+from pci_jax.posterior.probing import fixed_operator
+from pci_jax.sources.envelope import link_envelopes, sky_axes
+from pci_jax.sources.mergers.coordinates import FACE_ON, MergerCoordinates, constellation, ecliptic_angles
+from pci_jax.sources.mergers.merger import SKY, Merger
+from pci_jax.sources.strain import arrival_times
+from pci_jax.streams.band import Band
+from pci_jax.streams.linearised import Linearised, projection_in_time
+
+Values = dict[str, np.float64]
+_ANCHORS = 8
+_NEGLIGIBLE = 1e-9
+"""The share of the SNR² that may lie beyond the nodes, on each side."""
+_BATCH = 144
+
+
+class BeforeRecord(InputError):
+    """A merger is over as the record starts."""
+
+
+@pytree
+class MergerNodes:
+    """A merger's links at the nodes of a spline."""
+
+    coordinates: MergerCoordinates
+    frequencies: Float[Array, " nodes"]
+    course: LinkGeometry
+
+    def __call__(self, offsets: Array) -> Complex[Array, "nodes 6"]:
+        return self.coordinates.evaluate(offsets, self.frequencies, self.course)[1]
+
+
+class Reference(NamedTuple):
+    """A merger that is subtracted exactly."""
+
+    values: Values
+    coordinates: MergerCoordinates
+    spline: Spline
+    signal: HeterodynedSignal
+    streams: Complex[np.ndarray, "bins 3"]
+    """What the band holds of it."""
+    quiet: Linearised
+    """The band without it."""
+
+    def evaluate(self, offsets: Float[np.ndarray, "points 11"]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The signal's rows and the parameters, at any number of the coordinates' offsets."""
+        return _evaluated(self.signal, offsets)
+
+    def values_at(self, offsets: Float[np.ndarray, " 11"]) -> Values:
+        """The parameters at one point."""
+        return {name: column[0] for name, column in self.evaluate(offsets[None])[1].items()}
+
+
+@dataclass(frozen=True, eq=False)
+class MergerBand:
+    """A band whose delays are fitted, and the merger that it may hold."""
+
+    point: Linearised
+    merger: Merger
+
+    @cached_property
+    def frequencies(self) -> Float[np.ndarray, " narrow"]:
+        """The narrow band's."""
+        return np.asarray(self.point.band.frequencies)[: self.point.band.narrow]
+
+    @cached_property
+    def signal_frequencies(self) -> Float[np.ndarray, " some"]:
+        """The first of the links' frequencies. Gaps scatter a signal into the band from a little beyond it."""
+        frequencies = np.asarray(self.point.band.links.frequencies)
+        return frequencies[frequencies <= 1.2 * self.frequencies[-1]]
+
+    @cached_property
+    def overhead(self) -> Complex[np.ndarray, "2 narrow 3"]:
+        """The streams of two circularly polarised waves of unit strain that meet the constellation face on.
+
+        Where the arms are short against the wavelength, any wave is a combination of these.
+        """
+        links = np.asarray(quick_jit(_overhead)(self.merger, self.frequencies))
+        return np.einsum("slf,flh->hfs", np.asarray(fixed_operator(self.point).rows), links)
+
+    @cached_property
+    def gain(self) -> Float[np.ndarray, " narrow"]:
+        """The modulus of `overhead`."""
+        return np.linalg.norm(self.overhead, axis=2).mean(0)
+
+    def links(self, values: Values) -> Complex[Array, "some 6"]:
+        """A merger's, on the `signal_frequencies`."""
+        return quick_jit(Merger.links)(self.merger, values, self.signal_frequencies)
+
+    def streams(self, values: Values, wide: bool = False) -> Complex[np.ndarray, "bins 3"]:
+        """What the narrow band holds of a merger, exactly, or with `wide` what all bins do."""
+        project = Band.signal_streams if wide and len(self.point.streams) > len(self.frequencies) else narrow_signal
+        streams = np.asarray(_streams(project, self.point.band, self.point.delays, self.links(values)))
+        return np.pad(streams, ((0, len(self.point.streams) - len(streams)), (0, 0)))
+
+    def reference(self, values: Values, dropped: float = 0.0) -> Reference:
+        """Around some parameters. The spline leaves out the share `dropped` of the SNR², at the lowest frequencies."""
+        frequencies, merger = self.frequencies, self.merger
+        strain, carrier, arrivals = jax.device_get(quick_jit(_on_bins)(merger, values, frequencies))
+        power = np.abs(strain * self.gain) ** 2 * (arrivals > merger.start)
+        if np.count_nonzero(power) < NODES <= np.count_nonzero(strain):
+            raise BeforeRecord(
+                f"a merger whose time is {values['time'] - merger.start:.0f} s into the record leaves "
+                f"{np.count_nonzero(power)} bins after the record's start, but {NODES} are needed; give a record that "
+                "begins earlier"
+            )
+        if np.count_nonzero(power) < NODES:
+            raise InputError(
+                f"the band {frequencies[0]:g}–{frequencies[-1]:g} Hz holds {np.count_nonzero(power)} bins of a merger of "
+                f"{values['mass_1'] + values['mass_2']:.3g} solar masses, but {NODES} are needed; widen the band"
+            )
+        shares = np.cumsum(power) / power.sum()
+        first, last = np.searchsorted(shares, [dropped + _NEGLIGIBLE, 1 - _NEGLIGIBLE])
+        first = min(first, max(last - NODES, 0))
+        nodes = spread_nodes(power, first, max(last, first + NODES - 1), round(frequencies[0] * merger.duration))
+        anchors = np.searchsorted(shares, dropped + (1 - dropped) * (np.arange(_ANCHORS) + 0.5) / _ANCHORS)
+
+        times = np.clip(arrivals, merger.start, merger.start + merger.duration)
+        meters = np.einsum("has,asl->hal", self.overhead[:, anchors].conj(), self._projection(anchors, times))
+        meters *= (carrier.conj() / (np.abs(strain) * self.gain**2 + 1e-300))[anchors][None, :, None] / _ANCHORS
+        meters *= np.sqrt(2 * power.sum())
+        coordinates = quick_jit(_coordinates)(
+            merger, values, frequencies[anchors], times[anchors], strain[anchors], meters
+        )
+        links = MergerNodes(
+            coordinates, jnp.asarray(frequencies[nodes]), quick_jit(link_geometry)(merger.orbits, times[nodes])
+        )
+        spline, streams = Spline.through(nodes, carrier), self.streams(values)
+        signal = heterodyned_signal(spline, links, self._projection(nodes, times))
+        signal = signal.around(_evaluated(signal, np.zeros((1, 11)))[0][0])
+        quiet = self.point._replace(streams=self.point.streams - streams)
+        return Reference(values, coordinates, spline, signal, streams, quiet)
+
+    def _projection(self, bins: np.ndarray, times: np.ndarray) -> Complex[np.ndarray, "some 3 6"]:
+        """From links to streams, with the arms' lengths as each bin's frequency passes."""
+        fractions = (times - self.merger.start) / self.merger.duration
+        return np.concatenate([projection_in_time(self.point, self.frequencies[k], fractions[k : k + 1]) for k in bins])
+
+
+@jax.jit(static_argnums=0)
+def _streams(project: Any, band: Band, delays: Array, links: Array) -> Array:
+    return project(band, delays, jnp.pad(links, ((0, len(band.links.frequencies) - len(links)), (0, 0))))
+
+
+def _overhead(merger: Merger, frequencies: Array) -> Array:
+    middle = jnp.asarray(merger.start + merger.duration / 2)
+    (frame, centre), geometry = constellation(merger.orbits, middle), link_geometry(merger.orbits, middle[None])
+    geometry = geometry._replace(midpoints=geometry.midpoints - centre[None, None])
+    geometry = LinkGeometry(*(jnp.repeat(part, len(frequencies), 0) for part in geometry))
+    return link_envelopes(
+        frequencies, sky_axes(*ecliptic_angles(frame, np.pi / 2, 0.0).values()), geometry, 0 * frequencies
+    )
+
+
+def _on_bins(merger: Merger, values: dict[str, Array], frequencies: Array) -> tuple[Array, Array, Array]:
+    """The face-on strain, its phase at the constellation, and when each frequency arrives there."""
+    (strain,), _, (lead,) = merger.chirp(values | FACE_ON, frequencies)
+    times = values["time"] + lead
+    covered = jnp.clip(times, merger.start, merger.start + merger.duration)
+    doppler = arrival_times(merger.orbits, covered, *(values[name] for name in SKY)) - covered
+    return (
+        strain,
+        jnp.exp(1j * jnp.angle(strain * merger.delay(values["time"] + doppler, frequencies))),
+        times + doppler,
+    )
+
+
+def _coordinates(
+    merger: Merger, values: dict[str, Array], anchors: Array, times: Array, strain: Array, meters: Array
+) -> MergerCoordinates:
+    frame, centre = constellation(merger.orbits, values["time"])
+    course = link_geometry(merger.orbits, times)
+    return MergerCoordinates(merger, jnp.zeros(11), frame, centre, anchors, course, strain, meters).around(values)
+
+
+def _evaluated(signal: HeterodynedSignal, offsets: np.ndarray) -> Any:
+    batches = np.pad(offsets, ((0, -len(offsets) % _BATCH), (0, 0))).reshape(-1, _BATCH, offsets.shape[1])
+    results = [quick_jit(_evaluate)(signal, batch) for batch in batches]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(offsets)], *results)
+
+
+def _evaluate(signal: HeterodynedSignal, offsets: Array) -> Any:
+    nodes: Any = signal.links
+    values, links = jax.vmap(lambda each: nodes.coordinates.evaluate(each, nodes.frequencies, nodes.course))(offsets)
+    return jax.vmap(signal.rows_of)(links), values

@@ -17,6 +17,7 @@ from pci_jax.blocks.binaries.conditional import BinaryConditional
 from pci_jax.blocks.binaries.templates import default_max_fdot, search_grid
 from pci_jax.blocks.binaries.window import Windows
 from pci_jax.instrument.links import YEAR
+from pci_jax.posterior.movers import Projected
 from pci_jax.simulation.paper import PAPER_BAND, paper_case
 from pci_jax.sources.priors import BinaryPriors
 
@@ -24,12 +25,11 @@ from pci_jax.sources.priors import BinaryPriors
 def _ours() -> BinaryConditional:
     record, limit = paper_case(1), default_max_fdot(PAPER_BAND[1], YEAR)
     point = pci_jax.prepare_binary(record, PAPER_BAND).estimate.point
-    reach = search_grid(record, record.orbits, PAPER_BAND[1], (-limit, limit), {}).reach
-    window = Windows(point, record, record.orbits, reach, "isotropic").around(np.array(pci_jax.HM_CNC[:4]))
+    grid = search_grid(record, record.orbits, PAPER_BAND[1], (-limit, limit), {})
+    window = Windows(point, record, record.orbits, grid, "isotropic").around(np.array(pci_jax.HM_CNC[:4]))
     rows = window.span.conj().T @ point.streams[int(window.first) :][: len(window.span)]
-    return BinaryConditional(
-        window.signal, BinaryPriors.of({}).near(pci_jax.HM_CNC.f0).given, rows, np.eye(3, dtype=complex)
-    )
+    data = Projected(rows, np.eye(3, dtype=complex)[None])
+    return BinaryConditional(window.signal, BinaryPriors.of({}).near(pci_jax.HM_CNC.f0).given, data)
 
 
 def _log_density(offsets: jax.Array, target: BinaryConditional) -> jax.Array:

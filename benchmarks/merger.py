@@ -14,7 +14,6 @@ import numpy as np
 import pci_jax
 from benchmarks.measure import Row, Skipped, best_seconds, compile_for, timed_row
 from pci_jax.fit.sample import compression_error
-from pci_jax.samplers.multiple_try import TRIES
 from studies.mergers import merger_record
 
 _THEIR_NAMES = {

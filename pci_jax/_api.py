@@ -1,13 +1,21 @@
 """The public API. All else in the package is private, and may change."""
 
-from pci_jax.blocks.binaries.block import prepare_binaries
-from pci_jax.blocks.binaries.loudest import prepare_binary
-from pci_jax.blocks.mergers.block import prepare_merger
-from pci_jax.blocks.signal import prepare_signal
+from pci_jax.blocks.binaries.block import Binaries
+from pci_jax.blocks.mergers.block import Mergers
+from pci_jax.blocks.own import Block, Residual
+from pci_jax.blocks.signal import Signal
 from pci_jax.errors import FitWarning, InputError
 from pci_jax.fit.evidence import Evidence, binary_evidence
 from pci_jax.fit.likelihood import prepare_likelihood
-from pci_jax.fit.problem import Problem, prepare_ranging
+from pci_jax.fit.prepare import (
+    prepare_binaries,
+    prepare_binary,
+    prepare_fit,
+    prepare_merger,
+    prepare_ranging,
+    prepare_signal,
+)
+from pci_jax.fit.problem import Problem
 from pci_jax.fit.result import Fit
 from pci_jax.fit.sample import sample
 from pci_jax.instrument.clocks import Clocks
@@ -70,7 +78,9 @@ __all__ = [
     "HM_CNC",
     "LINKS",
     "UNEQUAL_FACTORS",
+    "Binaries",
     "Binary",
+    "Block",
     "Calibration",
     "CheckpointFile",
     "ClockErrors",
@@ -89,14 +99,17 @@ __all__ = [
     "MarginalPosterior",
     "Measurement",
     "Merger",
+    "Mergers",
     "Model",
     "NoiseLevels",
     "NoiseModel",
     "Orbits",
     "Posterior",
     "Problem",
+    "Residual",
     "Sampler",
     "Settings",
+    "Signal",
     "Source",
     "aet",
     "analytic_null_vectors",
@@ -132,6 +145,7 @@ __all__ = [
     "polynomial_edges",
     "prepare_binaries",
     "prepare_binary",
+    "prepare_fit",
     "prepare_likelihood",
     "prepare_merger",
     "prepare_ranging",

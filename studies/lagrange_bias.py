@@ -108,7 +108,7 @@ def main() -> None:
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     rows = sorted(measure(86_400 * arguments.days, arguments.orders, BANDS, arguments.seed), key=lambda row: row.band)
-    print("| Band (mHz) | Order | Largest bias (m) | From phase (m) | With gain (m) | σ (m) | ResidualRows / floor |")
+    print("| Band (mHz) | Order | Largest bias (m) | From phase (m) | With gain (m) | σ (m) | Residual / floor |")
     print("|---|---|---|---|---|---|---|")
     for row in rows:
         link = np.abs(row.measured).argmax()

@@ -1,1 +1,1 @@
-"""Searches for sources, and their evidence."""
+"""The kinds of source that a fit can hold, each with its search, its basis, its step and its findings."""

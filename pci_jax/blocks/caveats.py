@@ -12,3 +12,11 @@ def told(caveats: Iterable[str]) -> tuple[str, ...]:
     for caveat in caveats:
         _log.info("WARNING: %s", caveat)
     return caveats
+
+
+def no_source(kind: str, snr: float, threshold: float) -> str:
+    """The warning of a search whose loudest candidate stays under its threshold."""
+    return (
+        f"NO SOURCE FOUND: the loudest candidate has SNR {snr:.1f}, and noise alone reaches {threshold:.1f}. The result "
+        f"holds no {kind}."
+    )

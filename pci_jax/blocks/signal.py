@@ -1,19 +1,18 @@
-"""Set up the posterior of a user's source."""
+"""A user's source, which NUTS moves together with the delays."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pci_jax.blocks.parts import Finder, Smooth
+from pci_jax.blocks.scene import Scene
+from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.errors import InputError
-from pci_jax.fit.orbits import checked_delays
-from pci_jax.fit.problem import Problem, check_priors, finished, has_bin_noise
 from pci_jax.instrument.measurement import Measurement
-from pci_jax.instrument.orbits import Orbits
 from pci_jax.posterior.compressed import BandSignal
 from pci_jax.posterior.exact import exact_residual
 from pci_jax.posterior.likelihood import TOLERANCE, operator_error
@@ -21,67 +20,71 @@ from pci_jax.posterior.mode import Peak, refit_noise, starting_posterior
 from pci_jax.posterior.model import Model
 from pci_jax.posterior.placement import placed_signals
 from pci_jax.posterior.posterior import Posterior
-from pci_jax.posterior.preparation import band_likelihood, with_reference
+from pci_jax.posterior.preparation import with_reference
 from pci_jax.posterior.residual import SourceSignal
-from pci_jax.ranging.result import DelayEstimate
 from pci_jax.sources.coordinates import Coordinates, PlainCoordinates, plain_coordinates
 from pci_jax.sources.priors import extent, on_any_branch, support_range
 from pci_jax.sources.source import Function, Source, as_source
-from pci_jax.streams.layout import Layout
+from pci_jax.sources.sum import numbered, sum_sources
 
 _EXCLUDED, _CLEAR = -5.0, 2.0
 """σ from a prior's edge inwards to the best fit. Below the first the data exclude the prior, and it is refused."""
 
 
-def prepare_signal(
-    measurement: Measurement,
-    band: tuple[float, float],
-    signal: Source | Function,
-    start: Mapping[str, float],
-    *,
-    model: Model = Model(),
-    orbits: Orbits | None = None,
-) -> Problem:
-    """The posterior of the delays, the noise and the scalar parameters of any signal in a band.
+class Signal(Finder):
+    """A block for `prepare_fit`: any signal with scalar parameters, from a start. NUTS moves it with the delays.
 
-    The likelihood is that of `prepare_likelihood`, or the exact one if the signal is too wide for that.
+    Several are fitted as their `sum_sources`, so the names of signal k then gain the suffix _k.
 
     Args:
-        measurement: The record.
-        band: The lowest and highest frequency, Hz.
-        signal: A `Source`, or a JAX function `(parameters, frequencies)` that returns (bins, 6) link data at
-            consecutive DFT bins, scaled like `to_fourier`.
+        source: A `Source`, or a JAX function as for `prepare_signal`.
         start: A value for each parameter, on the slope of the mode. Nothing is searched for.
-        model: What to assume. Its `priors` need an entry for each parameter to which the source gives no range.
-        orbits: They give the delays a trend if pseudoranges do not, and tell the two directions of an arm apart.
+        priors: A NumPyro distribution for each parameter to which neither the source nor the `Model` gives a range.
     """
-    source = as_source(signal)
-    coordinates = source.coordinates(_checked_start(start))
-    _widths(coordinates, model)
-    estimate = checked_delays(measurement, Layout(narrow=band), model.whole_band, orbits, model)
-    problem = _problem(measurement, estimate, source, coordinates, model)
-    if (within := _within_priors(problem.posterior, source, model)) is not None:
-        problem = _problem(measurement, estimate, source, within, model)
-    return finished(problem, model)
+
+    name, turn, needs_orbits = "signal", 0, False
+
+    def __init__(
+        self, source: Source | Function, start: Mapping[str, float], priors: Mapping[str, Any] | None = None
+    ) -> None:
+        self.given, self.source, self.start = source, as_source(source), _checked_start(start)
+        self.priors, self.coordinates = dict(priors or {}), self.source.coordinates(self.start)
+
+    @classmethod
+    def summed(cls, signals: Sequence["Signal"]) -> "Signal":
+        """Several as one."""
+        start, priors = numbered(each.start for each in signals), numbered(each.priors for each in signals)
+        return cls(sum_sources([each.given for each in signals]), start, priors) if signals[1:] else signals[0]
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return tuple(self.coordinates.names)
+
+    def check(self, measurement: Measurement, band: tuple[float, float], model: Model) -> None:
+        _widths(self.coordinates, model)
+
+    def find(self, scene: Scene, last: Smooth | None) -> Smooth:
+        part = _fitted(scene, self.source, self.coordinates, last)
+        if last is None and (within := _within_priors(part.posterior, self.source, scene.model)) is not None:
+            part = _fitted(scene, self.source, within, None)
+        return part
 
 
-def _problem(
-    measurement: Measurement, estimate: DelayEstimate, source: Source, coordinates: Coordinates, model: Model
-) -> Problem:
-    """At the likelihood's maximum nearest to the coordinates' origin."""
-    point, widths = estimate.point, _widths(coordinates, model)
+def _fitted(scene: Scene, source: Source, coordinates: Coordinates, last: Smooth | None) -> Smooth:
+    """At the likelihood's maximum nearest to the last one, or else to the coordinates' origin."""
+    if last is not None and last.posterior.coordinates is not None:
+        coordinates = last.posterior.coordinates
+    point, model, likelihood, widths = scene.point, scene.model, scene.likelihood, _widths(coordinates, scene.model)
     narrow, wide = placed_signals(source, coordinates, point.band)
-    likelihood = band_likelihood(point, has_bin_noise(model))[0]
 
-    def refined(residual: Any, last: Peak | None) -> Peak:
-        noise = likelihood.noise if last is None else last.posterior.noise
+    def refined(residual: Any, noise: Any, last: Smooth | Peak | None) -> Peak:
         posterior = starting_posterior(residual, noise, point.delays, coordinates, widths)
         posterior = posterior if last is None else replace(posterior, mode=last.posterior.mode)
         return refit_noise(posterior, point.band.counts, point.band.diagonal, 2)
 
     amplitudes = jnp.zeros(len(coordinates.amplitude_priors), complex) if coordinates.amplitude_priors else None
     residual = replace(likelihood.data, signal=BandSignal(narrow, likelihood.operator), amplitudes=amplitudes)
-    peak = refined(residual, None)
+    peak = refined(residual, likelihood.noise, last)
     if not math.isfinite(peak.misfit):
         raise InputError("a template vanishes at the start, or two are the same there; start nearer the mode")
     exact = exact_residual(point, wide, peak.amplitudes)
@@ -89,12 +92,14 @@ def _problem(
     if likelihood.finer is not None:
         best = np.asarray(peak.posterior.mode)[point.delays.size :], peak.amplitudes
         likelihood = with_reference(likelihood, point, _links(narrow, *best), _links(wide, *best))
-        use_exact = model.exact or not operator_error(likelihood, likelihood.reference) < TOLERANCE / 2
-    peak = refined(
-        exact if use_exact else replace(residual, rows=likelihood.data.rows, amplitudes=peak.amplitudes), peak
-    )
-    return Problem(
-        replace(peak.posterior, priors=on_any_branch(model.priors, source.periodic)), estimate, measurement, exact
+        # Beside other blocks, whose rows are the likelihood's, `sample` judges the operator on the draws.
+        use_exact = scene.alone and (
+            model.exact or not operator_error(likelihood, likelihood.reference) < TOLERANCE / 2
+        )
+    residual = replace(residual, rows=likelihood.data.rows, amplitudes=peak.amplitudes)
+    posterior = refined(exact if use_exact else residual, peak.posterior.noise, peak).posterior
+    return Smooth(
+        scene=scene, posterior=replace(posterior, priors=on_any_branch(model.priors, source.periodic)), exact=exact
     )
 
 
@@ -119,7 +124,7 @@ def _within_priors(posterior: Posterior, source: Source, model: Model) -> Coordi
     )
 
 
-_links = jax.jit(SourceSignal.links)
+_links = quick_jit(SourceSignal.links)
 
 
 def _checked_start(start: Mapping[str, Any]) -> dict[str, float]:
@@ -131,11 +136,10 @@ def _checked_start(start: Mapping[str, Any]) -> dict[str, float]:
 
 def _widths(coordinates: Coordinates, model: Model) -> list[float]:
     """How far each offset may go."""
-    check_priors(model, coordinates.names)
     declared = dict(zip(coordinates.names, coordinates.widths, strict=True))
     if missing := [name for name, width in declared.items() if width is None and name not in model.priors]:
         raise InputError(
-            f"no prior for {', '.join(missing)}; give each parameter a NumPyro distribution in Model(priors=...), or a "
+            f"no prior for {', '.join(missing)}; give each parameter a NumPyro distribution in its priors, or a "
             "range in its Source's bounded or periodic"
         )
     return [width or float(np.ptp(extent(model.priors[name])[2:])) / 2 for name, width in declared.items()]

@@ -18,7 +18,7 @@ def run(arguments: argparse.Namespace) -> None:
     from pci_jax.simulation.paper import PAPER_BAND, PAPER_TRUTH, paper_case
 
     def prepare() -> "Problem":
-        from pci_jax.blocks.binaries.loudest import prepare_binary
+        from pci_jax.fit.prepare import prepare_binary
         from pci_jax.posterior.model import Model
 
         announce(arguments, "simulating a year of HM Cnc")

@@ -14,11 +14,7 @@ if TYPE_CHECKING:
     from pci_jax.posterior.model import Model
     from pci_jax.projection.tdi import Basis
 
-_PREPARE = {
-    "binary": "pci_jax.blocks.binaries.loudest:prepare_binary",
-    "binaries": "pci_jax.blocks.binaries.block:prepare_binaries",
-    "merger": "pci_jax.blocks.mergers.block:prepare_merger",
-}
+_PREPARE = {source: f"pci_jax.fit.prepare:prepare_{source}" for source in ("binary", "binaries", "merger")}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -71,8 +67,6 @@ def run(arguments: argparse.Namespace) -> None:
     options = {} if arguments.false_alarm is None else {"false_alarm": arguments.false_alarm}
     if options and source != "binaries":
         raise InputError(f"--false-alarm sets a catalogue's threshold, so it needs --source binaries, not {source}")
-    if arguments.float32 and source == "binaries":
-        raise InputError("--source binaries samples in float64 only; drop --float32")
 
     def prepare() -> "Problem":
         from pci_jax.fit.orbits import WrongOrbits

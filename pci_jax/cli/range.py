@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     def prepare() -> "Problem":
-        from pci_jax.fit.problem import prepare_ranging
+        from pci_jax.fit.prepare import prepare_ranging
         from pci_jax.instrument.links import SPEED_OF_LIGHT
         from pci_jax.posterior.model import Model
 

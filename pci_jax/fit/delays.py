@@ -1,14 +1,18 @@
 """The first step of every fit: the best delays under a user's `Model`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
+from pci_jax.blocks.caveats import told
+from pci_jax.fit.missing_links import link_warnings
+from pci_jax.fit.orbits import orbit_caveats
 from pci_jax.glitches.survey import remove_glitches
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.posterior.model import Model
 from pci_jax.projection.tdi import BASES
-from pci_jax.ranging.estimate import DelayEstimate, Refine, fit_delays
+from pci_jax.ranging.estimate import DelayEstimate, Refine, Refit, fit_delays
 from pci_jax.streams.layout import Layout
 
 
@@ -18,11 +22,14 @@ def model_delays(
     whole_band: bool,
     orbits: Orbits | None,
     model: Model,
-    around: Callable[[Refine | None], Refine] | None = None,
+    around: Callable[[DelayEstimate, DelayEstimate, Refit], DelayEstimate] | None = None,
+    *,
+    for_source: bool = False,
 ) -> DelayEstimate:
     """`fit_delays` with the model's basis, covariance, edges and linear terms, and without the record's glitches.
 
-    `around` turns the glitches' removal, if the model has any, into a step that does more.
+    `around` gets the estimates without and with the glitches, and may improve the first. The result is compared with the
+    orbits: wrong ones are refused if they are `for_source`, and else warned of.
     """
     basis = model.basis if callable(model.basis) else BASES[model.basis]
     layout = layout._replace(
@@ -36,5 +43,11 @@ def model_delays(
     def survey(record: Measurement, refine: Refine) -> DelayEstimate:
         return fit(record, Layout(), True, refine=refine)
 
-    refine = partial(remove_glitches, survey=survey) if model.glitches else None
-    return fit(measurement, layout, whole_band, refine=refine if around is None else around(refine))
+    def refine(raw: DelayEstimate, refit: Refit) -> DelayEstimate:
+        cleaned = remove_glitches(raw, refit, survey=survey) if model.glitches else raw
+        return cleaned if around is None else around(cleaned, raw, refit)
+
+    told(measurement.notes)
+    estimate = fit(measurement, layout, whole_band, refine=refine)
+    doubts = *link_warnings(estimate, measurement), *orbit_caveats(measurement, orbits, estimate, for_source)
+    return replace(estimate, caveats=told(estimate.caveats + doubts))

@@ -1,98 +1,151 @@
-"""Checkpoints from releases whose search did not cover the sky, and whose default prior on fdot was uniform.
+"""Checkpoints of format 1, from when one binary, a catalogue and a merger each had a sampler of their own.
 
-Their draws count from that search's best fit. If today's is the same, the chains go on under the prior that they began
-with. Otherwise those draws describe the wrong mode, or cannot be placed, and the sampling starts anew beside them.
+Their draws count from that release's best fit. If today's is the same, the chains go on from them. The binaries' search
+did not cover the sky then, and the default prior on fdot was uniform, so those chains keep that prior. If the best fit
+differs, the draws describe the wrong mode or cannot be placed, and the sampling starts anew beside them.
 """
 
-from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
 from numpyro.distributions import Uniform
 
-from pci_jax.blocks.binaries.detection import BinaryFitter
-from pci_jax.blocks.binaries.entries import Entry
-from pci_jax.blocks.binaries.mover import run_catalogue
-from pci_jax.blocks.binaries.peaks import PeakFinder
+from pci_jax.blocks.binaries.block import Surveyed
+from pci_jax.blocks.binaries.loudest import Roaming, Sharp
+from pci_jax.blocks.binaries.mover import binary_state
+from pci_jax.blocks.mergers.block import Found
+from pci_jax.blocks.mergers.mover import merger_state
+from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.errors import InputError
 from pci_jax.fit.problem import Problem
-from pci_jax.posterior.posterior import Posterior
-from pci_jax.samplers.chains import Checkpoint, Draws, Sampler, Stage, run_chains
-from pci_jax.samplers.progress import OtherSource
+from pci_jax.posterior.movers import named_state
+from pci_jax.samplers.chains import Checkpoint, Sampler, Stage, run_chains
+from pci_jax.samplers.progress import SAME_DATA, Draws, OtherSource
+from pci_jax.samplers.sweep import STATISTICS
 from pci_jax.sources.galactic import places_at
 
-_STAGE = "sky/"
-"""Today's runs keep their arrays under this prefix, and the earlier ones had none."""
-_CONTINUED, _RESTARTED = "checkpoint/continued", "checkpoint/restarted"
-_CAVEATS = {
-    _CONTINUED: "so the chains went on as they began, with a uniform default prior on fdot, and may miss modes on the sky. "
-    "Unless the record lasts about a year, fit it anew.",
-    _RESTARTED: "and its chains cannot be continued from today's best fit, so the sampling started anew.",
-}
+_TODAY, _CONTINUED = "blocks/", "continued/"
+"""The prefixes of the arrays of a new run of such a fit, and of an earlier one that goes on. Format 1 has none."""
+_OLD_PRIOR = (
+    "The checkpoint predates the search of the whole sky, so the chains went on as they began, with a uniform default prior "
+    "on fdot, and may miss modes on the sky. Unless the record lasts about a year, fit it anew."
+)
+_RESTARTED = (
+    "The checkpoint is an earlier release's, and its chains cannot be continued from today's best fit, so the sampling "
+    "started anew."
+)
+_MOST_MISMATCH = 2.0
+"""Nats between a merger's stored log-densities and today's."""
 
 
-def either_release(
-    checkpoint: Checkpoint | None, run: Callable[[Checkpoint | None], Draws], run_earlier: Callable[[Checkpoint], Draws]
-) -> Draws:
-    """The chains, marked for `resuming_caveats` if the checkpoint is an earlier release's."""
-    if checkpoint is None:
-        return run(None)
-    names = list(checkpoint.load() or ())
-    if not names or any(name.startswith(_STAGE) for name in names):
-        return run(Stage(checkpoint, _STAGE))
-    # The chains of a binary with two modes were stored without the frame of their positions.
-    if "frame/mode" in names:
+def resumed_chains(
+    problem: Problem, seed: int, sampler: Sampler, checkpoint: Checkpoint | None
+) -> tuple[Problem, Draws]:
+    """The problem that is sampled, which an earlier checkpoint may change, and its chains."""
+    sampled = problem.stepping or problem
+    part = problem.parts[0] if len(problem.parts) == 1 else None
+    if checkpoint is None or not isinstance(part, Sharp | Roaming | Surveyed | Found):
+        return sampled, run_chains(sampled.posterior, seed, sampler, checkpoint)
+    saved = checkpoint.load() or {}
+    if saved and not any(name.startswith(_TODAY) for name in saved):
         with suppress(OtherSource):
-            return run_earlier(checkpoint) | {_CONTINUED: np.ones(())}
-    return run(Stage(checkpoint, _STAGE)) | {_RESTARTED: np.ones(())}
+            if isinstance(part, Sharp | Roaming):
+                return _binary(problem, part, seed, sampler, checkpoint)
+            earlier, begun = _catalogue(problem, part, saved) if isinstance(part, Surveyed) else _merger(problem, saved)
+            if len(begun["position"]) != sampler.chains:
+                raise InputError("the checkpoint comes from another fit; start afresh with --overwrite")
+            return earlier, run_chains(earlier.posterior, seed, sampler, Stage(checkpoint, _CONTINUED), begun)
+        sampled = replace(sampled, caveats=(*sampled.caveats, _RESTARTED))
+    return sampled, run_chains(sampled.posterior, seed, sampler, Stage(checkpoint, _TODAY))
 
 
-def resuming_caveats(chains: Draws) -> list[str]:
-    """What the marks among some chains mean."""
-    return [
-        f"The checkpoint predates the search of the whole sky, {_CAVEATS[mark]}" for mark in _CAVEATS if mark in chains
-    ]
-
-
-def earlier_binary_chains(
-    problem: Problem, fitter: BinaryFitter, seed: int, sampler: Sampler, checkpoint: Checkpoint
-) -> Draws:
-    """The chains of an earlier checkpoint, finished, and in the problem's own positions."""
-    assert problem.detection is not None and problem.detection.modes is not None
-    now, place = problem.posterior, problem.detection.modes.places[problem.detection.modes.gains.argmax()]
+def _binary(
+    problem: Problem, part: Sharp | Roaming, seed: int, sampler: Sampler, checkpoint: Checkpoint
+) -> tuple[Problem, Draws]:
+    """NUTS moved it then. The chains of a binary with two modes were stored without the frame of their positions."""
+    if "frame/mode" not in (checkpoint.load() or ()):
+        raise OtherSource
+    fitter, now, place = part.fitter, problem.posterior, part.modes.places[part.modes.gains.argmax()]
     for _ in range(3):
-        peak, exact, _ = fitter.posterior(place, len(now.residual.blocks) == len(fitter.point.streams))
+        peak, exact = fitter.posterior(place, part.scene.model.has_bin_noise)
         place = places_at(peak.posterior.coordinates, np.asarray(peak.posterior.mode)[None, -4:])[0]  # type: ignore[arg-type]
     width = 2 * np.ptp(fitter.fdots)
     priors = now.priors | {"fdot": Uniform(place[1] - width, place[1] + width)} | fitter.priors.given
-    residual = exact if now.residual.exact else peak.posterior.residual
-    then = replace(peak.posterior, priors=priors, noise=now.noise, residual=residual)
-    chains = run_chains(then, seed, sampler, checkpoint)
-    return chains | {"position": np.asarray(_positions(now, then, chains["position"].astype(float)))}
+    then = replace(
+        peak.posterior,
+        priors=priors,
+        noise=now.noise,
+        residual=exact if now.residual.exact else peak.posterior.residual,
+    )
+    sharp = Sharp(scene=part.scene, known=part.known, posterior=then, exact=exact, fitter=fitter, modes=part.modes)
+    earlier = Problem(then, problem.estimate, problem.measurement, exact, (sharp,), (*problem.caveats, _OLD_PRIOR))
+    return earlier, run_chains(then, seed, sampler, checkpoint)
 
 
-def earlier_catalogue_chains(
-    posterior: Posterior,
-    entries: Sequence[Entry],
-    finder: PeakFinder,
-    seed: int,
-    sampler: Sampler,
-    checkpoint: Checkpoint,
-) -> Draws:
-    """The same for a catalogue."""
+def _catalogue(problem: Problem, part: Surveyed, saved: Draws) -> tuple[Problem, Draws]:
+    posterior, finder, draws = problem.posterior, part.survey.finder, _draws(saved)
+    best = np.array([[float(each.window.signal.coordinates.f0), *each.parameters] for each in part.members])
+    delays = np.asarray(posterior.mode + posterior.delays.ravel())
+    if np.shape(saved.get("frame/mode", ())) != delays.shape:
+        raise OtherSource
+    if not np.abs(np.linalg.solve(posterior.scale, saved["frame/mode"] - delays)).max() < SAME_DATA:
+        raise InputError("the checkpoint comes from other data; resume it with those, or start afresh with --overwrite")
+    if saved["frame/binaries"].shape != best.shape or np.any(
+        abs(saved["frame/binaries"] - best) > [1e-13, 1e-13, 1e-20, 1e-5, 1e-5]
+    ):
+        raise OtherSource
+    mover: Any = posterior.movers[part.name]
     (low, high), margin = finder.fit.fdots, np.ptp(finder.fit.fdots) / 4
+    used, fdots = np.asarray(mover.lanes.used), np.full(mover.lanes.used.size, best[-1, 2])
+    fdots[np.asarray(mover.order)] = best[:, 2]
+    limits = np.minimum(low, fdots - margin).reshape(used.shape), np.maximum(high, fdots + margin).reshape(used.shape)
+    if "fdot" not in finder.priors.given:
+        chirps = jax.vmap(jax.vmap(Uniform))(*limits)
+        mover = replace(mover, lanes=mover.lanes._replace(priors={"fdot": chirps}))
+    offsets, amplitudes = draws.pop("binaries/offsets"), draws.pop("binaries/amplitudes")
+    if offsets.shape[2] != len(used):
+        raise OtherSource
+    state = {name: value[:, :, :, : used.shape[1]] for name, value in binary_state(offsets, amplitudes).items()}
+    # The best fits tell the binaries apart, but only the stored signals show that the offsets count along the same axes.
+    last = {name: value[0, -1] for name, value in state.items()}
+    moved = np.linalg.norm(quick_jit(type(mover).rows)(mover, last)) / np.linalg.norm(saved["state/.moved"][0])
+    if not abs(moved - 1) < 0.01:
+        raise OtherSource
+    draws["position"] = np.linalg.solve(
+        posterior.scale, (saved["frame/mode"] - delays + draws["position"] @ saved["frame/scale"].T)[..., None]
+    )[..., 0]
+    earlier = replace(
+        problem, posterior=replace(posterior, movers={part.name: mover}), caveats=(*problem.caveats, _OLD_PRIOR)
+    )
+    return earlier, draws | named_state(state, part.name)
 
-    def earlier(entry: Entry) -> Entry:
-        fdot = entry.member.parameters[1]
-        return entry._replace(
-            priors={"fdot": Uniform(min(low, fdot - margin), max(high, fdot + margin))} | finder.priors.given
-        )
 
-    return run_catalogue(posterior, list(map(earlier, entries)), seed, sampler, checkpoint)
+def _merger(problem: Problem, saved: Draws) -> tuple[Problem, Draws]:
+    """Its positions count in the scale of the exploration's particles, which rounding errors may reshuffle."""
+    shown, draws, count = problem.posterior, _draws(saved), problem.posterior.delays.size
+    if problem.stepping is None or np.shape(draws.get("position", ()))[2:] != shown.mode.shape or "psi" not in draws:
+        raise OtherSource
+    scale = np.asarray(shown.scale)
+    points = draws["position"] @ saved.get("frame/scale", scale).T
+    ((name, mover),) = problem.stepping.posterior.movers.items()
+    found = mover.target.evaluated(points[..., count:].reshape(-1, len(scale) - count))  # type: ignore[attr-defined]
+    state = merger_state(points[..., count:].reshape(len(found.rows), -1), found)
+    state = named_state({key: value.reshape(*points.shape[:2], *value.shape[1:]) for key, value in state.items()}, name)
+    draws = draws | state | {"position": draws["position"][..., :count]}
+    last = jax.tree.map(lambda value: value[:, -1], draws)
+    heights = (
+        jax.vmap(problem.stepping.posterior.log_density)(last["position"], last)
+        + found.log_prior.reshape(points.shape[:2])[:, -1]
+    )
+    if not np.abs(heights + last["energy"]).max() < _MOST_MISMATCH:
+        raise OtherSource
+    return problem.stepping, draws
 
 
-@jax.jit
-def _positions(posterior: Posterior, other: Posterior, positions: Array) -> Array:
-    return jax.vmap(jax.vmap(lambda position: posterior.position(other.parameters(position))))(positions)
+def _draws(saved: Draws) -> Draws:
+    """With NaN for the statistics that a sampler did not have."""
+    draws = {name.removeprefix("draws/"): value for name, value in saved.items() if name.startswith("draws/")}
+    return dict.fromkeys(STATISTICS, np.full(np.shape(draws.get("position", ()))[:2], np.nan)) | draws

@@ -14,7 +14,7 @@ from jaxtyping import Array, Complex, Float
 from numpyro.distributions import Distribution, Uniform
 
 from pci_jax.errors import FitWarning, InputError
-from pci_jax.fit.orbits import checked_delays
+from pci_jax.fit.delays import model_delays
 from pci_jax.instrument.measurement import Measurement, checked_number
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.linalg.pytree import pytree, static
@@ -24,7 +24,7 @@ from pci_jax.posterior.model import Model
 from pci_jax.posterior.operator import SignalOperator
 from pci_jax.posterior.preparation import band_likelihood
 from pci_jax.ranging.estimate import LASER_FREE
-from pci_jax.samplers.smc import BATCH, tempered_smc
+from pci_jax.samplers.tempering import finite, temper
 from pci_jax.sources.amplitudes import AmplitudeFit, draw_amplitudes, fit_amplitudes, log_evidence
 from pci_jax.sources.binary import Binary, physical_amplitudes
 from pci_jax.sources.galactic import NONLINEAR
@@ -33,6 +33,8 @@ from pci_jax.streams.band import block_scatter
 from pci_jax.streams.layout import Layout
 
 _RUNS = 4
+_BATCH = 125
+"""Particles that are evaluated together, which bounds the memory."""
 _MOST_ERROR = 0.5
 """Nats."""
 
@@ -119,14 +121,18 @@ def binary_evidence(
     if not isinstance(particles, int) or particles < 100:
         raise InputError(f"particles is {particles}, but a whole number, 100 or more, is needed")
     target = weak_binary(measurement, band, priors, amplitude_scale, orbits)
-    populations = []
-    for run in range(_RUNS):
-        prior_key, key = jax.random.split(jax.random.fold_in(jax.random.key(seed), run))
-        populations.append(tempered_smc(key, target, _prior_draws(prior_key, target.priors, particles)))
+    rng = np.random.default_rng(seed)
 
-    logs = np.array([population.log_evidence for population in populations])
-    if not np.isfinite(logs).all():
-        raise InputError("the tempering stalled, as it does for a very loud source; fit that with prepare_binary")
+    prior = finite(lambda points: np.asarray(_log_priors(target, points)))
+
+    def density(points: np.ndarray) -> np.ndarray:
+        return np.asarray(_log_priors(target, points) + _log_likelihoods(target, points))
+
+    starts = (
+        np.asarray(_prior_draws(jax.random.key(rng.integers(2**32)), target.priors, particles)) for _ in range(_RUNS)
+    )
+    clouds = [temper(rng, density, prior, start) for start in starts]
+    logs = np.array([cloud.log_evidence for cloud in clouds])
     # Each run's evidence is unbiased, and its logarithm is not, so the mean is of the former.
     log_factor, error = scipy.special.logsumexp(logs) - math.log(_RUNS), logs.std(ddof=1) / math.sqrt(_RUNS)
     if error > _MOST_ERROR:
@@ -136,10 +142,8 @@ def binary_evidence(
             FitWarning,
             stacklevel=2,
         )
-    shares = scipy.special.softmax(logs)
-    weights = np.concatenate([share * np.asarray(run.weights) for share, run in zip(shares, populations, strict=True)])
-    pool = np.concatenate([population.particles for population in populations])
-    chosen = np.random.default_rng(seed).choice(pool, particles, p=weights / weights.sum())
+    weights = np.repeat(scipy.special.softmax(logs), particles) / particles
+    chosen = rng.choice(np.concatenate([cloud.points for cloud in clouds]), particles, p=weights)
     draws = _binaries(jax.random.fold_in(jax.random.key(seed), _RUNS), target, chosen)
     return Evidence(float(log_factor), float(error), jax.device_get(draws)._asdict())
 
@@ -163,7 +167,7 @@ def weak_binary(
             f"the prior on f0 reaches from {f0.min():.7g} to {f0.max():.7g} Hz, but must lie inside the band, "
             f"{band[0]:g}–{band[1]:g} Hz; narrow the prior or widen the band"
         )
-    estimate = checked_delays(measurement, Layout(narrow=band), False, given, Model(), for_source=True)
+    estimate = model_delays(measurement, Layout(narrow=band), False, given, Model(), for_source=True)
     for caveat in estimate.caveats:
         warnings.warn(caveat, FitWarning, stacklevel=3)
     if not estimate.residual_to_floor < LASER_FREE:
@@ -209,6 +213,16 @@ def _whitened(data: CompressedResidual, counts: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
+def _log_priors(target: WeakBinary, positions: Array) -> Array:
+    return jax.vmap(target.log_prior)(positions)
+
+
+@jax.jit
+def _log_likelihoods(target: WeakBinary, positions: Array) -> Array:
+    return jax.lax.map(target.log_likelihood, positions, batch_size=_BATCH)
+
+
+@jax.jit
 def _binaries(key: Array, target: WeakBinary, positions: Array) -> Binary:
     keys = jax.random.split(key, len(positions))
-    return jax.lax.map(lambda pair: target.binary(*pair), (keys, positions), batch_size=BATCH)
+    return jax.lax.map(lambda pair: target.binary(*pair), (keys, positions), batch_size=_BATCH)

@@ -5,7 +5,7 @@ import warnings
 from jaxtyping import ArrayLike
 
 from pci_jax.errors import FitWarning, InputError
-from pci_jax.fit.orbits import checked_delays
+from pci_jax.fit.delays import model_delays
 from pci_jax.fit.verdict import UNSETTLED
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
@@ -41,7 +41,7 @@ def prepare_likelihood(
             "the model has priors, exact=True or a noise that must be drawn, but a likelihood has no priors, is the fast "
             'form, and integrates out only covariance="full" or "diagonal"; use prepare_signal for the others'
         )
-    estimate = checked_delays(measurement, Layout(narrow=band), model.whole_band, orbits, model)
+    estimate = model_delays(measurement, Layout(narrow=band), model.whole_band, orbits, model)
     likelihood, error = band_likelihood(estimate.point)
     likelihood = recentred(likelihood, estimate.point, estimate.elsewhere)
     for message in doubts(estimate, likelihood):

@@ -1,21 +1,12 @@
 """The orbits that a fit uses, and whether they are the record's."""
 
-from collections.abc import Callable
-from dataclasses import replace
-
 import numpy as np
 
-from pci_jax.blocks.caveats import told
 from pci_jax.errors import InputError
-from pci_jax.fit.delays import model_delays
-from pci_jax.fit.missing_links import link_warnings
 from pci_jax.instrument.links import SPEED_OF_LIGHT
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits, analytic_orbits
-from pci_jax.posterior.model import Model
-from pci_jax.ranging.estimate import Refine
 from pci_jax.ranging.result import LASER_FREE, DelayEstimate
-from pci_jax.streams.layout import Layout
 
 _DOUBTFUL, _WRONG = 1e5, 3e5
 """Metres between an orbit file's arms and the record's. Orbit determination is good to some tens of kilometres."""
@@ -37,24 +28,7 @@ def source_orbits(measurement: Measurement, orbits: Orbits | None) -> tuple[Orbi
     orbits = measurement.orbits if orbits is None else orbits
     if orbits is not None:
         return orbits, ()
-    return analytic_orbits(measurement.t0, len(measurement.links) * measurement.dt), told([_ASSUMED])
-
-
-def checked_delays(
-    measurement: Measurement,
-    layout: Layout,
-    whole_band: bool,
-    orbits: Orbits | None,
-    model: Model,
-    around: Callable[[Refine | None], Refine] | None = None,
-    *,
-    for_source: bool = False,
-) -> DelayEstimate:
-    """`model_delays`, compared with the orbits. Wrong ones are refused if they are `for_source`, and else warned of."""
-    told(measurement.notes)
-    estimate = model_delays(measurement, layout, whole_band, orbits, model, around)
-    doubts = *link_warnings(estimate, measurement), *orbit_caveats(measurement, orbits, estimate, for_source)
-    return replace(estimate, caveats=told(estimate.caveats + doubts))
+    return analytic_orbits(measurement.t0, len(measurement.links) * measurement.dt), (_ASSUMED,)
 
 
 def orbit_caveats(

@@ -1,49 +1,35 @@
-"""Set up a posterior from a measurement: range, search, compress and whiten."""
+"""One posterior from the parts that the blocks have found."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pci_jax.blocks.binaries.detection import Detection
+from pci_jax.blocks.parts import Part, Smooth, Stepped
+from pci_jax.blocks.scene import Scene
 from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.errors import InputError
-from pci_jax.fit.orbits import checked_delays
 from pci_jax.instrument.measurement import Measurement
-from pci_jax.instrument.orbits import Orbits
-from pci_jax.noise.blocks import block_covariance
+from pci_jax.noise.blocks import block_covariance, first_whitener
 from pci_jax.noise.model import NoiseModel
 from pci_jax.noise.own import own_noise
 from pci_jax.noise.regression import covariance_regression
-from pci_jax.posterior.compression import compress, every_bin
+from pci_jax.posterior.compression import Reduction, compress, every_bin
 from pci_jax.posterior.exact import ExactResidual, exact_residual
-from pci_jax.posterior.mode import find_mode, informed, starting_posterior
+from pci_jax.posterior.mode import at_mode, find_mode, informed, starting_posterior
 from pci_jax.posterior.model import Model
 from pci_jax.posterior.posterior import Posterior
-from pci_jax.ranging.estimate import DelayEstimate
-from pci_jax.samplers.chains import Checkpoint, Draws, Sampler, run_chains
+from pci_jax.ranging.result import DelayEstimate
 from pci_jax.sources.source import Source
 from pci_jax.streams.band import Band
 from pci_jax.streams.edges import PolynomialEdges
-from pci_jax.streams.layout import Layout
+from pci_jax.streams.linearised import Linearised
 
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Findings:
-    """What a kind of `Problem` adds to its fit."""
-
-    draws: Draws = field(default_factory=dict)
-    units: Mapping[str, str] = field(default_factory=dict)
-    dimensions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    """The names of the draws' axes after chain and draw."""
-    summary: Mapping[str, Any] = field(default_factory=dict)
-    """Further keys of summary.json."""
-    estimates: Sequence[Mapping[str, float]] = ()
-    """Those in `summary` whose convergence counts towards the verdict."""
-    verdict: Mapping[str, bool] = field(default_factory=dict)
-    warnings: Sequence[str] = ()
+_SAME_NOISE = 0.01
+"""The share by which the best delays may lower the streams' power before the noise is estimated again."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +43,10 @@ class Problem:
     measurement: Measurement
     """The record as it was given."""
     exact: ExactResidual
-    detection: Detection | None = None
+    parts: tuple[Part, ...] = ()
     caveats: tuple[str, ...] = ()
-
-    has_exact_chains: ClassVar[bool] = True
-    """Whether `chains` can draw from the `exact_posterior` too."""
+    stepping: "Problem | None" = None
+    """What `sample` draws from instead, if `posterior` shows a source in its position that needs steps of its own."""
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -71,72 +56,89 @@ class Problem:
     @property
     def exact_posterior(self) -> Posterior:
         """The same posterior, in the same coordinates, without the compression."""
-        return replace(self.posterior, residual=self.exact)
+        if self.posterior.residual.exact:
+            return self.posterior
+        movers = {name: self.stepped[name].exact_mover(mover) for name, mover in self.posterior.movers.items()}
+        return replace(self.posterior, residual=self.exact, movers=movers)
+
+    @property
+    def exact_is_affordable(self) -> bool:
+        """Whether `sample` may turn to the `exact_posterior` unasked."""
+        return all(part.exact_is_affordable for part in self.stepped.values())
 
     @property
     def source(self) -> Source:
-        """The source that is fitted. Without any, this is the empty `Source`."""
+        """The source in the posterior's position. Without any, this is the empty `Source`."""
         return Source() if self.exact.signal is None else self.exact.signal.source
 
-    def chains(self, seed: int, sampler: Sampler, checkpoint: Checkpoint | None) -> Draws:
-        """The posterior's sites and the sampler's statistics. Names with a slash are for `findings` alone."""
-        return run_chains(self.posterior, seed, sampler, checkpoint)
+    @property
+    def stepped(self) -> dict[str, Stepped]:
+        """The parts that have movers, by name."""
+        return {part.name: part for part in self.parts if isinstance(part, Stepped)}
 
-    def findings(self, chains: Draws, source: Draws, seed: int) -> Findings:
-        """What the fit says beyond the posterior's own parameters. `source` has the physical draws of its source."""
-        return Findings()
-
-
-def prepare_ranging(
-    measurement: Measurement,
-    band: tuple[float, float] | None = None,
-    *,
-    orbits: Orbits | None = None,
-    model: Model = Model(),
-) -> Problem:
-    """The posterior of the delays and the noise.
-
-    Args:
-        measurement: The record.
-        band: The lowest and highest frequency, Hz. By default all that are usable.
-        orbits: They give the delays a trend if pseudoranges do not, and tell the two directions of an arm apart.
-        model: What to assume.
-    """
-    if model.covariance == "regression" or model.taper is not None:
-        raise InputError("the covariance regression and the taper act on a source's band; ranging has a Ψ per block")
-    check_priors(model, ())
-    estimate = checked_delays(measurement, Layout(wide=band), band is None, orbits, model)
-    return finished(delay_problem(measurement, estimate, model), model)
+    def held(self, streams: Sequence[np.ndarray]) -> Posterior:
+        """The exact posterior without movers, less the streams of each."""
+        taken = jax.device_put(np.sum(streams, 0)) if streams else None
+        return replace(self.posterior, residual=self.exact, movers={}, taken=taken)
 
 
-_scatter = quick_jit(Band.scatter)
-
-
-def delay_problem(measurement: Measurement, estimate: DelayEstimate, model: Model) -> Problem:
-    """The posterior of the delays and the noise alone."""
-    point = estimate.point
-    noise = block_covariance(_scatter(point.band, point.streams), point.band.counts, point.band.diagonal)
-    residual = every_bin(point) if has_bin_noise(model) else compress(point)
-    posterior = find_mode(starting_posterior(residual, noise, point.delays)).posterior
-    return Problem(
-        replace(posterior, priors=delay_priors(model)),
-        estimate,
-        measurement,
-        exact_residual(point),
+def assembled(scene: Scene, parts: Sequence[Part], caveats: tuple[str, ...]) -> Problem:
+    """The problem of the delays, the noise and all parts. The scene's streams still hold them."""
+    stepped = [part for part in parts if isinstance(part, Stepped)]
+    quiet = scene.less(np.sum([part.streams for part in stepped], 0))
+    smooth = next((part for part in parts if isinstance(part, Smooth)), None)
+    posterior, exact = (
+        (_instrument(quiet.point), exact_residual(scene.point)) if smooth is None else (smooth.posterior, smooth.exact)
     )
+    if stepped:
+        rest = quiet if smooth is None else quiet.less(smooth.streams)
+        rest, whitener = rest.at(at_mode(rest.point, posterior)), first_whitener(posterior.noise)  # type: ignore[arg-type]
+        stepped = [part.mapped(rest, whitener) for part in stepped]
+    # A signal on the bins needs the rows that its operator fills.
+    on_bins = smooth is not None or any(part.kept is True for part in stepped)
+    kept = np.full(scene.point.band.narrow, on_bins or scene.model.has_bin_noise)
+    kept = reduce(np.logical_or, (part.kept for part in stepped), kept)
+    reduction = Reduction.of(kept, [part.span for part in stepped if part.span is not None])
+    if smooth is None and (stepped or scene.model.has_bin_noise):
+        point = quiet.point
+        data = (
+            quiet.likelihood.data
+            if on_bins
+            else every_bin(point)
+            if scene.model.has_bin_noise
+            else compress(point, reduction)
+        )
+        posterior = replace(posterior, residual=data)
+    priors = posterior.priors | dict(scene.model.priors)
+    posterior = replace(posterior, priors=priors, movers={part.name: part.mover(reduction) for part in stepped})
+    caveats += tuple(caveat for part in stepped for caveat in part.caveats if caveat not in caveats)
+    parts = *(part for part in parts if not isinstance(part, Stepped)), *stepped
+    return _finished(Problem(posterior, scene.estimate, scene.measurement, exact, parts, caveats), scene.model)
 
 
-def finished(problem: Problem, model: Model) -> Problem:
+def _instrument(point: Linearised) -> Posterior:
+    """The posterior of the delays and the noise, in streams without any source."""
+    band = point.band
+    scatter = np.asarray(quick_jit(Band.scatter)(band, point.streams))
+    start = starting_posterior(compress(point), block_covariance(scatter, band.counts, band.diagonal), point.delays)
+    peak = find_mode(start)
+    # A loud source pulls the first delays, and so leaves some laser noise in the streams.
+    if np.trace(peak.scatter[0]).real < (1 - _SAME_NOISE) * np.trace(scatter[0]).real:
+        noise = block_covariance(peak.scatter, band.counts, band.diagonal)
+        peak = find_mode(replace(start, noise=noise, mode=peak.posterior.mode))
+    return peak.posterior
+
+
+def _finished(problem: Problem, model: Model) -> Problem:
     """The problem with the likelihood and the noise model that `model` asks for."""
-    posterior = problem.exact_posterior if model.exact else problem.posterior
+    posterior = problem.posterior
     if problem.estimate.elsewhere is not None:
         posterior = informed(posterior, problem.estimate.elsewhere)
-    if has_bin_noise(model):
+    if model.has_bin_noise:
         posterior = replace(posterior, noise=_bin_noise(posterior, problem.estimate.band, model))
-    if posterior.priors and not np.isfinite(_log_prior(posterior, np.zeros(len(posterior.mode)))):
-        values = posterior.delay_parameters(posterior.initial_position) | posterior.source_parameters(
-            posterior.initial_position
-        )
+    if posterior.priors and not np.isfinite(quick_jit(Posterior.log_prior)(posterior, np.zeros(len(posterior.mode)))):
+        mode = posterior.initial_position
+        values = posterior.delay_parameters(mode) | posterior.source_parameters(mode)
         outside = [
             f"{name} = {values[name]}"
             for name, prior in posterior.priors.items()
@@ -146,15 +148,6 @@ def finished(problem: Problem, model: Model) -> Problem:
             f"the best fit has {' and '.join(outside)}, outside its prior; widen the prior, or move the band"
         )
     return replace(problem, posterior=posterior)
-
-
-_log_prior = quick_jit(Posterior.log_prior)
-_best_rows = quick_jit(Posterior.best_rows)
-
-
-def has_bin_noise(model: Model) -> bool:
-    """Whether the noise may vary from bin to bin, so that the bins cannot be compressed."""
-    return model.covariance not in ("full", "diagonal")
 
 
 def _bin_noise(posterior: Posterior, band: Band, model: Model) -> NoiseModel:
@@ -167,17 +160,5 @@ def _bin_noise(posterior: Posterior, band: Band, model: Model) -> NoiseModel:
             share=min(float(band.counts[0] / band.edges.count), 1.0),
         )
     shares = (band.counts / jnp.bincount(band.blocks))[band.blocks]
-    return own_noise(model.covariance(band.frequencies, _best_rows(posterior), shares), band.blocks)
-
-
-def delay_priors(model: Model) -> dict[str, Any]:
-    """The priors without those of any source."""
-    return {name: prior for name, prior in model.priors.items() if name == "delays"}
-
-
-def check_priors(model: Model, names: tuple[str, ...]) -> None:
-    """Refuse a prior on anything but the delays and the source's `names`."""
-    if unknown := [name for name in model.priors if name not in ("delays", *names)]:
-        raise InputError(
-            f"there is a prior for {', '.join(unknown)}, but the parameters are {', '.join(('delays', *names))}"
-        )
+    rows = quick_jit(Posterior.best_rows)(replace(posterior, movers={}))
+    return own_noise(model.covariance(band.frequencies, rows, shares), band.blocks)

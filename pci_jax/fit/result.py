@@ -8,9 +8,10 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from pci_jax._version import __version__
+from pci_jax.blocks.parts import Findings
 from pci_jax.fit.instrument import Derived, instrument_summary
 from pci_jax.fit.missing_links import with_missing_links
-from pci_jax.fit.problem import Findings, Problem
+from pci_jax.fit.problem import Problem
 from pci_jax.fit.storable import storable
 from pci_jax.instrument.course import record_position
 from pci_jax.instrument.links import LINKS
@@ -194,10 +195,10 @@ def _dimensions(draws: Draws, derived: tuple[Derived, ...]) -> dict[str, tuple[s
     return numbered | _DIMENSIONS | labelled
 
 
-def taken_names(draws: Draws, derived: tuple[Derived, ...]) -> set[str]:
+def taken_names(draws: Draws, derived: tuple[Derived, ...], axes: Mapping[str, tuple[str, ...]]) -> set[str]:
     """The names that a result needs for these draws and their axes, and so cannot give to a source's parameters."""
-    dimensions = _dimensions(draws, derived)
-    return {"chain", "draw", *LINKS, *dimensions, *(axis for axes in dimensions.values() for axis in axes)}
+    dimensions = _dimensions(draws, derived) | dict(axes)
+    return {"chain", "draw", *LINKS, *dimensions, *(axis for own in dimensions.values() for axis in own)}
 
 
 def summarise(
@@ -230,12 +231,6 @@ def summarise(
         "flexing": problem.estimate.flexing,
     }
     summary = {"format_version": FORMAT_VERSION, "delays": delays} | ({"source": source} if source else {})
-    if (detection := problem.detection) is not None:
-        summary["search"] = {
-            "snr": float(detection.snr),
-            "threshold": detection.threshold,
-            "searched_share": float(detection.searched),
-        }
     summary |= findings.summary
     summary |= instrument_summary(estimate, derived, describe) | {"data": data, "diagnostics": diagnostics}
     return with_missing_links(summary, estimate, measurement, draws["delays"])

@@ -1,7 +1,6 @@
 """Sample a prepared problem, check the result, and put it in physical terms."""
 
 import warnings
-from collections import OrderedDict
 from dataclasses import replace
 from typing import Any
 
@@ -10,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from pci_jax.blocks.parts import Findings, Stepped
 from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.errors import FitWarning, InputError
+from pci_jax.fit.earlier import resumed_chains
 from pci_jax.fit.instrument import instrument_draws
 from pci_jax.fit.problem import Problem
 from pci_jax.fit.residuals import residual_tests
@@ -19,10 +20,12 @@ from pci_jax.fit.result import Fit, Spectra, summarise, taken_names
 from pci_jax.fit.verdict import COMPRESSION_TOLERANCE, judge
 from pci_jax.linalg.small import matvec
 from pci_jax.noise.model import State
+from pci_jax.posterior.movers import own_state
 from pci_jax.posterior.names import distinct_names
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.ranging.result import DelayEstimate
-from pci_jax.samplers.chains import STATISTICS, Checkpoint, Draws, Sampler, Stage
+from pci_jax.samplers.chains import STATISTICS, Checkpoint, Draws, Sampler, Stage, run_chains
+from pci_jax.sources.source import Source
 from pci_jax.streams.links import PlainLinks
 
 _CHECKED_DRAWS = {True: 32, False: 4}
@@ -52,29 +55,30 @@ def sample(
     def stage(prefix: str) -> Stage | None:
         return None if checkpoint is None else Stage(checkpoint, prefix)
 
-    chains = problem.chains(seed, sampler, stage(""))
+    given, (problem, chains) = problem, resumed_chains(problem, seed, sampler, stage(""))
     error, cheap = None, isinstance(problem.estimate.band.links, PlainLinks)
     if not problem.posterior.residual.exact:
         error = compression_error(problem, chains, _CHECKED_DRAWS[cheap])
-        if not error <= COMPRESSION_TOLERANCE and cheap and problem.has_exact_chains:
+        if not error <= COMPRESSION_TOLERANCE and cheap and problem.exact_is_affordable:
             problem = replace(problem, posterior=problem.exact_posterior)
-            chains = problem.chains(seed, replace(sampler, single_precision=False), stage("exact/"))
+            chains = run_chains(problem.posterior, seed, replace(sampler, single_precision=False), stage("exact/"))
+            given = replace(given, posterior=given.exact_posterior)
 
     posterior, band = problem.posterior, problem.estimate.band
     position, state = _sites(chains)
     key = np.random.default_rng([seed, 4]).integers(2**32, size=2, dtype=np.uint32)
-    draws, own, noise, relative = jax.device_get(quick_jit(_physical)(posterior, key, position, state))
+    draws, own, moved, noise, relative = jax.device_get(quick_jit(_physical)(posterior, key, position, state))
     draws, derived = instrument_draws(problem.estimate, draws, seed)
     last = {name: value[0, -1] for name, value in state.items()}
-    residual, signal, whitened = jax.device_get(_best_residual(problem.exact_posterior, last))
+    at_best = problem.held([part.streams for part in problem.stepped.values()])
+    residual, signal, whitened = jax.device_get(_best_residual(at_best, last))
     blocks, counts = np.asarray(band.blocks), np.asarray(band.counts)
     spectra = Spectra.of(band, residual, signal, posterior.noise.stored_bins(blocks))
     covariance = spectra.covariance(relative)
     draws |= noise | {"psi_real": covariance.real, "psi_imag": covariance.imag}
-    own = _source_draws(problem, own, seed)
-    names = distinct_names(own, taken_names(draws, derived))
-    source = {names[name]: value for name, value in own.items()}
-
+    findings = _findings(problem, own, moved, seed)
+    names = distinct_names(findings.source, taken_names(draws | findings.draws, derived, findings.dimensions))
+    source = {names[name]: value for name, value in findings.source.items()}
     noise_power = np.trace(relative, axis1=-2, axis2=-1).real
     judged = slice(band.narrow or None)
     diagnostics: dict[str, Any] = {
@@ -85,15 +89,14 @@ def sample(
         "likelihood": "exact" if posterior.residual.exact else "compressed",
         "compression_error": error,
     }
-    findings = problem.findings(chains, source, seed)
     summary = summarise(problem, draws, source, derived, findings, noise_power, diagnostics)
     summary |= judge(problem, summary, findings)
     for message in summary["warnings"]:
-        if message not in problem.warnings:
+        if message not in given.warnings:
             warnings.warn(message, FitWarning, stacklevel=2)
     draws |= source | findings.draws | {vector.name: vector.draws for vector in derived}
     statistics = {name: chains[name] for name in STATISTICS if name in chains}
-    return Fit(problem, draws, statistics, summary, spectra, derived, names, findings)
+    return Fit(given, draws, statistics, summary, spectra, derived, names, findings)
 
 
 def _floors(estimate: DelayEstimate, residual: np.ndarray) -> dict[str, float]:
@@ -111,13 +114,16 @@ def _floors(estimate: DelayEstimate, residual: np.ndarray) -> dict[str, float]:
 def compression_error(problem: Problem, chains: Draws, count: int) -> float:
     """The largest error of the compressed log-likelihood on `count` draws, in nats, up to a constant."""
     position, state = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), _sites(chains))
-    errors = []
+    errors, movers = [], problem.posterior.movers
     for index in np.linspace(0, len(position) - 1, count).astype(int):
-        drawn = (position[index], {name: value[index] for name, value in state.items()})
-        compressed, exact = (
-            _full_log_likelihood(each, *drawn) for each in (problem.posterior, problem.exact_posterior)
-        )
-        errors.append(float(compressed) - float(exact))
+        drawn = position[index], {name: value[index] for name, value in state.items()}
+        streams = {
+            name: part.exact_streams(movers[name], own_state(drawn[1], name)) for name, part in problem.stepped.items()
+        }
+        # A block that has a check of its own stays at its best fit.
+        fast = replace(problem.posterior, movers={name: movers[name] for name in movers if streams[name] is not None})
+        exact = problem.held([problem.stepped[name].streams if own is None else own for name, own in streams.items()])
+        errors.append(float(_full_log_likelihood(fast, *drawn)) - float(_full_log_likelihood(exact, *drawn)))
     return float(np.abs(np.array(errors) - np.mean(errors)).max())
 
 
@@ -129,37 +135,35 @@ def _full_log_likelihood(posterior: Posterior, position: Array, state: State) ->
 
 
 def _sites(chains: Draws) -> tuple[np.ndarray, Draws]:
-    state = {name: value.astype(float) for name, value in chains.items() if name not in STATISTICS and "/" not in name}
+    state = {name: value.astype(float) for name, value in chains.items() if name not in STATISTICS}
     return state.pop("position"), state
 
 
-def _source_draws(problem: Problem, draws: Draws, seed: int) -> Draws:
-    """In the source's own order, on the barycentre's clock, and with each periodic parameter in one piece."""
-    if (coordinates := problem.posterior.coordinates) is None:
-        return draws
-    # Under `jit` a plain dictionary would come back sorted.
-    amplitudes = jax.eval_shape(
-        lambda: OrderedDict(coordinates.amplitude_parameters(jnp.ones(len(coordinates.amplitude_priors), complex)))
-    )
-    order = [*coordinates.names, *amplitudes]
-    errors = problem.estimate.timing_errors(np.random.default_rng([seed, 2]), draws[order[0]].shape) if order else None
-    if errors is not None:
-        draws = problem.source.retimed(draws, *np.moveaxis(errors, -1, 0))
-    draws = problem.source.on_branch(draws)
-    return {name: draws[name] for name in order}
+def _findings(problem: Problem, own: Draws, moved: dict[str, Draws], seed: int) -> Findings:
+    """Of all parts, from the physical draws of the position's source and of each mover."""
+
+    def retime(source: Source, draws: Draws) -> Draws:
+        # All sources share one clock, and so the draws of its error.
+        shape = np.shape(next(iter(draws.values()), ()))
+        errors = problem.estimate.timing_errors(np.random.default_rng([seed, 2]), shape) if draws else None
+        return source.on_branch(draws if errors is None else source.retimed(draws, *np.moveaxis(errors, -1, 0)))
+
+    each = (part.findings(moved[part.name] if isinstance(part, Stepped) else own, retime) for part in problem.parts)
+    return sum(each, Findings())
 
 
-def _physical(posterior: Posterior, key: Array, positions: Array, states: State) -> tuple[State, State, State, Array]:
-    """Draws of the delays, the source, the noise model's own parameters and its covariances.
+def _physical(posterior: Posterior, key: Array, positions: Array, states: State) -> tuple[Any, ...]:
+    """Draws of the delays, the position's source, each mover, the noise model's own parameters and its covariances.
 
     A sweep draws the amplitudes before the position moves, so each recorded position gets amplitudes of its own.
     """
 
-    def one(draw: tuple[Array, Array, State]) -> tuple[State, State, State, Array]:
+    def one(draw: tuple[Array, Array, State]) -> tuple[Any, ...]:
         key, position, state = draw
         return (
             posterior.delay_parameters(position),
             posterior.source_parameters(position) | posterior.amplitudes(key, position, state),
+            {name: mover.parameters(own_state(state, name)) for name, mover in posterior.movers.items()},
             posterior.noise.reported(state),
             posterior.noise.stored(state, posterior.residual.blocks),
         )
@@ -175,6 +179,6 @@ def _best_residual(exact: Posterior, state: State) -> tuple[Array, Array, Array]
     """The streams at the mode without the signal, the signal's, and the former whitened by a state's noise."""
     rows = exact.best_rows()
     whitened = matvec(exact.noise.whiten(state, exact.residual.blocks)[0], rows)
-    if exact.coordinates is None:
+    if exact.coordinates is None and exact.taken is None:
         return rows, jnp.zeros_like(rows), whitened
     return rows, replace(exact.residual, signal=None)(*exact.offsets(exact.initial_position)).rows - rows, whitened  # type: ignore[type-var]

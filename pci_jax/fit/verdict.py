@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from pci_jax.fit.problem import Findings, Problem
+from pci_jax.blocks.parts import Findings
+from pci_jax.fit.problem import Problem
 from pci_jax.ranging.estimate import LASER_FREE
 
 COMPRESSION_TOLERANCE = 0.01
@@ -13,16 +14,8 @@ UNSETTLED = "NOT CONVERGED: the fit of the delays and the edge terms did not set
 _EXCESS = 1.5
 _UNLIKELY = 1e-6
 _USE_EXACT = "The exact one, which --exact selects, is slow with gaps or flexing arms."
-_NO_EXACT = "A merger or a catalogue cannot be sampled on the exact one."
+_NO_EXACT = "With a merger or a catalogue, the exact one would take hours."
 _USUAL_CAUSES = "Causes include a wrong unit, delays that vary more than their model, and noise that is not modelled."
-
-
-def no_source(snr: float, threshold: float) -> str:
-    """The warning of a search whose loudest candidate stays under its threshold."""
-    return (
-        f"NO SOURCE FOUND: the loudest candidate has SNR {snr:.1f}, and noise alone reaches {threshold:.1f}. The result "
-        "holds the delays and the noise only."
-    )
 
 
 def judge(problem: Problem, summary: dict[str, Any], findings: Findings) -> dict[str, Any]:
@@ -81,20 +74,13 @@ def judge(problem: Problem, summary: dict[str, Any], findings: Findings) -> dict
         messages.append(
             f"The compressed likelihood is off by up to {found['compression_error']:.2g} nat on posterior draws (limit "
             f"{COMPRESSION_TOLERANCE}), which misweights them by as large a fraction. "
-            + (_USE_EXACT if problem.has_exact_chains else _NO_EXACT)
+            + (_USE_EXACT if problem.exact_is_affordable else _NO_EXACT)
         )
 
-    verdict = {"converged": bool(converged), "laser_noise_removed": bool(laser_free)}
-    if (detection := problem.detection) is not None:
-        verdict["source_found"] = detection.modes is not None
-        if detection.modes is None:
-            rest = (
-                f" Only the loudest {detection.searched:.0%} of the band was searched: split it."
-                if detection.searched < 1
-                else ""
-            )
-            messages.append(no_source(detection.snr, detection.threshold) + rest)
+    verdict = {"converged": bool(converged and findings.complete), "laser_noise_removed": bool(laser_free)}
+    if findings.found is not None:
+        verdict["source_found"] = findings.found
     return {
-        "verdict": verdict | dict(findings.verdict),
+        "verdict": verdict,
         "warnings": [*messages, *findings.warnings, *problem.warnings],
     }

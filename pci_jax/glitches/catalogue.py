@@ -27,7 +27,7 @@ class Transient(NamedTuple):
     """That of the best glitch template, so less than its own."""
 
 
-class Catalogue(NamedTuple):
+class GlitchList(NamedTuple):
     """The transients of a record. Their times count from the time stamp `t0`."""
 
     t0: float
@@ -38,9 +38,9 @@ class Catalogue(NamedTuple):
     settled: bool = True
 
 
-def joined(parts: Sequence[Catalogue], t0: float) -> Catalogue:
+def joined(parts: Sequence[GlitchList], t0: float) -> GlitchList:
     """The catalogues of a record's pieces as one, whose times count from `t0`."""
-    return Catalogue(
+    return GlitchList(
         t0,
         max((part.top for part in parts), default=0.0),
         [glitch.shifted(part.t0 - t0) for part in parts for glitch in part.glitches],
@@ -58,7 +58,7 @@ def without_glitches(record: Measurement, glitches: Sequence[Glitch], top: float
     return replace(record, links=links)
 
 
-def refit_without(catalogue: Catalogue, estimate: DelayEstimate, refit: Refit) -> DelayEstimate:
+def refit_without(catalogue: GlitchList, estimate: DelayEstimate, refit: Refit) -> DelayEstimate:
     """The fit without its record's glitches, with the subtraction's errors integrated out and the catalogue listed."""
     record, (_, top, glitches, others, settled) = estimate.record, catalogue
     if glitches:

@@ -10,7 +10,7 @@ from pci_jax.glitches.grouping import Glitch, belongs, group
 from pci_jax.glitches.pulses import best_pulse, cost, fit_pulses, is_usual, triggers
 from pci_jax.glitches.scan import Template, threshold
 from pci_jax.glitches.waves import NullStreams, has_excess
-from pci_jax.glitches.window import Window
+from pci_jax.glitches.window import Excerpt
 from pci_jax.instrument.links import REVERSE
 from pci_jax.terms.glitches import TEST_MASS, Channel, Pulse
 
@@ -38,7 +38,7 @@ def _loudest(found: list[tuple[float, Template]]) -> list[Pulse]:
 class Event:
     """A window's data, with the pulses that are already subtracted from the record put back."""
 
-    window: Window
+    window: Excerpt
     data: np.ndarray
     known: Sequence[Pulse]
     bank: list[Template]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pci_jax.glitches.window import Window
+from pci_jax.glitches.window import Excerpt
 from pci_jax.instrument.links import REVERSE
 from pci_jax.terms.glitches import CHANNELS, TEST_MASS, Channel, Pulse
 
@@ -42,7 +42,7 @@ class Glitch(NamedTuple):
         return self.pulses if self.gap is None else ()
 
 
-def group(window: Window, pulses: Sequence[Pulse]) -> list[Glitch]:
+def group(window: Excerpt, pulses: Sequence[Pulse]) -> list[Glitch]:
     """The glitches that some pulses make up, loudest first. Each has the time of its loudest pulse."""
     groups: list[list[Pulse]] = []
     for pulse in sorted(pulses, key=window.snr, reverse=True):
@@ -54,7 +54,7 @@ def group(window: Window, pulses: Sequence[Pulse]) -> list[Glitch]:
     return [Glitch(each[0].time, _channel(window, each), window.snr(*each), tuple(each)) for each in groups]
 
 
-def belongs(window: Window, pulse: Pulse, louder: Pulse) -> bool:
+def belongs(window: Excerpt, pulse: Pulse, louder: Pulse) -> bool:
     """Whether a pulse corrects the shape of another."""
     apart = abs(pulse.time - louder.time) - 4 * (louder.width + window.response.step)
     if pulse.channel == louder.channel and apart < 4 * pulse.width:
@@ -64,7 +64,7 @@ def belongs(window: Window, pulse: Pulse, louder: Pulse) -> bool:
     return apart < 3 * window.response.delays.max() and window.snr(pulse) < share * window.snr(louder)
 
 
-def _channel(window: Window, pulses: Sequence[Pulse]) -> Channel:
+def _channel(window: Excerpt, pulses: Sequence[Pulse]) -> Channel:
     """The channel that can give most of the pulses' sum."""
     if len({pulse.channel for pulse in pulses}) == 1:
         return pulses[0].channel

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pci_jax.glitches.scan import Template, filtered
-from pci_jax.glitches.window import Window
+from pci_jax.glitches.window import Excerpt
 from pci_jax.terms.glitches import BUMP, GAUSSIAN, READOUT, SHAPELET, STEP, TEST_MASS, TWO_POLES, Pulse
 
 _USUAL = {TEST_MASS: (STEP, SHAPELET), READOUT: (BUMP, GAUSSIAN)}
@@ -23,14 +23,14 @@ def is_usual(pulse: Pulse) -> bool:
     return pulse.derivative == _USUAL[pulse.channel.kind][0]
 
 
-def cost(window: Window, data: np.ndarray, pulse: Pulse) -> float:
+def cost(window: Excerpt, data: np.ndarray, pulse: Pulse) -> float:
     """χ², and a penalty that keeps noise from giving a weak glitch an unusual shape."""
     odd_profile = pulse.profile != _USUAL[pulse.channel.kind][1]
     penalty = 6 * (not is_usual(pulse)) + 5 * odd_profile + 7 * (pulse.profile == TWO_POLES)
     return float(np.sum((data - window.vector(pulse)) ** 2)) + penalty
 
 
-def triggers(window: Window, data: np.ndarray, bank: list[Template]) -> list[tuple[float, Template]]:
+def triggers(window: Excerpt, data: np.ndarray, bank: list[Template]) -> list[tuple[float, Template]]:
     """The SNR and the template, at its best time, for each channel and derivative. Loudest first.
 
     What may be a side lobe of something beyond the window's reach is left out.
@@ -59,7 +59,7 @@ def triggers(window: Window, data: np.ndarray, bank: list[Template]) -> list[tup
     return sorted(found, key=lambda trigger: -trigger[0])
 
 
-def best_pulse(window: Window, data: np.ndarray, starts: Sequence[Pulse]) -> Pulse:
+def best_pulse(window: Excerpt, data: np.ndarray, starts: Sequence[Pulse]) -> Pulse:
     """The one pulse, of any profile, that fits best from the most promising of some starts."""
 
     def score(pulse: Pulse) -> float:
@@ -77,7 +77,7 @@ def best_pulse(window: Window, data: np.ndarray, starts: Sequence[Pulse]) -> Pul
     return min(fits, key=score)
 
 
-def fit_pulses(window: Window, data: np.ndarray, pulses: Sequence[Pulse]) -> list[Pulse]:
+def fit_pulses(window: Excerpt, data: np.ndarray, pulses: Sequence[Pulse]) -> list[Pulse]:
     """Levenberg–Marquardt steps in all times and shapes, with the best amplitudes at each."""
     if not pulses:
         return []
@@ -103,7 +103,7 @@ def _solve(gram: np.ndarray, pull: np.ndarray, damping: float) -> np.ndarray:
     return scale * np.linalg.solve(gram * np.outer(scale, scale) + (damping + 1e-13) * np.eye(len(pull)), scale * pull)
 
 
-def _scaled(window: Window, data: np.ndarray, pulses: Sequence[Pulse]) -> tuple[list[Pulse], np.ndarray]:
+def _scaled(window: Excerpt, data: np.ndarray, pulses: Sequence[Pulse]) -> tuple[list[Pulse], np.ndarray]:
     """The pulses with their best amplitudes, and the residual."""
     units = [pulse._replace(amplitude=1.0) for pulse in pulses]
     vectors = np.array([window.vector(unit) for unit in units])
@@ -112,7 +112,7 @@ def _scaled(window: Window, data: np.ndarray, pulses: Sequence[Pulse]) -> tuple[
     return scaled, data - amplitudes @ vectors
 
 
-def _moved(window: Window, pulses: Sequence[Pulse], step: np.ndarray) -> list[Pulse]:
+def _moved(window: Excerpt, pulses: Sequence[Pulse], step: np.ndarray) -> list[Pulse]:
     """The pulses after a step in their `slopes`, with widths that the band can see."""
     shortest, longest = 1e-4 / window.response.frequencies[-1], 1 / window.response.frequencies[0]
     moved = []

@@ -6,13 +6,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pci_jax.glitches.catalogue import Catalogue, Transient, without_glitches
+from pci_jax.glitches.catalogue import GlitchList, Transient, without_glitches
 from pci_jax.glitches.events import PRECISION, Event
 from pci_jax.glitches.grouping import Glitch
-from pci_jax.glitches.scan import Candidate, candidates, template_bank
+from pci_jax.glitches.scan import Trigger, candidates, template_bank
 from pci_jax.glitches.waves import NullStreams
 from pci_jax.glitches.whitening import Whitened, searched_band, whiten
-from pci_jax.glitches.window import REACH, Window
+from pci_jax.glitches.window import REACH, Excerpt
 from pci_jax.ranging.estimate import DelayEstimate, Refit
 
 _MOST_ROUNDS = 8
@@ -27,7 +27,7 @@ _ECHO = 0.1
 _log = logging.getLogger(__name__)
 
 
-def find_glitches(estimate: DelayEstimate, refit: Refit) -> Catalogue:
+def find_glitches(estimate: DelayEstimate, refit: Refit) -> GlitchList:
     """The glitches of a fit whose band is wide enough to locate them."""
     record, top = estimate.record, searched_band(estimate.point)[1]
     glitches: list[Glitch] = []
@@ -39,7 +39,7 @@ def find_glitches(estimate: DelayEstimate, refit: Refit) -> Catalogue:
         _log.info("refitting without %d glitches", len(glitches))
         estimate = refit(without_glitches(record, glitches, top), ())
     # Until the loudest glitches were gone, they raised the estimate of the noise.
-    return Catalogue(record.t0, top, [_measured(streams, glitch) for glitch in glitches], others, change < _SLIGHT)
+    return GlitchList(record.t0, top, [_measured(streams, glitch) for glitch in glitches], others, change < _SLIGHT)
 
 
 def _search(streams: Whitened, glitches: Sequence[Glitch]) -> tuple[list[Glitch], list[Transient], float]:
@@ -53,7 +53,7 @@ def _search(streams: Whitened, glitches: Sequence[Glitch]) -> tuple[list[Glitch]
         bank = template_bank(streams.response.shortened(streams.response.size // response.size), duration)
     largest, length = 0.0, response.size * response.step
 
-    def peaks() -> Iterator[Candidate]:
+    def peaks() -> Iterator[Trigger]:
         """A loud glitch rings over its neighbours, so the streams are scanned again once it is gone."""
         seen: list[int] = []
         for _ in range(_MOST_SCANS):
@@ -73,7 +73,7 @@ def _search(streams: Whitened, glitches: Sequence[Glitch]) -> tuple[list[Glitch]
         if largest >= _SLIGHT and snr < _ECHO * largest and _near_edge(streams, centre):
             continue
         _log.info("examining a transient of SNR %.0f, %.0f s into the record", snr, time)
-        window = Window(streams, centre)
+        window = Excerpt(streams, centre)
         near = [glitch for glitch in glitches if glitch.subtracted and abs(glitch.time - time) < window.reach]
         known = [pulse for glitch in near for pulse in glitch.pulses]
         before = window.series(known)
@@ -108,7 +108,7 @@ def _near_edge(streams: Whitened, centre: int) -> bool:
 
 def _measured(streams: Whitened, glitch: Glitch) -> Glitch:
     """The glitch with its SNR, and its pulses' errors."""
-    window = Window(streams, round(glitch.time / streams.response.step), distant_gaps=False)
+    window = Excerpt(streams, round(glitch.time / streams.response.step), distant_gaps=False)
     if glitch.gap is not None:
         return glitch._replace(snr=float(np.linalg.norm(window.series(glitch.pulses))))
     errors = tuple(tuple((1 / np.linalg.norm(window.slopes(pulse), axis=1)).tolist()) for pulse in glitch.pulses)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.ndimage
 import scipy.special
 
-from pci_jax.glitches.whitening import Response, Whitened
+from pci_jax.glitches.whitening import StreamResponse, Whitened
 from pci_jax.terms.glitches import BUMP, CHANNELS, GAUSSIAN, SHAPELET, STEP, SWING, Pulse
 
 FALSE_ALARMS = 0.01
@@ -27,7 +27,7 @@ class Template(NamedTuple):
     """Hz. Its SNR has twice as many independent values a second."""
 
 
-class Candidate(NamedTuple):
+class Trigger(NamedTuple):
     """A peak of the filters."""
 
     sample: int
@@ -36,7 +36,7 @@ class Candidate(NamedTuple):
     """The noise's amplitude around it, over that of the whole record. At least 1."""
 
 
-def template_bank(response: Response, duration: float) -> list[Template]:
+def template_bank(response: StreamResponse, duration: float) -> list[Template]:
     """Steps, bumps and swings of all the widths that the band tells apart, for a record of `duration` seconds."""
     frequencies = response.frequencies
     widths = np.exp(np.arange(np.log(0.05 / frequencies[-1]), np.log(0.3 / frequencies[0]), 0.7)).tolist()
@@ -73,7 +73,9 @@ def threshold(pulse: Pulse, bank: list[Template]) -> float:
     return like.threshold
 
 
-def filtered(series: np.ndarray, response: Response, bank: list[Template]) -> Iterator[tuple[Template, np.ndarray]]:
+def filtered(
+    series: np.ndarray, response: StreamResponse, bank: list[Template]
+) -> Iterator[tuple[Template, np.ndarray]]:
     """Each template, and its signed SNR at every sample of the streams."""
     data, shapes = response.spectra(series), dict[tuple[object, ...], np.ndarray]()
     for index, channel in enumerate(CHANNELS):
@@ -85,7 +87,7 @@ def filtered(series: np.ndarray, response: Response, bank: list[Template]) -> It
             yield template, response.series(pull * shapes[key]) * pulse.amplitude
 
 
-def candidates(streams: Whitened, bank: list[Template]) -> list[Candidate]:
+def candidates(streams: Whitened, bank: list[Template]) -> list[Trigger]:
     """Where some filter peaks near or above its threshold, loudest first."""
     size, block = streams.response.size, streams.parts[0].size // 3
     loudest, levels = np.zeros(size), np.ones(size)
@@ -99,7 +101,7 @@ def candidates(streams: Whitened, bank: list[Template]) -> list[Candidate]:
             loudest[part][louder], levels[part][louder] = snr[part][louder], level
     highest = scipy.ndimage.maximum_filter1d(loudest, streams.parts[0].size // 5)
     peaks = np.flatnonzero((loudest > 0) & (loudest == highest)).tolist()
-    return sorted((Candidate(k, float(loudest[k]), float(levels[k])) for k in peaks), key=lambda peak: -peak.snr)
+    return sorted((Trigger(k, float(loudest[k]), float(levels[k])) for k in peaks), key=lambda peak: -peak.snr)
 
 
 def _level(snrs: np.ndarray, cycles: float) -> float:

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.fft
 import scipy.special
 
-from pci_jax.glitches.whitening import Response
-from pci_jax.glitches.window import Window
+from pci_jax.glitches.whitening import StreamResponse
+from pci_jax.glitches.window import Excerpt
 from pci_jax.instrument.links import EMITTER, RECEIVER
 
 _QUALITIES = (1.5, 4.0, 12.0)
@@ -24,7 +24,7 @@ class NullStreams:
     The sky is that of the constellation's own frame, so no orbits are needed.
     """
 
-    def __init__(self, response: Response) -> None:
+    def __init__(self, response: StreamResponse) -> None:
         frequencies = response.frequencies
         # The combinations turn slowly with frequency, so one serves a group of bins.
         groups = (np.log(frequencies) / 0.05 + frequencies / 2e-3).astype(int)
@@ -81,7 +81,7 @@ def _antenna(directions: np.ndarray, delays: np.ndarray) -> tuple[np.ndarray, np
     )
 
 
-def has_excess(window: Window, residual: np.ndarray, time: float, snr: float) -> bool:
+def has_excess(window: Excerpt, residual: np.ndarray, time: float, snr: float) -> bool:
     """Whether some wavelet, in any mix of the streams, stands out of what a pulse of that `time` and `snr` has left."""
     response = window.response
     frequencies, length = response.frequencies, response.size * response.step

@@ -27,7 +27,7 @@ _KEPT = 0.99
 """The share of Gaussian noise's samples that count in its estimate."""
 
 
-class Response(NamedTuple):
+class StreamResponse(NamedTuple):
     """What the whitened streams make of a signal, on evenly spaced frequencies."""
 
     frequencies: Float[np.ndarray, " bins"]
@@ -60,7 +60,7 @@ class Response(NamedTuple):
         """The inverse of `series`."""
         return scipy.fft.rfft(series)[..., self.first : self.first + len(self.frequencies)]
 
-    def shortened(self, factor: int) -> "Response":
+    def shortened(self, factor: int) -> "StreamResponse":
         """The same for a stretch of 1 / `factor` of the samples."""
         some = slice(-self.first % factor, None, factor)
         return self._replace(
@@ -77,8 +77,8 @@ class Whitened(NamedTuple):
 
     series: Float[np.ndarray, "3 samples"]
     counted: np.ndarray
-    response: Response
-    parts: tuple[Response, ...]
+    response: StreamResponse
+    parts: tuple[StreamResponse, ...]
     """For a window that holds one pulse and its ringing, with each set of links that the record has at some time."""
     owners: np.ndarray
     """(samples,): which of those serves."""
@@ -110,10 +110,10 @@ def whiten(point: Linearised, detrended: bool) -> Whitened:
     windows = scipy.fft.next_fast_len(max(1, int(duration / max(_WINDOW / low, 2000.0))), real=True)
     size = windows * scipy.fft.next_fast_len(int(2.2 * last / windows) + 2, real=True)
 
-    def response(weights: Weights) -> Response:
+    def response(weights: Weights) -> StreamResponse:
         entries = np.array([[np.asarray(entry)[first : last + 1] for entry in row] for row in weights])
         rows = np.einsum("stf,tlf->lsf", whiteners, entries) * np.sqrt(2 * size / duration)
-        return Response(frequencies, first, size, duration / size, rows, taper, np.asarray(links.fixed_delays))
+        return StreamResponse(frequencies, first, size, duration / size, rows, taper, np.asarray(links.fixed_delays))
 
     band, whole, owners = point.band, response(point.band.weights), np.zeros(size, int)
     parts = [whole]

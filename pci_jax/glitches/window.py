@@ -10,7 +10,7 @@ from pci_jax.glitches.whitening import Whitened
 from pci_jax.terms.glitches import CHANNELS, Pulse
 
 REACH = 0.15
-"""`Window.reach` over the window's length."""
+"""`Excerpt.reach` over the window's length."""
 _EDGE_SHAPES = 24
 """Impulses on each link at each end of a nearby gap. A distant gap gets an eighth as many, or one if it is short."""
 _NEARBY_GAPS, _KEPT = 6, 64
@@ -20,7 +20,7 @@ _FAINTEST = 1e-3
 """The share of an impulse's amplitude below which its ringing outside a gap is neglected."""
 
 
-class Window:
+class Excerpt:
     """Streams and pulses as flat vectors, without what the gaps hide.
 
     The inpainting of a gap rings into the samples around it. That ringing is some combination of the responses to
@@ -51,7 +51,7 @@ class Window:
         """The record's times within `reach` of the centre. The window itself runs on from its end to its start."""
         return max(self.centre - reach, 0.0), min(self.centre + reach, self.duration)
 
-    def with_gap(self, start: float, stop: float) -> "Window":
+    def with_gap(self, start: float, stop: float) -> "Excerpt":
         """The window as it would be if the record had one more gap, s."""
         other = copy(self)
         other.counted = self.counted & ((self.times < start) | (self.times > stop))

@@ -12,7 +12,8 @@ from pci_jax.errors import InputError
 from pci_jax.io.archive import open_archive
 from pci_jax.io.atomic import atomic_path
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""In version 1, one binary, a catalogue and a merger had layouts of their own, which `pci_jax.fit.earlier` reads."""
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.linalg.precision import refuse_rounding
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.linalg.small import cholesky3, dagger, inverse3, invert_lower3, logdet3, lower3, matmul, whitener3
@@ -125,12 +124,14 @@ class BlockCovariance(NoiseModel):
 
 
 def block_covariance(
-    scatter: Complex[Array, "blocks 3 3"], counts: Float[Array, " blocks"], diagonal: bool
+    scatter: Complex[Array | np.ndarray, "blocks 3 3"], counts: Float[Array, " blocks"], diagonal: bool
 ) -> BlockCovariance:
     """The model whose prior mean is a first fit's sample covariance, which is positive definite where a median is not."""
-    return BlockCovariance(_prior_scale(scatter, counts), counts, diagonal)
+    scale = (PRIOR_DEGREES - 3) * np.asarray(scatter) / np.asarray(counts)[:, None, None]
+    return BlockCovariance(jax.device_put(scale), counts, diagonal)
 
 
-@quick_jit
-def _prior_scale(scatter: Array, counts: Array) -> Array:
-    return (PRIOR_DEGREES - 3) * scatter / counts[:, None, None]
+def first_whitener(noise: BlockCovariance) -> Complex[np.ndarray, "3 3"]:
+    """That of the prior's mean in the first block."""
+    mean = np.asarray(noise.scale)[0] / (PRIOR_DEGREES - 3)
+    return np.linalg.inv(np.linalg.cholesky(np.diag(np.diag(mean)) if noise.diagonal else mean))

@@ -3,25 +3,61 @@
 All that can change in a block lies in a small subspace of its bins. A QR factorisation finds the coordinates in it.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Bool, Complex
 
 from pci_jax.posterior.compressed import CompressedResidual
 from pci_jax.streams.linearised import Linearised
 from pci_jax.streams.nuisance import Nuisance
 
+_KEPT_STEP = 2048
 
-def compress(point: Linearised, span: Complex[np.ndarray, "narrow rows"] | None = None) -> CompressedResidual:
-    """A few rows for each block. The first are the coordinates along `span`, orthonormal vectors that hold a signal."""
+
+class Reduction(NamedTuple):
+    """Rows that keep some of the narrow band's bins as they are, and then have a basis for signals in the others."""
+
+    kept: Bool[np.ndarray, " narrow"]
+    basis: Complex[np.ndarray, "narrow vectors"]
+    """Orthonormal, and zero on the bins that are kept."""
+
+    @classmethod
+    def of(cls, kept: np.ndarray, spans: Sequence[np.ndarray]) -> "Reduction":
+        """One that holds the `kept` bins, and each of some orthonormal bases."""
+        if len(spans) == 1 and not kept.any():
+            return cls(kept, spans[0])
+        # More bins fill the number up, so that most catalogues of a band share one compiled sampler.
+        kept = kept | (np.cumsum(~kept) <= -kept.sum() % _KEPT_STEP)
+        rest = np.linalg.qr(np.hstack([np.zeros((len(kept), 0)), *spans])[~kept])[0]
+        basis = np.zeros((len(kept), rest.shape[1]), complex)
+        basis[~kept] = rest
+        return cls(kept, basis)
+
+    def placed(self, span: np.ndarray) -> np.ndarray | None:
+        """One of those bases in the first rows, or None if they are its coordinates."""
+        return None if span is self.basis else np.concatenate([span[self.kept], self.basis.conj().T @ span])
+
+    def row(self, index: int) -> int:
+        """That of a bin which is kept."""
+        return int(self.kept[:index].sum())
+
+
+def compress(point: Linearised, reduction: Reduction | None = None) -> CompressedResidual:
+    """The rows of a `reduction`, then a few for each block."""
     columns, blocks = _columns(point.slopes, point.streams), np.asarray(point.band.blocks)
-    signal = columns[:0]
-    if span is not None:
-        signal = span.conj().T @ columns[: len(span)]
-        columns[: len(span)] -= span @ signal
-    return _residual(*_reduce(signal, columns, blocks, len(point.band.counts)))
+    first, rest = columns[:0], np.ones(len(columns), bool)
+    if reduction is not None:
+        kept, basis = reduction
+        first, rest[: len(kept)] = (
+            np.concatenate([columns[: len(kept)][kept], basis.conj().T @ columns[: len(kept)]]),
+            ~kept,
+        )
+        columns[: len(kept)] -= basis @ first[kept.sum() :]
+    return _residual(*_reduce(first, columns[rest], blocks[rest], len(point.band.counts)))
 
 
 def compress_wide(point: Linearised) -> tuple[CompressedResidual, Nuisance | None]:

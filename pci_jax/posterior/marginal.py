@@ -62,7 +62,7 @@ class MarginalPosterior:
         posterior = self._posterior
         shared = posterior.position(parameters)
         amplitudes, log_jacobian = self._located(shared, parameters) if posterior.amplitude_priors else (None, 0)
-        residual = posterior.residual(*posterior.offsets(shared)).at(amplitudes)
+        residual = posterior.rows_at(shared).at(amplitudes)
         return posterior.physical(self._log_joint(shared, residual) + log_jacobian, shared)
 
     def _log_joint(self, shared: Array, residual: ResidualRows) -> Array:
@@ -92,7 +92,7 @@ class MarginalPosterior:
 
     def _fit(self, shared: Array) -> tuple[ResidualRows, AmplitudeFit | None]:
         posterior = self._posterior
-        residual = posterior.residual(*posterior.offsets(shared))
+        residual = posterior.rows_at(shared)
         return residual, posterior.whitened(residual, posterior.noise.initial())[1]
 
     def _residual(self, position: Array) -> tuple[ResidualRows, AmplitudeFit | None]:
@@ -107,6 +107,8 @@ class MarginalPosterior:
 def marginalise(posterior: Posterior) -> MarginalPosterior:
     """The posterior with every block's Ψ integrated out under its inverse-Wishart prior, so with no Gibbs step.
 
+    Blocks that only that step moves, such as a catalogue's binaries, are held at their best fits.
+
     Args:
         posterior: The `posterior` of a `Problem`.
     """
@@ -120,4 +122,4 @@ def marginalise(posterior: Posterior) -> MarginalPosterior:
             "this binary has the isotropic amplitude prior, which needs the Gibbs step; prepare it with "
             'Model(amplitude_prior="flat"), or sample with nuts_within_gibbs'
         )
-    return MarginalPosterior(posterior)
+    return MarginalPosterior(posterior.at_state())

@@ -1,15 +1,17 @@
 """Find a posterior's mode, and whiten its coordinates there."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jaxtyping import Array
 
 from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.linalg.least_squares import descend_once
 from pci_jax.linalg.small import matvec
 from pci_jax.noise.blocks import block_covariance
 from pci_jax.noise.model import NoiseModel
@@ -17,7 +19,7 @@ from pci_jax.posterior.posterior import Posterior
 from pci_jax.posterior.residual import ResidualRows, Residuals
 from pci_jax.sources.coordinates import Coordinates
 from pci_jax.streams.band import block_scatter
-from pci_jax.streams.linearised import DelayFactor
+from pci_jax.streams.linearised import DelayFactor, Linearised
 
 _MOST_STEPS = 60
 _DELAY_WIDTH = 1e-4
@@ -44,7 +46,7 @@ def _quadratic_model(posterior: Posterior) -> tuple[Array, Array, Array, Array |
     whiteners, _ = posterior.noise.whiten(state, posterior.residual.blocks)
 
     def rows_at(position: Array) -> tuple[Array, tuple[Array, Array | None, ResidualRows]]:
-        residual = posterior.residual(*posterior.offsets(position))
+        residual = posterior.rows_at(position)
         fit = posterior.whitened(residual, state)[1]
         best = None if fit is None else fit.best
         rows = residual.at(best).rows
@@ -89,22 +91,15 @@ def find_mode(posterior: Posterior) -> Peak:
     which keeps the steps and the whitening finite in directions that the data leave open.
     """
     widths = np.asarray(posterior.scale)
-    model = jax.device_get(_quadratic_model(posterior))
-    damping = 0.0
-    for _ in range(_MOST_STEPS):
-        misfit, gradient, curvature = model[:3]
-        step = -_solve(curvature + np.diag(1 + damping * np.diag(curvature)), gradient)
-        if not -gradient @ step > 1e-3:
-            break
-        trial = replace(posterior, mode=jax.device_put(np.asarray(posterior.mode) + widths @ step))
-        trial_model = jax.device_get(_quadratic_model(trial))
-        if trial_model[0] < misfit:
-            posterior, model, damping = trial, trial_model, damping / 10
-        else:
-            damping = max(10 * damping, 1e-4)
-    misfit, _, curvature, amplitudes, scatter, snr = model
-    covariance = _solve(curvature + np.eye(len(curvature)), np.eye(len(curvature)))
-    scale = widths @ np.linalg.cholesky(covariance)
+
+    def model(point: np.ndarray) -> tuple[Any, ...]:
+        moved = replace(posterior, mode=jax.device_put(np.asarray(posterior.mode) + widths @ point))
+        found = jax.device_get(_quadratic_model(moved))
+        return *found[:3], (moved, found)
+
+    posterior, found = descend_once(model, len(widths), least_damping=1e-4, steps=_MOST_STEPS, settled=5e-4)
+    misfit, _, curvature, amplitudes, scatter, snr = found
+    scale = widths @ np.linalg.cholesky(_inverse(curvature + np.eye(len(curvature))))
     return Peak(
         replace(posterior, scale=jax.device_put(scale)),
         float(misfit),
@@ -123,6 +118,21 @@ def refit_noise(posterior: Posterior, counts: Array, diagonal: bool, passes: int
     return peak
 
 
+def at_mode(point: Linearised, posterior: Posterior) -> Linearised:
+    """The streams at a posterior's best delays. The first delays were fitted with the sources in, and loud ones pull them."""
+    return point._replace(streams=point.streams + point.slopes @ np.asarray(posterior.mode)[: point.delays.size])
+
+
+def with_source(
+    posterior: Posterior, residual: Residuals, coordinates: Coordinates, root: np.ndarray, priors: Mapping[str, Any]
+) -> Posterior:
+    """A posterior of the delays, given a source that is centred on its coordinates' origin and whitened by `root`."""
+    mode, scale = np.pad(posterior.mode, (0, len(root))), scipy.linalg.block_diag(posterior.scale, root)
+    mode, scale = jax.device_put((mode, scale))
+    own = {"coordinates": coordinates, "priors": posterior.priors | dict(priors), "movers": {}}
+    return replace(posterior, residual=residual, mode=mode, scale=scale, **own)  # type: ignore[arg-type]
+
+
 def informed(posterior: Posterior, factor: DelayFactor) -> Posterior:
     """The posterior times a Gaussian factor on its delays, centred and whitened anew."""
     mode, scale, count = np.asarray(posterior.mode), np.asarray(posterior.scale), len(factor.mean)
@@ -133,7 +143,7 @@ def informed(posterior: Posterior, factor: DelayFactor) -> Posterior:
     return replace(posterior, mode=mode, scale=scale, elsewhere=jax.device_put(factor))
 
 
-def _solve(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Solve a positive definite system whose diagonal spans many decades."""
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    """Of a positive definite matrix whose diagonal spans many decades."""
     scale = 1 / np.sqrt(np.diag(matrix))
-    return (np.linalg.inv(matrix * np.outer(scale, scale)) * np.outer(scale, scale)) @ target
+    return np.linalg.inv(matrix * np.outer(scale, scale)) * np.outer(scale, scale)

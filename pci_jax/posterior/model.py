@@ -56,3 +56,8 @@ class Model:
             raise InputError(
                 "the covariance regression needs the independent bins of one band; drop the taper and the whole band"
             )
+
+    @property
+    def has_bin_noise(self) -> bool:
+        """Whether the noise may vary from bin to bin, so that the bins cannot be compressed."""
+        return self.covariance not in ("full", "diagonal")

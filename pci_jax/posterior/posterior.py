@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import replace
+from dataclasses import field, replace
 from typing import Any
 
 import jax
@@ -13,9 +13,11 @@ from pci_jax.errors import InputError
 from pci_jax.linalg.precision import require_float64
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.linalg.small import matmul, matvec
+from pci_jax.noise.blocks import BlockCovariance
 from pci_jax.noise.model import NoiseModel, State
 from pci_jax.posterior.likelihood import log_factor
 from pci_jax.posterior.moments import whitened_moments
+from pci_jax.posterior.movers import Mover, RowNoise, named_state, own_state
 from pci_jax.posterior.names import apart, distinct_names
 from pci_jax.posterior.residual import ResidualRows, Residuals
 from pci_jax.sources.amplitudes import (
@@ -41,7 +43,8 @@ class Posterior:
     """The posterior of the delays, a source and the noise. A pytree, whose methods work under jit, grad and vmap.
 
     A *position* is a real vector, 0 at the mode and whitened by the Fisher matrix. A *state* is a dictionary of the
-    real arrays that `gibbs_step` draws: the noise model's, and any latent variances of the amplitudes' prior.
+    real arrays that `gibbs_step` draws: the noise model's, any latent variances of the amplitudes' prior, and those of
+    each block that takes steps of its own, whose names begin with the block's name and a slash.
     """
 
     residual: Residuals
@@ -57,6 +60,9 @@ class Posterior:
     """What the other pieces of a long record say of the delays."""
     single: bool = static(default=False)
     """Whether float32 was asked for."""
+    movers: dict[str, Mover] = field(default_factory=dict)
+    taken: Complex[Array, "some 3"] | None = None
+    """Signals that are held fixed, and that the residual's first rows still hold."""
 
     @property
     def initial_position(self) -> Float[Array, " dimensions"]:
@@ -72,8 +78,10 @@ class Posterior:
         """A state typical of the posterior."""
         self._check_precision()
         state = self.noise.initial()
+        for name, mover in self.movers.items():
+            state |= named_state(mover.initial(), name)
         if "isotropic" in self.amplitude_priors:
-            fit = self.whitened(self.residual(*self.offsets(self.initial_position)), state)[1]
+            fit = self.whitened(self.at_state(state).rows_at(self.initial_position), state)[1]
             assert fit is not None
             typical = zip(self.amplitude_priors, typical_log_variances(fit), strict=True)
             state["log_variances"] = jnp.stack([_LOG_VARIANCES.get(prior, value) for prior, value in typical])
@@ -86,7 +94,7 @@ class Posterior:
 
     def log_likelihood(self, position: Float[Array, " dimensions"], state: State) -> Float[Array, ""]:
         """The likelihood's part of `log_density`."""
-        misfit, fit = self._misfit(self.residual(*self.offsets(position)), state)
+        misfit, fit = self._misfit(self.at_state(state).rows_at(position), state)
         return -misfit if fit is None else log_evidence(fit, self.log_variances(state)) - misfit
 
     def log_prior(self, position: Float[Array, " dimensions"]) -> Float[Array, ""]:
@@ -99,25 +107,49 @@ class Posterior:
         )
 
     def gibbs_step(self, key: Array, position: Float[Array, " dimensions"], state: State) -> State:
-        """Draw the state given the position: the amplitudes' variances, the amplitudes, then the noise model."""
+        """Draw the state given the position: the amplitudes' variances, the amplitudes, each block, then the noise."""
+        return self.advanced(key, position, state)[0]
+
+    def advanced(self, key: Array, position: Float[Array, " dimensions"], state: State) -> tuple[State, "Posterior"]:
+        """`gibbs_step`, and the posterior `at_state` that follows."""
         variance_key, amplitude_key, noise_key = jax.random.split(key, 3)
-        residual = self.residual(*self.offsets(position))
-        fit = self.whitened(residual, state)[1]
-        latent, amplitudes = {}, None
-        if fit is not None:
+        held, latent, amplitudes = self.at_state(state), {}, None
+        residual = held.rows_at(position)
+        if (fit := self.whitened(residual, state)[1]) is not None:
             if hands := [k for k, prior in enumerate(self.amplitude_priors) if prior == "isotropic"]:
                 latent["log_variances"] = draw_log_variances(variance_key, fit, state["log_variances"], hands)
             amplitudes = draw_amplitudes(amplitude_key, fit, self.log_variances(latent))
-        data = residual.at(amplitudes).rows, self.residual.blocks, self.residual.remainder
+        rows = residual.at(amplitudes).rows
+        if self.movers:
+            moved, change = self._moved(jax.random.fold_in(key, 3), state, rows)
+            latent, rows, held = latent | moved, rows - change, replace(held, taken=change + jnp.asarray(held.taken))
+        data = rows, self.residual.blocks, self.residual.remainder
         noise = {name: value for name, value in state.items() if name not in latent}
         if self.noise.repeats == 1:
-            return latent | self.noise.draw(noise_key, noise, *data)
+            return latent | self.noise.draw(noise_key, noise, *data), held
         keys = jax.random.split(noise_key, self.noise.repeats)
-        return latent | jax.lax.scan(lambda last, key: (self.noise.draw(key, last, *data), None), noise, keys)[0]
+        return latent | jax.lax.scan(lambda last, key: (self.noise.draw(key, last, *data), None), noise, keys)[0], held
 
-    def at_state(self, state: State) -> "Posterior":
-        """A posterior with the same `log_density` at one state. A subclass may work out here what the state fixes."""
-        return self
+    def at_state(self, state: State | None = None) -> "Posterior":
+        """The posterior with its movers held at a state, by default at their best fits."""
+        if not self.movers:
+            return self
+        left = ResidualRows(jnp.zeros((len(self.residual.blocks), 3), complex)).less(self.taken)
+        for name, mover in self.movers.items():
+            left = left.less(mover.rows(mover.initial() if state is None else own_state(state, name)))
+        return replace(self, movers={}, taken=-left.rows)
+
+    def rows_at(self, position: Float[Array, " dimensions"]) -> ResidualRows:
+        """The residual at a position, of a posterior without movers."""
+        return self.residual(*self.offsets(position)).less(self.taken)
+
+    def block_parameters(self, state: State) -> dict[str, Array]:
+        """The physical parameters of the blocks that are part of the state, each as BLOCK_PARAMETER."""
+        return {
+            f"{name}_{key}": value
+            for name, mover in self.movers.items()
+            for key, value in mover.parameters(own_state(state, name)).items()
+        }
 
     def parameters(self, position: Float[Array, " dimensions"]) -> dict[str, Array]:
         """The physical parameters at a position: `delays` in seconds, any `delay_corrections`, and the source's.
@@ -156,18 +188,23 @@ class Posterior:
         """Draw the source's linear amplitudes, if any: a binary's amplitude, inclination, polarisation and phase."""
         if not self.amplitude_priors:
             return {}
-        fit = self.whitened(self.residual(*self.offsets(position)), state)[1]
+        fit = self.whitened(self.at_state(state).rows_at(position), state)[1]
         assert fit is not None
         return self.amplitude_parameters(position, draw_amplitudes(key, fit, self.log_variances(state)))
 
     def single_precision(self) -> "Posterior":
-        """This posterior in float32. Use the original's `parameters`, since float32 rounds a delay to 300 m."""
+        """This posterior in float32. Use the original's `parameters`, since float32 rounds a delay to 300 m.
+
+        Blocks with steps of their own need float64, so they are held at their best fits.
+        """
         if self.residual.on_bins:
             raise InputError(
                 "the exact likelihood needs float64: it subtracts laser noise 1e8 times louder than the signal, and "
                 "float32 keeps only 7 digits. So does the phase of a signal of your own. Use the compressed likelihood "
                 "of prepare_ranging or prepare_binary for single precision"
             )
+        if self.movers:
+            return self.at_state().single_precision()
         for name, prior in self.priors.items():
             draws = None if name in DELAY_NAMES else prior.sample(jax.random.key(0), (256,))
             if draws is None:
@@ -234,9 +271,19 @@ class Posterior:
 
     def best_rows(self) -> Complex[Array, "rows 3"]:
         """The residual's rows at the mode, with the amplitudes at their best."""
-        residual = self.residual(*self.offsets(self.initial_position))
+        residual = self.at_state().rows_at(self.initial_position)
         fit = self.whitened(residual, self.noise.initial())[1]
         return residual.at(None if fit is None else fit.best).rows
+
+    def _moved(self, key: Array, state: State, rows: Complex[Array, "rows 3"]) -> tuple[State, Array]:
+        """The movers' states after a step of each in turn, and what those steps take from the rows."""
+        whiteners, shift = self.noise.whiten(state, self.residual.blocks)
+        noise, moved = RowNoise(whiteners, len(whiteners) == 1 or isinstance(self.noise, BlockCovariance)), State()
+        before = after = rows if shift is None else rows + shift
+        for k, name in enumerate(sorted(self.movers)):
+            own, after = self.movers[name].step(jax.random.fold_in(key, k), own_state(state, name), after, noise)
+            moved |= named_state(own, name)
+        return moved, before - after
 
     def _misfit(self, residual: ResidualRows, state: State) -> tuple[Float[Array, ""], AmplitudeFit | None]:
         """The power of the `whitened` rows, and the amplitudes' fit."""

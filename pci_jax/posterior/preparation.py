@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.noise.blocks import BlockCovariance, block_covariance
 from pci_jax.posterior.compression import compress_wide, every_bin
 from pci_jax.posterior.exact import narrow_signal
@@ -59,6 +60,11 @@ def band_likelihood(point: Linearised, per_bin: bool = False) -> tuple[Likelihoo
     # The tails may lie under the noise, so they are taken to be those of one line, halfway between two bins.
     tails = np.linalg.norm(narrow) / (np.pi * (bins - np.argmax(loudness) + 0.5))
     return likelihood, error + float(spill_error(likelihood, tails[:, None] * wave))
+
+
+def refilled(likelihood: Likelihood, point: Linearised, per_bin: bool) -> Likelihood:
+    """The likelihood of other streams in the same band."""
+    return replace(likelihood, data=every_bin(point) if per_bin else compress_wide(point)[0], noise=_quiet_noise(point))
 
 
 def _cheapest(
@@ -117,7 +123,7 @@ def _quiet_noise(point: Linearised) -> BlockCovariance:
     One of the three streams is nearly blind to any one wave, so the narrow band's least eigenvalue is the noise's own.
     """
     band = point.band
-    scatter = np.array(_scatter(band, point.streams))
+    scatter = np.array(quick_jit(Band.scatter)(band, point.streams))
     values, axes = np.linalg.eigh(scatter[0])
     scatter[0] = (axes * np.minimum(values, 3 * values[0])) @ axes.conj().T
     return block_covariance(jnp.asarray(scatter), band.counts, band.diagonal)
@@ -128,9 +134,6 @@ def _loud_bins(point: Linearised, likelihood: Likelihood) -> tuple[np.ndarray, n
     power = np.sum(np.abs(point.streams[: point.band.narrow]) ** 2, 1) / float(likelihood.noise_level)
     loud = power > _LOUD
     return loud, np.sqrt(np.where(loud, power, 1 - 1e-3 * np.linspace(-1, 1, len(power)) ** 2))
-
-
-_scatter = jax.jit(Band.scatter)
 
 
 @jax.jit

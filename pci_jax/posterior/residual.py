@@ -86,8 +86,8 @@ class SourceSignal:
         """The whole signal."""
         links, templates = self._parts(offsets)
         if templates is None:
-            return self._placed(links)
-        return self._placed(matvec(templates, jnp.asarray(amplitudes)[None]) + (0 if links is None else links))
+            return self.placed(links)
+        return self.placed(matvec(templates, jnp.asarray(amplitudes)[None]) + (0 if links is None else links))
 
     def rows(self, project: Callable[[Array], Array], offsets: Array, amplitudes: Array | None) -> SignalRows:
         """The source through `project`, a map from links to rows, for amplitudes near the given ones."""
@@ -96,9 +96,9 @@ class SourceSignal:
             # Gaps and real coefficients treat a signal and i times it a little differently, so the phases go in first.
             phases = jnp.exp(1j * jnp.angle(amplitudes))
             # The transposes cancel those of the source and of the operator, which both keep the bins on the last axis.
-            each = jax.vmap(lambda links: project(self._placed(links.T)).T)(templates.T * phases[:, None, None])
+            each = jax.vmap(lambda links: project(self.placed(links.T)).T)(templates.T * phases[:, None, None])
             templates = (each * phases.conj()[:, None, None]).T
-        return SignalRows(None if links is None else project(self._placed(links)), templates)
+        return SignalRows(None if links is None else project(self.placed(links)), templates)
 
     def _parts(self, offsets: Array) -> tuple[Any, Any]:
         values = self.coordinates.parameters(offsets)
@@ -107,5 +107,6 @@ class SourceSignal:
             templates.T * self.coordinates.amplitude_units(offsets)[:, None, None]
         ).T
 
-    def _placed(self, links: Array) -> Array:
+    def placed(self, links: Array) -> Array:
+        """From `frequencies` to the bins of the map."""
         return jax.lax.pad(jnp.asarray(links, complex), 0j, [(*self.padding, 0), (0, 0, 0)])

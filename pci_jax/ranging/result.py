@@ -15,7 +15,7 @@ from pci_jax.streams.unmeasured import PRIOR_SD
 from pci_jax.terms.linear import TermFit
 
 LASER_FREE = 10.0
-"""ResidualRows power over the nominal floor below which the laser noise counts as gone."""
+"""Residual power over the nominal floor below which the laser noise counts as gone."""
 _MEASURED = 0.005
 """Other pieces measure a delay if they bring its error below this share of the prior's, which their priors cannot."""
 

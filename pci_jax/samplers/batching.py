@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.linalg.cores import usable_cores
+from pci_jax.noise.model import State
 from pci_jax.samplers.sweep import Chain, start, sweep
 from pci_jax.samplers.targets import Target
 
@@ -21,10 +22,10 @@ STRETCH = 50
 Swept = tuple[Chain, dict[str, Array]]
 
 
-@partial(quick_jit, static=(3, 4))
-def start_chains(target: Target, positions: Array, keys: Array, warmup: int, mesh: Mesh | None) -> Chain:
+@partial(quick_jit, static=(4, 5))
+def start_chains(target: Target, positions: Array, keys: Array, states: State, warmup: int, mesh: Mesh | None) -> Chain:
     """The first state of every chain."""
-    return _over_chains(lambda target, each: start(target, each[0], each[1], warmup), mesh)(target, (positions, keys))
+    return _over_chains(lambda target, each: start(target, *each, warmup), mesh)(target, (positions, keys, states))  # type: ignore[call-arg]
 
 
 def advance_chains(target: Target, chains: Chain, warmup: int, mesh: Mesh | None, small: bool) -> Swept:

@@ -1,4 +1,4 @@
-"""Run the chains of NUTS within Gibbs, on any number of devices."""
+"""The one driver: the chains of NUTS within Gibbs for any posterior, with their checkpoints, on any number of devices."""
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 from pci_jax.errors import InputError
 from pci_jax.noise.blocks import BlockCovariance
 from pci_jax.noise.regression import CovarianceRegression
+from pci_jax.posterior.movers import named_state
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.samplers.batching import STRETCH as STRETCH
 from pci_jax.samplers.batching import advance_chains, start_chains
@@ -58,9 +59,9 @@ class Sampler:
     warmup: int = 300
     """Sweeps in which NUTS adapts. At least 20."""
     single_precision: bool = False
-    """Sample the compressed likelihood in float32."""
+    """Sample the compressed likelihood in float32. A fit whose blocks take steps of their own stays in float64."""
     mesh: Mesh | None = None
-    """Devices to use. Chains are spread along an axis named "chains", and any uncompressed bins along "bins"."""
+    """Devices to use. Chains are spread along an axis named "chains", and a catalogue or uncompressed bins along "bins"."""
     progress: bool = False
     """Show the sampling's progress."""
 
@@ -88,25 +89,31 @@ class Sampler:
             )
 
 
-def run_chains(posterior: Posterior, seed: int, sampler: Sampler, checkpoint: Checkpoint | None = None) -> Draws:
-    """Sample, and return the sites and the sampler's statistics with axes (chain, draw, ...)."""
-    frame = jax.device_get({"delays": posterior.delays, "mode": posterior.mode, "scale": posterior.scale})
-    if sampler.single_precision:
+def run_chains(
+    posterior: Posterior, seed: int, sampler: Sampler, checkpoint: Checkpoint | None = None, begun: Draws | None = None
+) -> Draws:
+    """Sample, and return the sites and the sampler's statistics with axes (chain, draw, ...).
+
+    Without a saved state, the chains go on from the sweeps that are `begun`, if any, and then do not adapt.
+    """
+    frame = {"delays": posterior.delays, "mode": posterior.mode, "scale": posterior.scale}
+    frame = jax.device_get(frame | {f"{name}/": mover.frame for name, mover in posterior.movers.items()})
+    if sampler.single_precision and not posterior.movers:
         posterior = posterior.single_precision()
     mesh = None if sampler.mesh is None else automatic(sampler.mesh)
     target = _placed_target(posterior, mesh)
-    rng = np.random.default_rng([seed % 2**64, 3])
-    # The chains start a little wider than the Laplace approximation.
-    positions = 1.5 * rng.normal(size=(sampler.chains, len(posterior.mode))).astype(posterior.mode.dtype)
-    keys = rng.integers(2**32, size=(sampler.chains, 2), dtype=np.uint32)
     with _precision_of(posterior):
-        progress = Progress(start_chains(target, positions, keys, sampler.warmup, mesh), ())
+        chains = start_chains(target, *_starts(posterior, seed, sampler.chains, begun), sampler.warmup, mesh)
         shapes = {name: like.shape for name, like in jax.eval_shape(posterior.noise.initial).items()}
     if checkpoint is not None and (saved := checkpoint.load()) is not None:
-        progress = resumed(saved, progress.chains, frame, shapes)
-
-    # A noise model of the user's may batch LAPACK calls, and two of those at once can deadlock jaxlib 0.10.
-    small = not posterior.residual.on_bins and type(posterior.noise) in (BlockCovariance, CovarianceRegression)
+        progress = resumed(saved, chains, frame, shapes)
+    elif begun is not None:
+        progress = Progress(chains._replace(nuts=chains.nuts._replace(i=chains.nuts.i + sampler.warmup)), (begun,))
+    else:
+        progress = Progress(chains, ())
+    # A user's code may batch LAPACK calls, and two of those at once can deadlock jaxlib 0.10.
+    small = type(posterior.noise) in (BlockCovariance, CovarianceRegression)
+    small &= not any(part.on_bins for part in (posterior.residual, *posterior.movers.values()))  # type: ignore[attr-defined]
 
     def advance(chains: Chain) -> tuple[Chain, Draws]:
         with _precision_of(posterior):
@@ -117,12 +124,31 @@ def run_chains(posterior: Posterior, seed: int, sampler: Sampler, checkpoint: Ch
     return run_stretches(advance, progress, save, sampler.warmup, sampler.draws, sampler.progress)
 
 
+def _starts(posterior: Posterior, seed: int, chains: int, begun: Draws | None) -> tuple[np.ndarray, np.ndarray, Draws]:
+    """Each chain's position, its key, and the part of its state that is not the initial one."""
+    rng, states = np.random.default_rng([seed, 3]), {}
+    # The chains start a little wider than the Laplace approximation.
+    positions = 1.5 * rng.normal(size=(chains, len(posterior.mode))).astype(posterior.mode.dtype)
+    keys = rng.integers(2**32, size=(chains, 2), dtype=np.uint32)
+    if begun is not None:
+        states = {name: value[:, -1] for name, value in begun.items() if name not in STATISTICS}
+        return states.pop("position"), keys, states
+    for name, mover in posterior.movers.items():
+        states |= named_state(mover.starts(rng, chains), name)
+    return positions, keys, states
+
+
 def _placed_target(posterior: Posterior, mesh: Mesh | None) -> Target:
     if mesh is None:
-        return target_of(posterior)
+        return jax.device_put(target_of(posterior))
     if "bins" in mesh.shape and posterior.residual.on_bins:
         return target_of(shard_posterior(posterior, mesh))
-    return jax.tree.map(lambda leaf: place(leaf, mesh, PartitionSpec()), target_of(posterior))
+
+    def placed(path: tuple[Any, ...], leaf: Any) -> Any:
+        shared = jax.tree_util.GetAttrKey("lanes") in path and not len(leaf) % mesh.shape.get("bins", len(leaf) + 1)
+        return place(leaf, mesh, PartitionSpec("bins") if shared else PartitionSpec())
+
+    return jax.tree.map_with_path(placed, target_of(posterior))
 
 
 def _precision_of(posterior: Posterior) -> AbstractContextManager[Any]:

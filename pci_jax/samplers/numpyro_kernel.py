@@ -9,7 +9,7 @@ from jaxtyping import Array
 from numpyro.distributions import Delta, Normal
 from numpyro.infer import NUTS, HMCGibbs, init_to_value
 
-from pci_jax.posterior.names import distinct_names
+from pci_jax.posterior.names import apart, distinct_names
 from pci_jax.posterior.posterior import Posterior
 
 NUTS_OPTIONS: dict[str, Any] = {"target_accept_prob": 0.9, "step_size": 0.5}
@@ -17,6 +17,7 @@ NUTS_OPTIONS: dict[str, Any] = {"target_accept_prob": 0.9, "step_size": 0.5}
 _initial_state = jax.jit(Posterior.initial_state)
 _log_density = jax.jit(Posterior.log_density)
 _parameters = jax.jit(Posterior.parameters)
+_block_parameters = jax.jit(Posterior.block_parameters)
 
 
 def pci_model(posterior: Posterior) -> dict[str, Array]:
@@ -24,7 +25,7 @@ def pci_model(posterior: Posterior) -> dict[str, Array]:
 
     The site `position` is for NUTS. The others are the state of `Posterior.gibbs_step`, whose priors live in that
     step, so sample this model with `pci_kernel`. Each parameter is recorded too, with the prefix source_ if a site has
-    its name.
+    its name. Those of a block that takes its own steps are recorded as BLOCK_PARAMETER, such as `binaries_f0`.
 
     Args:
         posterior: The `posterior` of a `Problem`.
@@ -37,12 +38,13 @@ def pci_model(posterior: Posterior) -> dict[str, Array]:
     }
     numpyro.factor("log_density", _log_density(posterior, position, state))
     parameters = _parameters(posterior, position)
+    parameters |= apart(_block_parameters(posterior, state), parameters)
     sites = distinct_names(parameters, {"position", "log_density", *state})
     return {name: numpyro.deterministic(sites[name], value) for name, value in parameters.items()}
 
 
 def pci_kernel(posterior: Posterior, model: Callable[..., Any] = pci_model, **nuts_options: Any) -> HMCGibbs:
-    """NUTS on the position and on any further sites of `model`, and the Gibbs step for the noise covariance.
+    """NUTS on the position and on any further sites of `model`, and the Gibbs step for the blocks and the noise.
 
     Run it with `numpyro.infer.MCMC(kernel, ...).run(key, posterior)`.
 

@@ -51,7 +51,7 @@ def unpadded(sites: Mapping[str, Any], shapes: Shapes) -> dict[str, Any]:
 
 
 def stored(progress: Progress, frame: Draws, shapes: Shapes) -> Draws:
-    """The checkpoint's arrays. `frame` holds the posterior's `delays`, `mode` and `scale`."""
+    """The checkpoint's arrays. `frame` holds the posterior's `delays`, `mode` and `scale`, and its movers' frames."""
     return (
         {f"frame/{name}": value for name, value in frame.items()}
         | {f"draws/{name}": value for name, value in progress.draws.items()}
@@ -64,8 +64,9 @@ def resumed(saved: Draws, fresh: Chain, frame: Draws, shapes: Shapes) -> Progres
     needed = _named(fresh._replace(latent=unpadded(_blank(fresh.latent), shapes)))
     needed |= {f"frame/{name}": value for name, value in frame.items()}
     complete = all(name in saved and saved[name].shape == like.shape for name, like in needed.items())
-    shift, stretching = _frame_change(saved, frame) if complete else (np.inf, np.inf)
-    if not (shift < _MOST_SHIFT and stretching < _MOST_STRETCHING):
+    shift, stretching = frame_change(saved, frame) if complete else (np.inf, np.inf)
+    near = (abs(saved[f"frame/{name}"][0] - own[0]) <= own[1] for name, own in frame.items() if name.endswith("/"))
+    if not (shift < _MOST_SHIFT and stretching < _MOST_STRETCHING and all(map(np.all, near))):
         raise (OtherSource if shift < SAME_DATA else InputError)(
             "the checkpoint comes from other data, or from versions of pci-jax or NumPyro whose set-up of this fit "
             "differs; resume it with those, or start afresh with --overwrite"
@@ -91,7 +92,7 @@ def _named(chains: Chain) -> Draws:
     }
 
 
-def _frame_change(saved: Draws, frame: Draws) -> tuple[float, float]:
+def frame_change(saved: Draws, frame: Draws) -> tuple[float, float]:
     """How far a checkpoint's frame is from this one: in σ of the delays, and as a share of the scale.
 
     Another machine or release finds the mode only to a small part of σ. Positions count from the mode, so they follow it.

@@ -4,14 +4,15 @@ This is `pci_kernel` without NumPyro's model, whose tracing would take longer th
 """
 
 from collections.abc import Callable
+from functools import partial
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, UInt32
-from numpyro.infer.hmc import HMCState, hmc
-from numpyro.infer.util import ParamInfo
+from jaxtyping import Array, UInt32
+from numpyro.infer import NUTS
+from numpyro.infer.hmc import HMCState
 
 from pci_jax.noise.model import State
 from pci_jax.samplers.numpyro_kernel import NUTS_OPTIONS
@@ -34,23 +35,25 @@ class Chain(NamedTuple):
     nuts: HMCState
 
 
-def start(target: Target, position: Float[Array, " dimensions"], key: UInt32[Array, " 2"], warmup: int) -> Chain:
-    """A chain at `position`, or at the mode if the prior excludes that."""
+def start(target: Target, position: Array, key: UInt32[Array, " 2"], state: State, warmup: int) -> Chain:
+    """A chain at `position`, or at the mode if the prior excludes that. `state` replaces a part of the initial one."""
     position = jnp.where(jnp.isfinite(target.log_prior(position)), position, 0)
-    nuts = _nuts(position, warmup)[0]._replace(rng_key=key, energy=jnp.zeros((), position.dtype))
+    # Each sweep renews the potential and its gradient, so any will do here.
+    nuts = _nuts(lambda sites: sites["position"].sum(), jax.random.key(0), position, warmup)[1]
+    # The adaptation needs its key only to search for a step size, which it is not asked to do.
+    nuts = nuts._replace(rng_key=key, adapt_state=nuts.adapt_state._replace(rng_key=None))
     # Weak types would compile the sweep twice.
-    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), Chain(target.initial_state(), nuts))
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), Chain(target.initial_state() | state, nuts))
 
 
 def sweep(target: Target, chain: Chain, warmup: int) -> tuple[Chain, dict[str, Array]]:
     """The next state, and its sites and statistics. The step size and the masses adapt in the first `warmup` sweeps."""
-    sites = chain.nuts.z
+    position = chain.nuts.z["position"]
     gibbs_key, nuts_key = jax.random.split(jax.random.wrap_key_data(chain.nuts.rng_key, impl="threefry2x32"))
-    latent = target.gibbs_step(gibbs_key, sites["position"], chain.latent)
-    conditional = target.given(latent)
-    energy, gradient = jax.value_and_grad(_potential, 1)(conditional, sites)
-    nuts = chain.nuts._replace(rng_key=nuts_key, potential_energy=energy, z_grad=gradient)
-    nuts = _nuts(sites["position"], warmup)[1](nuts, (conditional,))
+    latent, conditional = target.advanced(gibbs_key, position, chain.latent)
+    kernel, fresh = _nuts(partial(_potential, conditional), nuts_key, position, warmup)
+    nuts = chain.nuts._replace(rng_key=nuts_key, potential_energy=fresh.potential_energy, z_grad=fresh.z_grad)
+    nuts = kernel.sample(nuts, (), {})
     statistics = {name: attrgetter(field)(nuts) for name, field in STATISTICS.items()}
     return Chain(latent, nuts._replace(rng_key=jax.random.key_data(nuts.rng_key))), nuts.z | latent | statistics
 
@@ -61,13 +64,6 @@ def _potential(conditional: Conditional, sites: dict[str, Array]) -> Array:
     return -conditional.log_density(sites["position"])
 
 
-def _nuts(position: Array, warmup: int) -> tuple[HMCState, Callable[..., HMCState]]:
-    """NumPyro's first state and its transition, which it builds only along with that state."""
-    initial, transition = hmc(potential_fn_gen=lambda given: lambda sites: _potential(given, sites))
-    # Each sweep renews the potential and its gradient, so zeros will do.
-    sites: Any = ParamInfo(
-        {"position": position}, jnp.zeros((), position.dtype), {"position": jnp.zeros_like(position)}
-    )
-    state = initial(sites, warmup, trajectory_length=None, dense_mass=[], model_args=(None,), **NUTS_OPTIONS)
-    # The adaptation needs its key only to search for a step size, which it is not asked to do.
-    return state._replace(adapt_state=state.adapt_state._replace(rng_key=None)), transition
+def _nuts(potential: Callable[..., Array], key: Array, position: Array, warmup: int) -> tuple[NUTS, HMCState]:
+    kernel = NUTS(potential_fn=potential, dense_mass=[], **NUTS_OPTIONS)
+    return kernel, kernel.init(key, warmup, {"position": position})

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from pci_jax.linalg.pytree import pytree
-from pci_jax.linalg.small import inverse3
+from pci_jax.linalg.small import inverse3, matmul
 from pci_jax.noise.blocks import BlockCovariance, hermitian_to_real, real_to_hermitian
 from pci_jax.noise.model import State
 from pci_jax.posterior.compressed import CompressedResidual
@@ -27,20 +27,24 @@ class Conditional(Protocol):
 
 
 class Target(Protocol):
-    """A pytree with the methods of `Posterior` that a sweep needs."""
+    """A pytree with what a sweep needs of a `Posterior`."""
 
     def initial_state(self) -> State: ...
     def log_prior(self, position: Float[Array, " dimensions"]) -> Float[Array, ""]: ...
-    def gibbs_step(self, key: Array, position: Float[Array, " dimensions"], state: State) -> State: ...
-    def given(self, state: State) -> Conditional: ...
+    def advanced(self, key: Array, position: Float[Array, " dimensions"], state: State) -> tuple[State, Conditional]:
+        """The state after a Gibbs step, and the position's density there."""
 
 
 def target_of(posterior: Posterior) -> Target:
     """`DelayTarget` where that applies."""
     residual, noise = posterior.residual, posterior.noise
-    if type(residual) is CompressedResidual and residual.signal is None and type(noise) is BlockCovariance:
-        return _delay_target(posterior, residual, noise)
+    if _is_quadratic(posterior) and type(noise) is BlockCovariance and not posterior.movers and posterior.taken is None:
+        return _delay_target(posterior, residual, noise)  # type: ignore[arg-type]
     return AnyTarget(posterior)
+
+
+def _is_quadratic(posterior: Posterior) -> bool:
+    return type(posterior.residual) is CompressedResidual and posterior.residual.signal is None
 
 
 @pytree
@@ -55,12 +59,17 @@ class AnyTarget:
     def log_prior(self, position: Array) -> Array:
         return self.posterior.log_prior(position)
 
-    def gibbs_step(self, key: Array, position: Array, state: State) -> State:
-        return self.posterior.gibbs_step(key, position, state)
-
-    def given(self, state: State) -> Conditional:
-        noise = _KnownNoise(*self.posterior.noise.whiten(state, self.posterior.residual.blocks))
-        return _AtState(replace(self.posterior.at_state(state), noise=noise), state)  # type: ignore[arg-type]
+    def advanced(self, key: Array, position: Array, state: State) -> tuple[State, Conditional]:
+        state, held = self.posterior.advanced(key, position, state)
+        whiteners, shift = held.noise.whiten(state, held.residual.blocks)
+        if not _is_quadratic(held):
+            return state, _AtState(replace(held, noise=_KnownNoise(whiteners, shift)), state)  # type: ignore[arg-type]
+        rows = held.rows_at(held.initial_position).rows + (0 if shift is None else shift)
+        columns = matmul(whiteners, jnp.concatenate([rows[..., None], held.residual.slopes], -1))  # type: ignore[attr-defined]
+        parts = jnp.concatenate([columns.real, columns.imag]).reshape(-1, columns.shape[-1])
+        scale = jax.scipy.linalg.block_diag(jnp.ones((1, 1), parts.dtype), held.scale)
+        moments = jnp.matmul(parts.T, parts, precision="highest")
+        return state, _Quadratic(jnp.einsum("pi,pq,qj->ij", scale, moments, scale, precision="highest"), _prior(held))
 
 
 @pytree
@@ -103,14 +112,12 @@ class DelayTarget:
     def log_prior(self, position: Array) -> Array:
         return self.prior.log_prior(position)
 
-    def gibbs_step(self, key: Array, position: Array, state: State) -> State:
+    def advanced(self, key: Array, position: Array, state: State) -> tuple[State, Conditional]:
         terms = jnp.append(1, position)
         scatter = jnp.tensordot(self.moments, jnp.outer(terms, terms), precision="highest")
-        return self.noise.draw_given(key, self.remainder + real_to_hermitian(scatter))
-
-    def given(self, state: State) -> Conditional:
+        state = self.noise.draw_given(key, self.remainder + real_to_hermitian(scatter))
         precisions = hermitian_to_real(inverse3(self.noise.covariances(state)))
-        return _Quadratic(jnp.tensordot(precisions, self.moments, 3, precision="highest"), self.prior)
+        return state, _Quadratic(jnp.tensordot(precisions, self.moments, 3, precision="highest"), self.prior)
 
 
 @pytree
@@ -141,5 +148,9 @@ def _delay_target(posterior: Posterior, residual: CompressedResidual, noise: Blo
         jax.device_put(moments.real + moments.imag),
         filled(residual.remainder, 0),
         replace(noise, scale=filled(noise.scale, np.eye(3)), counts=filled(noise.counts, noise.counts.max())),
-        replace(posterior, residual=None, noise=None),  # type: ignore[arg-type]
+        _prior(posterior),
     )
+
+
+def _prior(posterior: Posterior) -> Posterior:
+    return replace(posterior, residual=None, noise=None, taken=None)  # type: ignore[arg-type]

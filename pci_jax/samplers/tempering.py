@@ -30,6 +30,8 @@ class Cloud(NamedTuple):
     """The last one that moved them."""
     cusped: tuple[int, ...] = ()
     """The coordinates in which the target may have cusps."""
+    log_evidence: float = 0.0
+    """The log of the mean of the target over the base, under the base."""
 
 
 def temper(
@@ -66,11 +68,17 @@ def temper(
     return cloud
 
 
+def finite(density: Density) -> Density:
+    """One that can be a base, which the tempering multiplies by zero in the end."""
+    return lambda points: np.maximum(density(points), -1e100)
+
+
 def resampled(rng: np.random.Generator, cloud: Cloud, log_weights: np.ndarray) -> Cloud:
     """By systematic resampling."""
     totals = np.cumsum(np.exp(log_weights - log_weights.max()))
+    evidence = cloud.log_evidence + log_weights.max() + np.log(totals[-1] / len(totals))
     chosen = np.searchsorted(totals / totals[-1], (np.arange(len(totals)) + rng.random()) / len(totals))
-    return cloud._replace(points=cloud.points[chosen], values=cloud.values[chosen])
+    return cloud._replace(points=cloud.points[chosen], values=cloud.values[chosen], log_evidence=evidence)
 
 
 def moved(
@@ -91,7 +99,7 @@ def moved(
         found = target(trials)
         accepted = odds + tempered(trials, found) - tempered(points, values) > -rng.exponential(size=count)
         points, values = np.where(accepted[:, None], trials, points), np.where(accepted, found, values)
-    return Cloud(points, values, mixture, cloud.cusped)
+    return cloud._replace(points=points, values=values, mixture=mixture)
 
 
 def _step(gains: np.ndarray, most: float) -> float:

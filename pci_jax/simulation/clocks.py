@@ -13,7 +13,7 @@ from pci_jax.instrument.clocks import Clocks
 from pci_jax.instrument.links import EMITTER, RECEIVER
 from pci_jax.instrument.noise import LASER_FREQUENCY
 from pci_jax.simulation.delay_lines import exact_delay, lagrange_delay
-from pci_jax.simulation.spectra import Spectra
+from pci_jax.simulation.spectra import NoiseSpectra
 
 STAMPING_ORDER = 47
 """Of the Lagrange interpolation to each clock's own stamps."""
@@ -64,7 +64,7 @@ def pseudoranges(stamps: np.ndarray, curve: PPoly, errors: "PPoly | ClockRun") -
 class ClockRun:
     """One realisation of the clocks at even `times`, whose middle is that of the record. Calling it gives the errors."""
 
-    def __init__(self, errors: ClockErrors, times: np.ndarray, dt: float, spectra: Spectra) -> None:
+    def __init__(self, errors: ClockErrors, times: np.ndarray, dt: float, spectra: NoiseSpectra) -> None:
         self.times, self.dt, self.spectra, self.noisy = times, dt, spectra, bool(errors.noise)
         middle = times[0] + len(times) * dt / 2
         self.smooth = errors.polynomial(middle)

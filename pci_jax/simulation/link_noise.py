@@ -11,7 +11,7 @@ from pci_jax.instrument.noise import NoiseLevels
 from pci_jax.simulation.antialias import downsample, kaiser_taps
 from pci_jax.simulation.delay_lines import exact_delay, lagrange_delay
 from pci_jax.simulation.settings import Settings
-from pci_jax.simulation.spectra import FLAT_BELOW, Spectra
+from pci_jax.simulation.spectra import FLAT_BELOW, NoiseSpectra
 
 _MIN_MARGIN = 1024
 
@@ -27,7 +27,7 @@ def link_noise(
     margin = _MIN_MARGIN + math.ceil(2 * central.max() / step + min(count, 2 / (FLAT_BELOW * step)))
     size = len(times) * settings.oversampling if settings.periodic else next_fast_len(count + margin, real=True)
 
-    spectra = Spectra(size, step, seed)
+    spectra = NoiseSpectra(size, step, seed)
     lasers = spectra.lasers(settings.laser)
     links = np.empty((len(times), 6))
     for link, spectrum in enumerate(spectra.secondary(levels, central)):

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from pci_jax.blocks.binaries.loudest import prepare_binary
 from pci_jax.errors import FitWarning
+from pci_jax.fit.prepare import prepare_binary
 from pci_jax.fit.result import Fit
 from pci_jax.fit.sample import sample
 from pci_jax.instrument.links import YEAR

@@ -23,7 +23,7 @@ from pci_jax.simulation.clocks import STAMPING_ORDER, ClockErrors, ClockRun, pse
 from pci_jax.simulation.link_noise import link_noise
 from pci_jax.simulation.settings import Settings
 from pci_jax.simulation.signal import link_signal
-from pci_jax.simulation.spectra import Spectra
+from pci_jax.simulation.spectra import NoiseSpectra
 from pci_jax.simulation.tilts import ANGLE_NOISE, add_tilts
 from pci_jax.sources.binary import Binary
 
@@ -98,7 +98,7 @@ def simulate(
         # The filter is flat at the binaries' frequencies, so all it does to them is the lag.
         for binary in binaries:
             links += link_signal(binary, orbits, taken, float(t0))
-    spectra = Spectra(next_fast_len(len(taken) + 1024, real=True), dt, int(seed))
+    spectra = NoiseSpectra(next_fast_len(len(taken) + 1024, real=True), dt, int(seed))
     if couplings is not None:
         noise = noise._replace(angle=noise.angle or ANGLE_NOISE)
         tables["angular_rates"] = add_tilts(links, couplings, curve(taken) / dt, spectra, noise.angle)

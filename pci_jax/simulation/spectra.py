@@ -14,7 +14,7 @@ FLAT_BELOW = 5e-5
 _LASER, _LINK, _BENCH, _CLOCK, _ANGLE = range(5)
 
 
-class Spectra:
+class NoiseSpectra:
     """Plain DFTs of the noises over `size` samples. Each source has its own random stream, drawn again on demand."""
 
     def __init__(self, size: int, dt: float, seed: int) -> None:

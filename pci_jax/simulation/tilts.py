@@ -7,7 +7,7 @@ from scipy.fft import irfft
 from pci_jax.errors import InputError
 from pci_jax.instrument.links import RECEIVER, REVERSE, SPEED_OF_LIGHT
 from pci_jax.simulation.delay_lines import exact_delay
-from pci_jax.simulation.spectra import Spectra
+from pci_jax.simulation.spectra import NoiseSpectra
 
 ANGLE_NOISE = 2.1e-10
 _SPACECRAFT, _BENCH = 5e-9, 2e-9
@@ -15,7 +15,7 @@ _SPACECRAFT, _BENCH = 5e-9, 2e-9
 
 
 def add_tilts(
-    links: np.ndarray, couplings: ArrayLike, shifts: np.ndarray, spectra: Spectra, readout: float
+    links: np.ndarray, couplings: ArrayLike, shifts: np.ndarray, spectra: NoiseSpectra, readout: float
 ) -> np.ndarray:
     """Put the tilts' noise into links whose delays are `shifts` samples, and return the measured angular rates."""
     couplings = np.asarray(couplings, float)

@@ -93,9 +93,13 @@ def prepare_response(
 
 
 def record_response(
-    record: Measurement, orbits: Orbits, frequencies: ArrayLike, max_fdot: float | None = None
+    record: Measurement,
+    orbits: Orbits,
+    frequencies: ArrayLike,
+    max_fdot: float | None = None,
+    highest: float | None = None,
 ) -> Response:
-    """`prepare_response` with a record's own time stamps."""
+    """`prepare_response` with a record's own time stamps, for binaries up to the frequency `highest`, if that is known."""
     return prepare_response(
         orbits,
         frequencies,
@@ -103,6 +107,7 @@ def record_response(
         dt=record.dt,
         size=len(record.links),
         time_lag=record.time_lag,
+        nodes=None if highest is None else _enough_nodes(highest, len(record.links) * record.dt, max_fdot),
         max_fdot=max_fdot,
     )
 

@@ -18,7 +18,8 @@ def _own(values: Mapping[str, Any], k: int) -> dict[str, Any]:
     return {name.removesuffix(f"_{k}"): value for name, value in values.items() if name.endswith(f"_{k}")}
 
 
-def _numbered(parts: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
+def numbered(parts: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
+    """The entries of each part, with its suffix."""
     return {f"{name}_{k}": value for k, part in enumerate(parts) for name, value in part.items()}
 
 
@@ -30,7 +31,7 @@ class SumCoordinates:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(_numbered(dict.fromkeys(part.names) for part in self.parts))
+        return tuple(numbered(dict.fromkeys(part.names) for part in self.parts))
 
     @property
     def widths(self) -> tuple[float | None, ...]:
@@ -41,7 +42,7 @@ class SumCoordinates:
         return tuple(chain.from_iterable(part.amplitude_priors for part in self.parts))
 
     def parameters(self, offsets: Array) -> dict[str, Array]:
-        return _numbered(part.parameters(own) for part, own in self._split(offsets))
+        return numbered(part.parameters(own) for part, own in self._split(offsets))
 
     def locate(self, values: Mapping[str, Any]) -> Array:
         return jnp.concatenate([part.locate(_own(values, k)) for k, part in enumerate(self.parts)], -1)
@@ -55,7 +56,7 @@ class SumCoordinates:
 
     def amplitude_parameters(self, amplitudes: Array) -> dict[str, Array]:
         shares = self._shares(amplitudes, [len(part.amplitude_priors) for part in self.parts])
-        return _numbered(part.amplitude_parameters(own) for part, own in shares)
+        return numbered(part.amplitude_parameters(own) for part, own in shares)
 
     def locate_amplitudes(self, values: Mapping[str, Any]) -> tuple[Array, Array]:
         located = [part.locate_amplitudes(_own(values, k)) for k, part in enumerate(self.parts)]
@@ -76,11 +77,11 @@ class SourceSum(Source):
 
     @property
     def units(self) -> Mapping[str, str]:  # type: ignore[override]
-        return _numbered(part.units for part in self.parts)
+        return numbered(part.units for part in self.parts)
 
     @property
     def periodic(self) -> Mapping[str, tuple[float, float]]:  # type: ignore[override]
-        return _numbered(part.periodic for part in self.parts)
+        return numbered(part.periodic for part in self.parts)
 
     def links(self, parameters: dict[str, Array], frequencies: Array) -> Any:
         each = [part.links(_own(parameters, k), frequencies) for k, part in enumerate(self.parts)]
@@ -93,15 +94,15 @@ class SourceSum(Source):
         return jnp.concatenate(present, -1) if present else None
 
     def retimed(self, draws: dict[str, Any], offset: Any, rate: Any, drift: Any) -> dict[str, Any]:
-        return _numbered(part.retimed(_own(draws, k), offset, rate, drift) for k, part in enumerate(self.parts))
+        return numbered(part.retimed(_own(draws, k), offset, rate, drift) for k, part in enumerate(self.parts))
 
     def on_branch(self, values: dict[str, Any], like: Mapping[str, np.ndarray] | None = None) -> dict[str, Any]:
         parts = enumerate(self.parts)
-        return values | _numbered(part.on_branch(_own(values, k), like and _own(like, k)) for k, part in parts)
+        return values | numbered(part.on_branch(_own(values, k), like and _own(like, k)) for k, part in parts)
 
     def coordinates(self, start: Mapping[str, float]) -> SumCoordinates:
         starts = [_own(start, k) for k in range(len(self.parts))]
-        if strays := [name for name in start if name not in _numbered(starts)]:
+        if strays := [name for name in start if name not in numbered(starts)]:
             raise InputError(
                 f"the start has {', '.join(strays)}, but each name in a sum of {len(self.parts)} sources must end in "
                 f"that source's number, _0 to _{len(self.parts) - 1}"

@@ -8,7 +8,6 @@ import xarray
 from numpyro.distributions import Uniform
 
 import pci_jax
-from pci_jax.blocks.binaries.mover import advance_catalogue, run_catalogue
 from pci_jax.cli.main import main
 from pci_jax.compilation.quick_jit import quick_jit
 from tests import fits

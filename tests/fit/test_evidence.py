@@ -14,7 +14,6 @@ import pci_jax
 from pci_jax.blocks.binaries.templates import default_max_fdot, search_grid
 from pci_jax.fit.evidence import weak_binary
 from pci_jax.ranging.estimate import fit_delays
-from pci_jax.samplers.smc import tempered_smc
 from pci_jax.simulation.arms import DEFAULT_DELAYS
 from pci_jax.streams.layout import Layout
 

@@ -9,7 +9,7 @@ import pytest
 import scipy.stats
 from numpyro.distributions import Normal, Uniform
 
-from pci_jax.blocks.mergers.doubts import breaks, misfit
+from pci_jax.blocks.mergers.doubts import misfit, outages
 from pci_jax.blocks.mergers.exploration import Unsettled, explore
 from pci_jax.blocks.mergers.priors import branches, edge_caveats, periodic_priors, softened_priors
 from pci_jax.linalg.pytree import pytree
@@ -35,7 +35,7 @@ def test_a_signal_that_matches_in_half_of_the_band_is_a_misfit():
 def test_the_breaks_are_the_ends_and_the_gaps():
     counted = np.ones(100, bool)
     counted[[0, 1, 40, 41, 42]] = False
-    found = breaks(counted, 1000.0)
+    found = outages(counted, 1000.0)
     assert list(map(str, found)) == ["the record's start", "the gap from 400 to 430 s", "the record's end"]
     assert [each.distance(410.0) for each in found] == [390, 0, 590]
 

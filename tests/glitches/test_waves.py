@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 
 from pci_jax.glitches.waves import NullStreams
-from pci_jax.glitches.whitening import Response
+from pci_jax.glitches.whitening import StreamResponse
 from pci_jax.instrument.links import EMITTER, LINKS, RECEIVER
 from pci_jax.terms.glitches import CHANNELS
 from tests.glitches.injections import burst_links
@@ -24,7 +24,7 @@ def scene(tmp_path_factory):
         np.exp(-2j * np.pi * np.outer(frequencies, delays))[..., None] * lasers[list(EMITTER)] - lasers[list(RECEIVER)]
     )
     rows = np.array([scipy.linalg.null_space(matrix.conj().T).conj() for matrix in mixing])
-    response = Response(frequencies, 8, SIZE, STEP, np.moveaxis(rows, 0, -1), np.ones(len(frequencies)), delays)
+    response = StreamResponse(frequencies, 8, SIZE, STEP, np.moveaxis(rows, 0, -1), np.ones(len(frequencies)), delays)
     return path, response, NullStreams(response)
 
 

@@ -66,7 +66,6 @@ def results(inputs, devices=None, everything=True):
 
 def catalogue(inputs, devices=None):
     """Each process has its own pieces of the band, and each of its devices its own chain."""
-    from pci_jax.blocks.binaries.mover import run_catalogue
 
     mesh = devices and jax.make_mesh((2, 2), ("bins", "chains"), devices=devices)
     return run_catalogue(

@@ -12,7 +12,6 @@ import pci_jax
 from pci_jax.linalg.pytree import pytree
 from pci_jax.samplers.convergence import convergence
 from pci_jax.samplers.mixture import Mixture
-from pci_jax.samplers.multiple_try import run_tries
 from pci_jax.samplers.tempering import moved, temper
 
 WEIGHTS, CENTRES, WIDTHS = np.array([0.6, 0.3, 0.1]), np.array([-2.0, 0.0, 2.0]), np.array([0.1, 0.02, 0.2])

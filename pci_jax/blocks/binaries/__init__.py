@@ -1,1 +1,1 @@
-"""Find all the binaries in a band."""
+"""Galactic binaries: all that a band holds, or the loudest alone."""

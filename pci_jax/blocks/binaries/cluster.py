@@ -1,7 +1,7 @@
 """Fit a few neighbouring binaries together, by Gauss–Newton steps with their amplitudes at their best."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxtyping import Array
 from pci_jax.blocks.binaries.nodes import NodeSignal
 from pci_jax.blocks.binaries.window import Window, Windows
 from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.linalg.least_squares import descend_once
 from pci_jax.sources.galactic import NONLINEAR
 
 _MOST_STEPS, _MOST_PASSES = 25, 3
@@ -29,6 +30,11 @@ class Member(NamedTuple):
     amplitudes: np.ndarray
     streams: np.ndarray
     """Its signal in the window's bins, before whitening."""
+
+    @property
+    def rows(self) -> np.ndarray:
+        """Its signal along the window's span."""
+        return np.asarray(np.asarray(self.window.span).conj().T @ self.streams)
 
     @property
     def bins(self) -> slice:
@@ -83,20 +89,13 @@ class ClusterFitter(NamedTuple):
         return np.tile([3 / self.windows.duration, np.ptp(self.fdots) / 2, 0.5, 0.5], count)
 
     def _ascend(self, streams: np.ndarray, windows: list[Window]) -> Cluster:
-        """Levenberg–Marquardt."""
         widths = self._widths(len(windows))
-        offsets, damping = np.zeros(len(widths)), 0.0
-        best, pull = self.at(streams, windows, offsets)
-        for _ in range(_MOST_STEPS):
-            curvature = best.fisher * np.outer(widths, widths)
-            step = np.linalg.solve(curvature + np.diag(1 + damping * np.diag(curvature)), widths * pull)
-            if not step @ (widths * pull) / 2 > _SETTLED:
-                break
-            trial, trial_pull = self.at(streams, windows, offsets + widths * step)
-            if trial.gain > best.gain:
-                best, pull, offsets, damping = trial, trial_pull, offsets + widths * step, damping / 10
-            else:
-                damping = max(10 * damping, 1e-2)
+
+        def model(point: np.ndarray) -> tuple[Any, ...]:
+            cluster, pull = self.at(streams, windows, widths * point)
+            return -cluster.gain, -widths * pull, cluster.fisher * np.outer(widths, widths), cluster
+
+        best: Cluster = descend_once(model, len(widths), least_damping=1e-2, steps=_MOST_STEPS, settled=_SETTLED)
         return best
 
     def at(self, streams: np.ndarray, windows: list[Window], offsets: np.ndarray) -> tuple[Cluster, np.ndarray]:

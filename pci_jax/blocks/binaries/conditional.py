@@ -6,7 +6,8 @@ from jaxtyping import Array, Complex, Float
 
 from pci_jax.blocks.binaries.nodes import NodeSignal
 from pci_jax.linalg.pytree import pytree
-from pci_jax.linalg.small import matmul, matvec
+from pci_jax.linalg.small import matvec
+from pci_jax.posterior.movers import Projected
 from pci_jax.sources.amplitudes import AmplitudeFit, fit_amplitudes, following_evidence
 from pci_jax.sources.priors import log_prior_density
 
@@ -17,9 +18,8 @@ class BinaryConditional:
 
     signal: NodeSignal
     priors: dict[str, Any]
-    rows: Complex[Array, "rows 3"]
-    """The data less all other binaries, along the span of this one's signal."""
-    whitener: Complex[Array, "3 3"]
+    data: Projected
+    """Less all other binaries."""
 
     def fit(self, offsets: Float[Array, " 4"]) -> AmplitudeFit:
         """The likelihood of the amplitudes."""
@@ -27,12 +27,9 @@ class BinaryConditional:
 
     def fit_and_residual(self, offsets: Float[Array, " 4"]) -> tuple[AmplitudeFit, Complex[Array, "rows 3"]]:
         """`fit`, and the whitened rows less the best signal."""
-        templates, rows = (
-            matmul(self.whitener[None], self.signal.templates(offsets)),
-            matvec(self.whitener[None], self.rows),
-        )
-        fit = fit_amplitudes(rows, templates, 0.0)
-        return fit, rows - matvec(templates, fit.best[None])
+        templates = self.data.whitened(self.signal.templates(offsets))
+        fit = fit_amplitudes(self.data.data, templates, 0.0)
+        return fit, self.data.data - matvec(templates, fit.best[None])
 
     def log_likelihood(self, fit: AmplitudeFit, latent: Float[Array, " 2"]) -> Float[Array, ""]:
         """`latent` is as for `following_evidence`."""

@@ -15,15 +15,15 @@ from pci_jax.blocks.binaries.templates import GRID_LOSS, search_grid
 from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
-from pci_jax.linalg.small import whitener3
-from pci_jax.noise.blocks import BlockCovariance, block_covariance
+from pci_jax.noise.blocks import BlockCovariance, block_covariance, first_whitener
 from pci_jax.posterior.exact import ExactResidual, exact_residual
-from pci_jax.posterior.mode import Peak, find_mode, refit_noise, starting_posterior
+from pci_jax.posterior.mode import Peak, at_mode, find_mode, refit_noise, starting_posterior
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.posterior.residual import SourceSignal
 from pci_jax.sources.galactic import GalacticBinary, binary_coordinates
 from pci_jax.sources.priors import BinaryPriors
 from pci_jax.sources.spectrum import record_response
+from pci_jax.streams.band import Band
 from pci_jax.streams.linearised import Linearised
 
 _GROUPS, _TEMPLATES = 4, 16
@@ -40,15 +40,6 @@ class Detection(NamedTuple):
     """Share of the band that was searched coherently."""
     modes: Modes | None
     """The source's, or None if there is none."""
-
-
-class Fitted(NamedTuple):
-    """A compressed posterior at its mode, with flat priors, and the exact residual with the same reference."""
-
-    peak: Peak
-    exact: ExactResidual
-    landscape: Landscape
-    """Of the same signal, data and noise."""
 
 
 class BinaryFitter(NamedTuple):
@@ -70,7 +61,7 @@ class BinaryFitter(NamedTuple):
             search_grid(self.measurement, self.orbits, top, self.fdots, self.priors.extents),
             self._robust_noise(),
         )
-        threshold, whitener = grid.threshold(band.narrow), np.asarray(_first_whitener(noise))
+        threshold, whitener = grid.threshold(band.narrow), first_whitener(noise)
         loudest, searched = 0.0, 0.0
         for table, searched in search(self.point, whitener, self.measurement, self.orbits, grid, self.priors.extents):
             if table[0, 0] < GRID_LOSS * threshold:
@@ -84,20 +75,17 @@ class BinaryFitter(NamedTuple):
 
     def landscape(self, place: np.ndarray, fitted: Posterior) -> Landscape:
         """The binary's posterior within `DEPARTURE` of a place, at the delays and the noise of a posterior's mode."""
-        return self._landscape(_at_mode(self.point, fitted), *self._signal(place, DEPARTURE), fitted.noise)
+        return self._landscape(at_mode(self.point, fitted), *self.signal(place, DEPARTURE), fitted.noise)
 
-    def posterior(self, place: np.ndarray, per_bin: bool, roaming: bool = False) -> Fitted:
-        """At the likelihood's maximum nearest to a place.
-
-        If it is `roaming`, it stays centred on the place itself, and holds within `DEPARTURE` of it.
-        """
-        source, band = self._signal(place, DEPARTURE if roaming else 0), self.point.band
+    def posterior(self, place: np.ndarray, per_bin: bool) -> tuple[Peak, ExactResidual]:
+        """The compressed one with flat priors, at the likelihood's maximum nearest to a place, and the exact residual."""
+        source, band = self.signal(place, 0), self.point.band
         coordinates, duration = source[0].coordinates, len(self.measurement.links) * self.measurement.dt
         # The widths bound the steps.
-        widths = np.array([10 / duration, (self.fdots[1] - self.fdots[0]) / 2, 0.7, 0.7]) * (1e-12 if roaming else 1)
+        widths = [10 / duration, (self.fdots[1] - self.fdots[0]) / 2, 0.7, 0.7]
 
         def start(residual: Any, noise: Any) -> Any:
-            return starting_posterior(residual, noise, self.point.delays, coordinates, list(widths))
+            return starting_posterior(residual, noise, self.point.delays, coordinates, widths)
 
         rough = find_mode(start(node_residual(self.point, *source), self._robust_noise()))
         assert rough.amplitudes is not None
@@ -107,14 +95,14 @@ class BinaryFitter(NamedTuple):
         point = around_signal(self.point, *source, rough.amplitudes, np.asarray(_reference_signal(exact)))
         residual = replace(node_residual(point, *source, per_bin), amplitudes=rough.amplitudes)
         peak = refit_noise(start(residual, rough.posterior.noise), band.counts, band.diagonal, 2)
-        return Fitted(peak, exact, self._landscape(_at_mode(point, peak.posterior), *source, peak.posterior.noise))
+        return peak, exact
 
     def _loudest(self, table: np.ndarray, noise: BlockCovariance) -> Modes:
         """The modes of the best candidate among a window's templates, which are sorted."""
         table, found = table[table[:, 0] >= 0.6 * table[0, 0]], []
         for _ in range(_GROUPS):
             places = table[:, 1:]
-            landscape = self._landscape(self.point, *self._signal(places[0], DEPARTURE), noise)
+            landscape = self._landscape(self.point, *self.signal(places[0], DEPARTURE), noise)
             near = landscape.phasing.departures(places, places[0]) < DEPARTURE
             found.append(landscape.modes(places[near][landscape.phasing.distinct(places[near], _TEMPLATES)]))
             table = table[~near & (table[:, 0] > GRID_LOSS * max(modes.snr for modes in found))]
@@ -122,33 +110,24 @@ class BinaryFitter(NamedTuple):
                 break
         return max(found, key=lambda modes: modes.gains.max())
 
-    def _signal(self, place: np.ndarray, departure: float) -> tuple[NodeSignal, np.ndarray]:
+    def signal(self, place: np.ndarray, departure: float) -> tuple[NodeSignal, np.ndarray]:
+        """`node_signal` around a place."""
         coordinates = replace(binary_coordinates(*place), amplitude_prior=self.amplitude_prior)
         return node_signal(self.point, self.measurement, self.orbits, coordinates, departure)
 
     def _landscape(self, point: Linearised, signal: NodeSignal, span: np.ndarray, noise: Any) -> Landscape:
-        return Landscape.of(signal, self.priors, span.conj().T @ point.streams[: len(span)], _first_whitener(noise))
+        return Landscape.of(signal, self.priors, span.conj().T @ point.streams[: len(span)], first_whitener(noise))
 
     def _robust_noise(self) -> BlockCovariance:
         """The noise of each block, in block 0 without the bins that a loud source stands out in."""
         band, streams = self.point.band, self.point.streams
-        scatter = np.array(quick_jit(type(band).scatter)(band, streams))
+        scatter = np.array(quick_jit(Band.scatter)(band, streams))
         narrow = streams[: band.narrow]
         power = np.sum(np.abs(narrow) ** 2, axis=1)
         # Noise alone passes ten times its median power less than once in 1,000 bins.
         quiet = narrow[power < 10 * np.median(power)]
         scatter[0] = quiet.T @ quiet.conj() * len(narrow) / len(quiet)
         return block_covariance(jax.device_put(scatter), band.counts, band.diagonal)
-
-
-def _at_mode(point: Linearised, posterior: Posterior) -> Linearised:
-    """The first delays were fitted with the source still in, and a loud one pulls them."""
-    return point._replace(streams=point.streams + point.slopes @ np.asarray(posterior.mode)[: point.delays.size])
-
-
-@quick_jit
-def _first_whitener(noise: BlockCovariance) -> Array:
-    return whitener3(noise.covariances(noise.initial())[0])
 
 
 @quick_jit

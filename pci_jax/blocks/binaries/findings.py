@@ -7,20 +7,21 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from pci_jax.blocks.binaries.cluster import Member
 from pci_jax.blocks.binaries.entries import Entry
 from pci_jax.blocks.binaries.nodes import NodeSignal
 from pci_jax.blocks.binaries.survey import BINS_PER_BINARY, Survey, summed_links
 from pci_jax.blocks.binaries.templates import side_band
+from pci_jax.blocks.caveats import no_source
+from pci_jax.blocks.parts import Findings, Retime
 from pci_jax.blocks.sky_modes import binary_sky, unresolved, weight_estimates
 from pci_jax.compilation.quick_jit import quick_jit
-from pci_jax.fit.earlier import resuming_caveats
-from pci_jax.fit.problem import Findings
-from pci_jax.fit.verdict import no_source
 from pci_jax.posterior.likelihood import Likelihood
 from pci_jax.samplers.chains import Draws
 from pci_jax.samplers.convergence import describe
-from pci_jax.sources.binary import Binary
-from pci_jax.sources.galactic import BINARY_UNITS, BinaryCoordinates
+from pci_jax.sources.binary import Binary, circular_amplitudes
+from pci_jax.sources.galactic import BINARY_UNITS, GalacticBinary
+from pci_jax.sources.spectrum import binary_links
 
 _NAMED = 20
 _MOST_MISSED = 0.1
@@ -48,24 +49,23 @@ def survey_caveats(survey: Survey, band: tuple[float, float]) -> Iterator[str]:
 
 
 def catalogue_findings(
-    survey: Survey, entries: Sequence[Entry], false_alarm: float, chains: Draws, timing_errors: np.ndarray | None
+    survey: Survey, entries: Sequence[Entry], false_alarm: float, physical: Draws, retime: Retime
 ) -> Findings:
-    """`timing_errors` are draws of the clock's error, as `Source.retimed` takes them."""
+    """The `physical` draws have the axes (chain, draw, binary)."""
     each, weights, missed = [], [], 0.0
     sources: list[dict[str, Any]] = []
     for k, entry in enumerate(entries):
-        offsets, amplitudes = chains["binaries/offsets"][:, :, k], chains["binaries/amplitudes"][:, :, k]
-        draws = jax.device_get(_physical(entry.window.signal.coordinates, offsets, amplitudes))
-        if timing_errors is not None:
-            draws = survey.source.retimed(draws, *np.moveaxis(timing_errors, -1, 0))
-        each.append(survey.source.on_branch(draws))
+        draws = {name: values[..., k] for name, values in physical.items()}
+        each.append(retime(survey.source, draws))
         estimates = {name: describe(each[-1][name]) for name in Binary._fields}
         labels, modes = binary_sky(each[-1])
         weights += weight_estimates(labels)
         sources.append(estimates | {"snr": entry.snr, "probability": entry.probability, "sky_modes": modes})
-        missed = max(missed, _missed(survey, entry, offsets[:, -1], amplitudes[:, -1]))
+        missed = max(
+            missed, _missed(survey, entry.member, Binary(**{name: values[:, -1] for name, values in draws.items()}))
+        )
 
-    warnings = resuming_caveats(chains)
+    warnings = []
     if vague := [str(k) for k, source in enumerate(sources) if unresolved(source["sky_modes"])]:
         warnings.append(
             f"The sky position is unresolved for {len(vague)} of the {len(sources)} binaries (number "
@@ -73,7 +73,7 @@ def catalogue_findings(
             "see their sky_modes."
         )
     if not entries:
-        warnings.append(no_source(survey.loudest_left, survey.threshold))
+        warnings.append(no_source("binary", survey.loudest_left, survey.threshold))
     if not missed < _MOST_MISSED:
         warnings.append(
             f"A binary's window of bins misses {missed:.0%} of the power of its moves (limit {_MOST_MISSED:.0%}), so its "
@@ -83,7 +83,7 @@ def catalogue_findings(
         "snr": max([survey.loudest_left, *(entry.snr for entry in entries)]),
         "threshold": survey.threshold,
         "searched_share": 1.0,
-        "band": np.asarray(survey.likelihood.frequencies)[[0, -1]].tolist(),
+        "band": np.asarray(survey.likelihood.frequencies)[[survey.bins[0], survey.bins[-1]]].tolist(),
         "false_alarm_probability": false_alarm,
         "loudest_left": float(survey.loudest_left),
         "window_error": missed,
@@ -95,37 +95,29 @@ def catalogue_findings(
         dimensions=dict.fromkeys(names, ("source",)),
         summary={"sources": sources, "search": search},
         estimates=[*weights, *(source[name] for source in sources for name in names)],
-        verdict={"source_found": bool(entries)} | ({} if survey.finished and not survey.full else {"converged": False}),
+        found=bool(entries),
+        complete=survey.finished and not survey.full,
         warnings=warnings,
     )
 
 
-def _missed(survey: Survey, entry: Entry, offsets: np.ndarray, amplitudes: np.ndarray) -> float:
-    """The window's error against the likelihood for the moves to some draws, as a share of their power."""
-    best, error, power = entry.member, 0.0, 0.0
-    at_best = summed_links(survey.source, [best])
-    for x, a in zip(offsets, amplitudes, strict=True):
-        links = summed_links(survey.source, [best._replace(offsets=x, amplitudes=a)]) - at_best
-        moved = np.array(_streams(survey.likelihood, links))
-        power += np.sum(np.abs(moved) ** 2)
-        moved[best.bins] -= np.asarray(best.window.span) @ np.asarray(_rows(best.window.signal, x, a)) - best.streams
+def _missed(survey: Survey, best: Member, binaries: Binary) -> float:
+    """The window's error against the likelihood for the moves to some binaries, as a share of their power."""
+    at_best, error, power = summed_links(survey.source, [best]), 0.0, 0.0
+    for binary in map(Binary._make, np.transpose(np.array(binaries))):
+        moved, rows = jax.device_get(
+            quick_jit(_moves)(survey.likelihood, survey.source, best.window.signal, binary, at_best)
+        )
+        power, moved = power + np.sum(np.abs(moved) ** 2), moved.copy()
+        moved[best.bins] -= np.asarray(best.window.span) @ rows - best.streams
         error += np.sum(np.abs(moved) ** 2)
     return float(error / power) if power else 0.0
 
 
-@jax.jit
-def _streams(likelihood: Likelihood, links: Array) -> Array:
-    return likelihood.operator(links)
-
-
-@quick_jit
-def _rows(signal: NodeSignal, offsets: Array, amplitudes: Array) -> Array:
-    return signal.templates(offsets) @ amplitudes
-
-
-@quick_jit
-def _physical(coordinates: BinaryCoordinates, offsets: Array, amplitudes: Array) -> dict[str, Array]:
-    def one(x: Array, a: Array) -> dict[str, Array]:
-        return coordinates.parameters(x) | coordinates.amplitude_parameters(a * coordinates.amplitude_units(x))
-
-    return jax.vmap(jax.vmap(one))(offsets, amplitudes)
+def _moves(
+    likelihood: Likelihood, source: GalacticBinary, signal: NodeSignal, binary: Binary, at_best: Array
+) -> tuple[Array, Array]:
+    """A binary's streams less those of the best fit, and its rows in the window."""
+    offsets = signal.coordinates.locate(binary._asdict())
+    amplitudes = circular_amplitudes(binary) / signal.coordinates.amplitude_units(offsets)
+    return likelihood.operator(binary_links(source.response, binary) - at_best), signal.templates(offsets) @ amplitudes

@@ -1,34 +1,41 @@
-"""Set up the posterior of the loudest binary in a band."""
+"""The loudest binary in a band. NUTS moves it if it has one nearly Gaussian mode. If not, it is a catalogue of one."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
-import scipy.linalg
 from numpyro.distributions import Uniform
-from threadpoolctl import threadpool_limits
 
-from pci_jax.blocks.binaries.detection import BinaryFitter
+from pci_jax.blocks.binaries.block import Catalogue
+from pci_jax.blocks.binaries.cluster import Member
+from pci_jax.blocks.binaries.detection import BinaryFitter, Detection
+from pci_jax.blocks.binaries.entries import Entry, component_values
 from pci_jax.blocks.binaries.modes import Landscape, Modes
-from pci_jax.blocks.binaries.proposal import Proposal, fit_proposal
+from pci_jax.blocks.binaries.mover import BinariesMover
+from pci_jax.blocks.binaries.nodes import DEPARTURE, reference_rows
+from pci_jax.blocks.binaries.proposal import fit_proposal
+from pci_jax.blocks.binaries.survey import summed_links
 from pci_jax.blocks.binaries.templates import chirp_range, default_max_fdot, side_band
-from pci_jax.blocks.caveats import told
+from pci_jax.blocks.binaries.window import Window
+from pci_jax.blocks.caveats import no_source
+from pci_jax.blocks.parts import Finder, Findings, Part, Retime, Smooth
+from pci_jax.blocks.scene import Scene
 from pci_jax.blocks.sky_modes import binary_sky, unresolved, weight_estimates
 from pci_jax.errors import InputError
-from pci_jax.fit.earlier import earlier_binary_chains, either_release, resuming_caveats
-from pci_jax.fit.orbits import checked_delays, source_orbits
-from pci_jax.fit.problem import Findings, Problem, check_priors, delay_priors, delay_problem, finished, has_bin_noise
 from pci_jax.instrument.measurement import Measurement
-from pci_jax.instrument.orbits import Orbits
+from pci_jax.posterior.exact import ExactResidual, exact_residual
+from pci_jax.posterior.mode import with_source
 from pci_jax.posterior.model import Model
 from pci_jax.posterior.posterior import Posterior
-from pci_jax.samplers.chains import Checkpoint, Draws, Sampler, run_chains
-from pci_jax.samplers.tries import run_jumps
+from pci_jax.posterior.residual import SourceSignal
+from pci_jax.samplers.chains import Draws
+from pci_jax.sources.binary import Binary
 from pci_jax.sources.galactic import NONLINEAR, locate_places, places_at
 from pci_jax.sources.priors import BinaryPriors
-from pci_jax.streams.layout import Layout
 
 _PROBES, _SPREAD = 128, 1.4
 """So many draws of the Gaussian at the mode, and so much wider, test whether the posterior is like it."""
@@ -43,96 +50,140 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class BinaryProblem(Problem):
-    """A `Problem` whose binary moves by NUTS if it has one nearly Gaussian mode, and otherwise jumps."""
+class Sharp(Smooth):
+    """A binary with one mode."""
 
     fitter: BinaryFitter
-    proposal: Proposal | None
+    modes: Modes
 
-    def chains(self, seed: int, sampler: Sampler, checkpoint: Checkpoint | None) -> Draws:
-        def run(checkpoint: Checkpoint | None) -> Draws:
-            if self.proposal is None:
-                return run_chains(self.posterior, seed, sampler, checkpoint)
-            return run_jumps(self.posterior, self.proposal, seed, sampler, checkpoint)
+    def findings(self, draws: Draws, retime: Retime) -> Findings:
+        return _with_sky(super().findings(draws, retime))
 
-        return either_release(checkpoint, run, partial(earlier_binary_chains, self, self.fitter, seed, sampler))
 
-    def findings(self, chains: Draws, source: Draws, seed: int) -> Findings:
-        labels, modes = binary_sky(source)
-        doubt = unresolved(modes)
-        return Findings(
-            draws={"sky_mode": labels} if doubt else {},
-            summary={"sky_modes": modes},
-            estimates=weight_estimates(labels),
-            warnings=[f"The sky position is unresolved: {doubt}"] * bool(doubt) + resuming_caveats(chains),
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Roaming(Catalogue):
+    """A binary that passes between its modes. Its window is the whole band."""
+
+    fitter: BinaryFitter
+    modes: Modes
+    priors: dict[str, Any]
+
+    def mapped(self, scene: Scene, whitener: np.ndarray) -> "Roaming":
+        _log.info("mapping the binary's posterior over the sky")
+        (member,) = self.members
+        rows = np.asarray(member.window.span).conj().T @ scene.point.streams[member.bins] + member.rows
+        landscape = Landscape.of(member.window.signal, self.fitter.priors, rows, whitener)
+        proposal = fit_proposal(np.random.default_rng(0), landscape, self.modes)
+        return replace(self, entries=(Entry(member, self.priors, proposal, component_values(landscape, proposal)),))
+
+    def exact_streams(self, mover: BinariesMover, state: Draws) -> np.ndarray:
+        moved = self.members[0]._replace(
+            offsets=state["offsets"][0, 0], amplitudes=(state["real"] + 1j * state["imag"])[0, 0]
         )
+        return self.scene.streams(summed_links(self.source, [moved]))
 
+    def findings(self, draws: Draws, retime: Retime) -> Findings:
+        draws = retime(self.source, {name: values[..., 0] for name, values in draws.items()})
+        return _with_sky(self.known + Findings(source={name: draws[name] for name in Binary._fields}))
 
-def prepare_binary(
-    measurement: Measurement, band: tuple[float, float], *, orbits: Orbits | None = None, model: Model = Model()
-) -> Problem:
-    """The posterior of the delays, the noise and the loudest binary in a band, which a search finds inside the priors.
-
-    If the band holds no source, the posterior has none, and the fit warns. If the sky has several modes, `sample` passes
-    between them. The problem's `posterior` is centred on the heaviest, where a gradient sampler of your own will stay.
-
-    Args:
-        measurement: The record.
-        band: The lowest and highest frequency, Hz.
-        orbits: For the source's response. By default the record's own, or else `analytic_orbits`, with a warning.
-        model: What to assume.
-    """
-    check_priors(model, NONLINEAR)
-    duration, priors = len(measurement.links) * measurement.dt, BinaryPriors.of(model.priors)
-    extents = priors.extents
-    fdots = chirp_range(band[1], duration, extents.get("fdot"))
-    if "f0" in extents and not (extents["f0"].low < band[1] and extents["f0"].high > band[0]):
-        raise InputError(
-            f"the prior on f0 lies from {extents['f0'].low:.7g} to {extents['f0'].high:.7g} Hz, but must reach into the "
-            f"band, {band[0]:g}–{band[1]:g} Hz; move either"
+    def in_position(self, posterior: Posterior, mover: BinariesMover) -> tuple[Posterior, ExactResidual]:
+        """It is centred on the heaviest mode, and whitened by the Gaussian there."""
+        (member,), point, data = self.members, self.scene.point, posterior.residual
+        signal, span, best = member.window.signal, mover.lanes.window.span, member.rows
+        if span is not None:
+            signal, best = replace(signal, kernel=span[0, 0] @ signal.kernel), np.asarray(span)[0, 0] @ best
+        rows = np.asarray(data.rows) + np.pad(best, ((0, len(data.blocks) - len(best)), (0, 0)))  # type: ignore[attr-defined]
+        rows, amplitudes = jax.device_put((rows, member.amplitudes))
+        root = self.modes.some(slice(1)).gaussians(partial(locate_places, signal.coordinates))[1][0]
+        lower = np.asarray(np.linalg.qr(root.T, mode="r")).T
+        data = replace(data, rows=rows, signal=signal, amplitudes=amplitudes)  # type: ignore[type-var]
+        exact = exact_residual(
+            point, SourceSignal(self.source, signal.coordinates, point.band.links.frequencies), amplitudes
         )
-    given, (orbits, caveats) = orbits, source_orbits(measurement, orbits)
-    estimate = checked_delays(measurement, Layout(narrow=band), model.whole_band, given, model, for_source=True)
-    fitter = BinaryFitter(estimate.point, measurement, orbits, fdots, priors, model.amplitude_prior)
+        return with_source(posterior, data, signal.coordinates, lower * np.sign(np.diag(lower)), self.priors), exact
 
-    # NumPy's threads would only wait for each other on these small matrices, and stall XLA's.
-    with threadpool_limits(1, "blas"):
-        detection = fitter.detect()
-        if detection.modes is None:
-            problem = delay_problem(measurement, estimate, model)
-            return finished(replace(problem, detection=detection, caveats=caveats), model)
+
+class LoudestBinary(Finder):
+    """The block of `prepare_binary`."""
+
+    name, parameters = "binary", NONLINEAR
+
+    def check(self, measurement: Measurement, band: tuple[float, float], model: Model) -> None:
+        extents = BinaryPriors.of(model.priors).extents
+        chirp_range(band[1], len(measurement.links) * measurement.dt, extents.get("fdot"))
+        if "f0" in extents and not (extents["f0"].low < band[1] and extents["f0"].high > band[0]):
+            raise InputError(
+                f"the prior on f0 lies from {extents['f0'].low:.7g} to {extents['f0'].high:.7g} Hz, but must reach into the "
+                f"band, {band[0]:g}–{band[1]:g} Hz; move either"
+            )
+
+    def find(self, scene: Scene, last: Part | None) -> Part:
+        assert scene.band is not None
+        model, (low, high), priors = scene.model, scene.band, BinaryPriors.of(scene.model.priors)
+        fdots = chirp_range(high, scene.duration, priors.extents.get("fdot"))
+        fitter = BinaryFitter(scene.point, scene.measurement, scene.orbits, fdots, priors, model.amplitude_prior)
+        if (detection := fitter.detect()).modes is None:
+            return Part(scene=scene, known=_detected(detection))
         # The search knew the noise only with the source still in.
-        free, exact, _ = fitter.posterior(detection.modes.places[0], has_bin_noise(model))
+        free, exact = fitter.posterior(detection.modes.places[0], model.has_bin_noise)
         landscape = fitter.landscape(detection.modes.places[0], free.posterior)
         modes = landscape.modes(detection.modes.places)
-        peak, posterior, proposal = free, free.posterior, None
-        if not _is_gaussian(posterior, landscape, modes):
-            _log.info("mapping the binary's posterior over the sky")
-            peak, exact, landscape = fitter.posterior(modes.places[0], has_bin_noise(model), roaming=True)
-            posterior = _whitened(peak.posterior, modes)
-            proposal = fit_proposal(np.random.default_rng(0), landscape, modes)
+        f0, fdot = modes.places[0, :2]
+        room = side_band(f0, scene.duration, abs(fdot))
+        own = {"f0": Uniform(min(low + room, f0 - room), max(high - room, f0 + room))} | priors.near(f0).given
+        caveats = tuple(_doubts(scene, priors, free.posterior, landscape, modes))
+        found: dict[str, Any] = {"scene": scene, "caveats": caveats, "fitter": fitter, "modes": modes}
+        if _is_gaussian(free.posterior, landscape, modes):
+            known = _detected(detection._replace(snr=free.snr))
+            return Sharp(posterior=replace(free.posterior, priors=own), exact=exact, known=known, **found)
+        landscape, (signal, span) = (
+            fitter.landscape(modes.places[0], free.posterior),
+            fitter.signal(modes.places[0], DEPARTURE),
+        )
+        amplitudes = landscape(modes.places[:1]).amplitudes[0]
+        streams = span @ np.asarray(reference_rows(signal, amplitudes))
+        member = Member(Window(signal, span, np.array(0)), np.zeros(4), modes.places[0], amplitudes, streams)
+        known = _detected(detection._replace(snr=modes.snr))
+        source: Any = exact.signal and exact.signal.source
+        return Roaming(name=self.name, span=span, members=(member,), source=source, priors=own, known=known, **found)
 
-    f0, fdot = modes.places[0, :2]
-    room, doubts = side_band(f0, duration, abs(fdot)), []
-    if not band[0] + room < f0 < band[1] - room:
-        doubts.append(
+
+def _detected(detection: Detection) -> Findings:
+    snr, threshold, searched, modes = detection
+    rest = f" Only the loudest {searched:.0%} of the band was searched: split it." if searched < 1 else ""
+    return Findings(
+        summary={"search": {"snr": float(snr), "threshold": threshold, "searched_share": float(searched)}},
+        found=modes is not None,
+        warnings=[no_source("binary", snr, threshold) + rest] if modes is None else [],
+    )
+
+
+def _with_sky(findings: Findings) -> Findings:
+    labels, modes = binary_sky(findings.source)
+    doubt = unresolved(modes)
+    return findings + Findings(
+        draws={"sky_mode": labels} if doubt else {},
+        summary={"sky_modes": modes},
+        estimates=weight_estimates(labels),
+        warnings=[f"The sky position is unresolved: {doubt}"] * bool(doubt),
+    )
+
+
+def _doubts(scene: Scene, priors: BinaryPriors, free: Posterior, landscape: Landscape, modes: Modes) -> Iterator[str]:
+    assert scene.band is not None
+    (f0, fdot), (low, high) = modes.places[0, :2], scene.band
+    if not low + (room := side_band(f0, scene.duration, abs(fdot))) < f0 < high - room:
+        yield (
             f"The source, at {f0:.7g} Hz, lies within {room:.2g} Hz of the band's edge, so part of it is left out and "
             "the search may have settled on a side lobe. Move the band."
         )
-    if abs(fdot) > default_max_fdot(band[1], duration) and "fdot" not in extents:
-        doubts.append(
-            f"The source's fdot, {fdot:.3g} Hz/s, lies outside the range that was searched. Widen that range."
+    if abs(fdot) > default_max_fdot(high, scene.duration) and "fdot" not in priors.extents:
+        yield f"The source's fdot, {fdot:.3g} Hz/s, lies outside the range that was searched. Widen that range."
+    if priors.extents and (gain := _gain_outside(free, landscape, modes)) > _CONFLICT:
+        yield (
+            f"The data conflict with the prior on {' or '.join(priors.extents)}: without it the binary fits {gain:.0f} nats "
+            "better. The draws keep to the prior."
         )
-    if extents and (gain := _gain_outside(free.posterior, landscape, modes)) > _CONFLICT:
-        doubts.append(
-            f"The data conflict with the prior on {' or '.join(extents)}: without it the binary fits {gain:.0f} nats better. "
-            "The draws keep to the prior."
-        )
-    in_band = {"f0": Uniform(min(band[0] + room, f0 - room), max(band[1] - room, f0 + room))}
-    posterior = replace(posterior, priors=in_band | delay_priors(model) | priors.near(f0).given)
-    detection = detection._replace(snr=peak.snr, modes=modes)
-    found = posterior, estimate, measurement, exact, detection, caveats + told(doubts)
-    return finished(BinaryProblem(*found, fitter=fitter, proposal=proposal), model)
 
 
 def _is_gaussian(posterior: Posterior, landscape: Landscape, modes: Modes) -> bool:
@@ -146,14 +197,6 @@ def _is_gaussian(posterior: Posterior, landscape: Landscape, modes: Modes) -> bo
     others = modes.places[modes.log_weights > modes.log_weights[0] - _NEGLIGIBLE]
     distances = np.linalg.solve(root, ((locate_places(posterior.coordinates, others) - mode) / units).T)  # type: ignore[arg-type]
     return bool(np.isfinite(excess).all() and excess.std() < _DEFORMED and np.linalg.norm(distances, axis=0).max() < 3)
-
-
-def _whitened(posterior: Posterior, modes: Modes) -> Posterior:
-    """A posterior that is centred on the heaviest mode, whitened by the Gaussian there."""
-    root = modes.some(slice(1)).gaussians(lambda places: locate_places(posterior.coordinates, places))[1][0]  # type: ignore[arg-type]
-    lower = np.asarray(np.linalg.qr(root.T, mode="r")).T
-    scale = scipy.linalg.block_diag(np.asarray(posterior.scale)[:-4, :-4], lower * np.sign(np.diag(lower)))
-    return replace(posterior, scale=jax.device_put(scale))
 
 
 def _gain_outside(free: Posterior, landscape: Landscape, modes: Modes) -> float:

@@ -12,13 +12,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from pci_jax.blocks.binaries.chart import Chart
 from pci_jax.blocks.binaries.conditional import BinaryConditional
 from pci_jax.blocks.binaries.nodes import NodeSignal
 from pci_jax.blocks.binaries.phasing import Extents, Phasing, Places, inside
 from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.linalg.least_squares import descend
+from pci_jax.posterior.movers import Projected
 from pci_jax.sources.angles import nearest
 from pci_jax.sources.galactic import NONLINEAR
 from pci_jax.sources.priors import BinaryPriors
@@ -69,6 +71,9 @@ class Values(NamedTuple):
     gain: np.ndarray
     residual: np.ndarray
     """The whitened rows less the best signal there, as real numbers."""
+    offsets: np.ndarray
+    amplitudes: np.ndarray
+    """The best ones."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,10 +84,12 @@ class Landscape:
     extents: Extents
 
     @classmethod
-    def of(cls, signal: NodeSignal, priors: BinaryPriors, rows: np.ndarray, whitener: ArrayLike) -> "Landscape":
+    def of(cls, signal: NodeSignal, priors: BinaryPriors, rows: np.ndarray, whitener: np.ndarray) -> "Landscape":
         """The `rows` are the data along the signal's span."""
         given, extents = priors.near(float(signal.coordinates.f0))
-        return cls(BinaryConditional(signal, *jax.device_put((given, rows, whitener))), extents)
+        return cls(
+            BinaryConditional(signal, *jax.device_put((given, Projected(rows @ whitener.T, whitener[None])))), extents
+        )
 
     @cached_property
     def phasing(self) -> Phasing:
@@ -109,26 +116,25 @@ class Landscape:
         gains = self(starts).gain
         snr = float(np.sqrt(2 * max(gains.max(), 1)))
         chart = Chart.of(self.phasing, self.extents, starts[gains.argmax()], snr, direction(*starts.T[2:]))
-        points, damping, active = chart.points(starts), np.full(len(starts), 1e-3), np.arange(len(starts))
-        height, pull, curvature = self._quadratic(chart, points)
-        for step in range(_MOST_STEPS):
-            brakes = damping[active, None] * np.einsum("pii->pi", curvature[active])
-            brakes[:, :2] += 1e20 * (step < _HELD_STEPS)
-            moves = np.linalg.solve(curvature[active] + brakes[..., None] * np.eye(4), pull[active, :, None])[..., 0]
-            going = (np.sum(moves * pull[active], 1) > 2 * _SETTLED) | (step < _HELD_STEPS)
-            if not len(active := active[going]):
-                break
-            own = replace(chart, frame=chart.frame[active])
-            trials = own.points(inside(own.places(points[active] + moves[going]), self.extents))
-            found = self._quadratic(own, trials)
-            better = found[0] > height[active]
-            for held, new in zip((points, height, pull, curvature), (trials, *found), strict=True):
-                held[active[better]] = new[better]
-            damping[active] *= np.where(better, 0.1, 10) if step >= _HELD_STEPS else 1
 
+        def allowed(points: np.ndarray, index: np.ndarray) -> np.ndarray:
+            own = replace(chart, frame=chart.frame[index])
+            return np.asarray(own.points(inside(own.places(points), self.extents)))
+
+        points, (depth, _, curvature) = descend(
+            lambda points, index: self._quadratic(replace(chart, frame=chart.frame[index]), points),
+            chart.points(starts),
+            lambda step, damping, diagonal: damping * diagonal + np.array([1e20, 1e20, 0, 0]) * (step < _HELD_STEPS),
+            lambda step, damping, better: damping * (np.where(better, 0.1, 10) if step >= _HELD_STEPS else 1),
+            damping=1e-3,
+            steps=_MOST_STEPS,
+            settled=_SETTLED,
+            least_steps=_HELD_STEPS,
+            allowed=allowed,
+        )
         roots = np.linalg.inv(np.linalg.cholesky(curvature))
         around = _around(chart, points, _DIFFERENCE * roots)
-        weights = height + np.linalg.slogdet(roots)[1]
+        weights = np.linalg.slogdet(roots)[1] - depth
         return Modes(around[:, 0], self(around[:, 0]).gain, weights, around[:, 1:]).some(np.argsort(-weights))
 
     def lookalikes(self, place: np.ndarray) -> Places:
@@ -136,7 +142,7 @@ class Landscape:
         return self.phasing.lookalikes(place, self.extents)
 
     def _quadratic(self, chart: Chart, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The log-density with the amplitudes at their best, its gradient, and a positive curvature."""
+        """Minus the log-density with the amplitudes at their best, its gradient, and a positive curvature."""
         steps = _DIFFERENCE * np.eye(4)[None]
         places = _around(chart, points, steps)
         values, near = self(places), np.concatenate([points[:, None], points[:, None] + steps], 1)
@@ -153,7 +159,7 @@ class Landscape:
             change = nearest(column[:, 1:] - column[:, :1], 0, 2 * np.pi) / _DIFFERENCE
             change /= np.hypot(width, nearest(column[:, :1] - centre, 0, 2 * np.pi))
             curvature += change[:, :, None] * change[:, None]
-        return values.gain[:, 0] + prior[:, 0], pull, curvature * (1 + 1e-12 * np.eye(4))
+        return -values.gain[:, 0] - prior[:, 0], -pull, curvature * (1 + 1e-12 * np.eye(4))
 
     def _distinct(self, modes: Modes) -> Modes:
         """Without those that do not matter, or that lie within 1σ of a heavier one."""
@@ -179,6 +185,7 @@ def _values(target: BinaryConditional, places: Array) -> Values:
         fit, residual = target.fit_and_residual(offsets)
         prior = target.log_prior(offsets)
         parts = jnp.nan_to_num(jnp.concatenate([residual.real, residual.imag]).ravel())
-        return Values(target.log_likelihood(fit, jnp.zeros(2)) + prior, prior, jnp.nan_to_num(fit.gain), parts)  # type: ignore[arg-type]
+        density = target.log_likelihood(fit, jnp.zeros(2)) + prior
+        return Values(density, prior, jnp.nan_to_num(fit.gain), parts, offsets, fit.best)  # type: ignore[arg-type]
 
     return jax.vmap(one)(places)

@@ -1,44 +1,39 @@
-"""Gibbs sampling of a catalogue: each binary in turn on its own bins, then Ψ, then the delays by NUTS.
+"""The binaries' part of the Gibbs step: each in turn, on its own bins, chooses among `Tries` and draws its amplitudes.
 
-The band is cut into pieces, which each update one of their binaries at a time, all under one `vmap`. That axis can be
-spread over devices and machines. The pieces share the residual, the delays and the noise.
+The band is cut into lanes, which each update one of their binaries at a time, all under one `vmap`. The lanes share the
+residual, and can be spread over devices and machines.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Complex, Int
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from pci_jax.blocks.binaries.conditional import BinaryConditional
 from pci_jax.blocks.binaries.entries import Entry
-from pci_jax.blocks.binaries.nodes import NodeSignal
 from pci_jax.blocks.binaries.proposal import Proposal
 from pci_jax.blocks.binaries.schedule import plan_sweep
 from pci_jax.blocks.binaries.window import Window
-from pci_jax.compilation.quick_jit import quick_jit
-from pci_jax.errors import InputError
-from pci_jax.posterior.compressed import CompressedResidual
-from pci_jax.posterior.posterior import Posterior
-from pci_jax.samplers.binary_kernel import BinaryState, binary_step
-from pci_jax.samplers.chains import STRETCH, Checkpoint, Draws, Sampler
-from pci_jax.samplers.nuts_gibbs import nuts_within_gibbs
-from pci_jax.samplers.progress import SAME_DATA, OtherSource, Progress
-from pci_jax.samplers.psi_kernel import GibbsState
-from pci_jax.samplers.sharding import automatic, place
-from pci_jax.samplers.stretches import gather, run_stretches
-from pci_jax.sources.galactic import locate_places
+from pci_jax.linalg.pytree import pytree, static
+from pci_jax.linalg.small import matvec
+from pci_jax.noise.model import State
+from pci_jax.posterior.exact import narrow_signal
+from pci_jax.posterior.movers import Mover, Projected, RowNoise, spanned
+from pci_jax.posterior.residual import SourceSignal
+from pci_jax.sources.amplitudes import draw_amplitudes, draw_log_variances, fit_amplitudes, typical_log_variances
+from pci_jax.sources.galactic import BinaryCoordinates, GalacticBinary
+from pci_jax.streams.linearised import Linearised
 
-_WINDOWS_PER_PIECE = 4
-"""At least. With fewer, neighbouring pieces would often wait for each other."""
-_ROUNDING = np.array([1e-13, 1e-13, 1e-20, 1e-5, 1e-5])
-"""By how much a checkpoint's reference frequency and best fit may differ from this run's."""
+_WINDOWS_PER_LANE = 4
+"""At least. With fewer, neighbouring lanes would often wait for each other."""
+_ROUNDING = np.array([1e-13, 1e-20, 1e-5, 1e-5, 1e-5])
+"""By how much the reference's f0, fdot and direction may differ from a checkpoint's."""
 
 
 class Slot(NamedTuple):
@@ -47,197 +42,177 @@ class Slot(NamedTuple):
     window: Window
     priors: dict[str, Any]
     proposal: Proposal
+    best: Complex[Array, "rows 3"]
+    """Its best fit along the window's span, which the data already lack."""
+    starts: State
+    """The state of that fit, then one for each component of the proposal."""
+    used: Bool[Array, ""]
 
 
-class CatalogueState(NamedTuple):
-    """Of one chain."""
+@pytree
+class BinariesMover(Mover):
+    """Its state has the axes (lane, slot) in front of each binary's offsets, amplitudes and their prior's variances."""
 
-    key: Array
-    instrument: GibbsState
-    binaries: BinaryState
-    """With the axes (pieces, slots) in front."""
-    moved: Complex[Array, "rows 3"]
-    """The binaries' streams less those of their best fit, which the posterior's rows already lack."""
+    lanes: Slot
+    schedule: Int[Array, "steps lanes"]
+    order: Int[Array, " binaries"]
+    """Where each binary of the catalogue is among all slots."""
+    length: int = static()
+    """The number of rows that the windows may lie in."""
 
+    @classmethod
+    def of(cls, entries: Sequence[Entry], windows: Sequence[Window], length: int, bins: int) -> "BinariesMover":
+        """The entries' `windows` count in the residual's first `length` rows. The band has so many `bins`."""
+        width = len(entries[0].window.span)
+        lanes = 2 ** int(math.log2(max(bins / (_WINDOWS_PER_LANE * width), 1))) if len(entries) > 1 else 1
+        firsts, couplings = np.array([(entry.window.first, entry.coupling) for entry in entries]).T
+        table, schedule = plan_sweep(firsts, couplings, width, lanes)
+        slots = [
+            Slot(window, entry.priors, entry.proposal, entry.member.rows, _starts(entry), np.True_)  # type: ignore[arg-type]
+            for entry, window in zip(entries, windows, strict=True)
+        ]
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves)[table], *slots)._replace(used=table >= 0)
+        order = np.argsort(np.where(table < 0, len(entries), table).ravel())[: len(entries)]
+        return cls(jax.device_put(stacked), jnp.asarray(schedule), jnp.asarray(order), int(length))
 
-def run_catalogue(
-    posterior: Posterior, entries: Sequence[Entry], seed: int, sampler: Sampler, checkpoint: Checkpoint | None = None
-) -> Draws:
-    """As `run_chains`, for a posterior that has the entries' best fits subtracted.
+    @property
+    def frame(self) -> np.ndarray:
+        origin = jax.device_get(self.lanes.window.signal.coordinates)
+        places = np.dstack([origin.f0, origin.fdot, origin.reference_axes[..., 0, :]])
+        return np.stack(np.broadcast_arrays(places, _ROUNDING))
 
-    The draws gain binaries/offsets and binaries/amplitudes, with the axes (chain, draw, entry, ...).
-    """
-    mesh = None if sampler.mesh is None else automatic(sampler.mesh)
-    firsts, width = np.array([entry.window.first for entry in entries]), len(entries[0].window.span)
-    devices = 1 if mesh is None else mesh.shape.get("bins", 1)
-    slopes = np.asarray(posterior.residual.slopes)[np.asarray(posterior.residual.blocks) == 0]  # type: ignore[attr-defined]
-    pieces = 2 ** int(math.log2(max(len(slopes) / (_WINDOWS_PER_PIECE * width), 1)))
-    table, schedule = plan_sweep(firsts, np.array([e.coupling for e in entries]), width, math.lcm(pieces, devices))
+    def initial(self) -> State:
+        return {name: value[:, :, 0] for name, value in self.lanes.starts.items()}
 
-    def stacked(parts: Sequence[Any]) -> Any:
-        return jax.tree.map(lambda *leaves: np.stack(leaves)[table], *parts)
+    def starts(self, rng: np.random.Generator, chains: int) -> dict[str, np.ndarray]:
+        starts = jax.device_get(self.lanes.starts)
+        lanes, slots, count = starts["offsets"].shape[:3]
+        index = *np.ogrid[:lanes, :slots], rng.integers(1, count, (chains, lanes, slots))
+        return {name: value[index] for name, value in starts.items()}
 
-    slots = _spread(stacked([Slot(entry.window, entry.priors, entry.proposal) for entry in entries]), mesh, "bins")
-    rng, keys = np.random.default_rng(seed), jax.random.key_data(jax.random.split(jax.random.key(seed), sampler.chains))
-    chains = [
-        _start(posterior, stacked([_binary_start(entry, rng) for entry in entries]), key, rng)
-        for key in np.asarray(keys)
-    ]
-    states = jax.tree.map(lambda *leaves: np.stack(leaves), *chains)
-    order = np.argsort(np.where(table < 0, len(entries), table).ravel())[: len(entries)]
-    shared = _spread((posterior, np.linalg.qr(slopes.reshape(len(slopes), -1))[0], schedule), mesh)
+    def rows(self, state: State) -> Array:
+        def departure(slot: Slot, own: State) -> tuple[Array, Array]:
+            signal = matvec(slot.window.signal.templates(own["offsets"]), _amplitudes(own)[None])
+            change = spanned(slot.window.span, signal - slot.best)
+            return slot.window.first + jnp.arange(len(change)), change
 
-    def advance(states: CatalogueState) -> tuple[CatalogueState, Draws]:
-        if mesh is not None and not isinstance(states.key, jax.Array):
-            binaries = _spread(states.binaries, mesh, "chains", "bins")
-            states = _spread(states, mesh, "chains")._replace(binaries=binaries)
-        states, draws = quick_jit(advance_catalogue)(*shared, slots, states)
-        return states, gather(draws)
+        return self._summed(departure, state, (self.length, 3))
 
-    frame = {
-        "frame/mode": np.asarray(posterior.mode + posterior.delays.ravel()),
-        "frame/scale": np.asarray(posterior.scale),
-        "frame/binaries": np.array([[float(e.window.signal.coordinates.f0), *e.member.parameters] for e in entries]),
-    }
-    saved = None if checkpoint is None else checkpoint.load()
-    progress = Progress(states, ()) if saved is None else _resumed(saved, states, frame, entries, order)
-    save = None if checkpoint is None else lambda progress: checkpoint.save(frame | _stored(progress))
-    draws = run_stretches(advance, progress, save, sampler.warmup, sampler.draws, sampler.progress)
-    return {
-        name: value.reshape(*value.shape[:2], table.size, -1)[:, :, order] if name.startswith("binaries/") else value
-        for name, value in draws.items()
-    }
+    def step(self, key: Array, state: State, residual: Array, noise: RowNoise) -> tuple[State, Array]:
+        def update(key: Array, chosen: Array, slots: Slot, states: State, residual: Array) -> tuple[Any, ...]:
+            slot, old = jax.tree.map(lambda leaf: leaf[chosen], (slots, states))
+            new, bins, change = self._binary_step(key, slot, old, residual, noise)
+            states = {
+                name: value.at[chosen].set(jnp.where(chosen < 0, old[name], new[name]))
+                for name, value in states.items()
+            }
+            return states, bins, jnp.where(chosen < 0, 0, change)
 
-
-def advance_catalogue(
-    posterior: Posterior,
-    basis: Complex[Array, "bins vectors"],
-    schedule: Int[Array, "steps pieces"],
-    slots: Slot,
-    states: CatalogueState,
-) -> tuple[CatalogueState, dict[str, Array]]:
-    """`STRETCH` sweeps of every chain. `basis` spans all that the delays can change in the band's bins."""
-    sweep = partial(_sweep, posterior, basis, schedule, slots)
-    with jax.numpy_rank_promotion("allow"):
-        return jax.vmap(lambda state: jax.lax.scan(lambda last, _: sweep(last), state, length=STRETCH))(states)
-
-
-def _sweep(
-    posterior: Posterior, basis: Array, schedule: Array, slots: Slot, state: CatalogueState
-) -> tuple[CatalogueState, Any]:
-    key, binaries_key, instrument_key = jax.random.split(jax.random.wrap_key_data(state.key), 3)
-    rows = posterior.residual(*posterior.offsets(state.instrument.position)).rows
-    whitener = posterior.noise.whiten(state.instrument.latent, posterior.residual.blocks)[0][0]
-
-    def step(number: Array, carry: tuple[BinaryState, Array]) -> tuple[BinaryState, Array]:
-        keys = jax.random.split(jax.random.fold_in(binaries_key, number), schedule.shape[1])
-        update = jax.vmap(_update, (0, 0, 0, 0, None, None))
-        binaries, bins, changes = update(keys, schedule[number], slots, *carry, whitener)
-        return binaries, carry[1].at[bins].add(-changes)
-
-    steps = jnp.sum(schedule.max(1) >= 0)
-    binaries, left = jax.lax.fori_loop(0, steps, step, (state.binaries, rows - state.moved))
-    data = _folded(posterior.residual, rows - left, basis)  # type: ignore[arg-type]
-    instrument, info = nuts_within_gibbs(replace(posterior, residual=data)).step(instrument_key, state.instrument)
-    draws = {
-        "position": instrument.position,
-        "binaries/offsets": binaries.offsets,
-        "binaries/amplitudes": binaries.amplitudes,
-        "diverging": info.is_divergent,
-        "n_steps": info.num_integration_steps,
-        "acceptance_rate": info.acceptance_rate,
-    }
-    return CatalogueState(jax.random.key_data(key), instrument, binaries, rows - left), draws | instrument.latent
-
-
-def _folded(data: CompressedResidual, moved: Array, basis: Array) -> CompressedResidual:
-    """The data less the binaries' moves, with the band's bins reduced to the few rows that the delays can change."""
-    count = len(basis)
-    rows = (data.rows - moved)[:count]
-    along, slopes = basis.conj().T @ rows, jnp.tensordot(basis.conj().T, data.slopes[:count], 1)
-    return CompressedResidual(
-        jnp.concatenate([along, data.rows[count:]]),
-        jnp.concatenate([slopes, data.slopes[count:]]),
-        data.blocks[count - len(along) :],
-        data.remainder.at[0].add(rows.T @ rows.conj() - along.T @ along.conj()),
-    )
-
-
-def _update(
-    key: Array, chosen: Array, slots: Slot, states: BinaryState, residual: Array, whitener: Array
-) -> tuple[BinaryState, Array, Array]:
-    """One piece's states after a step of one binary, that binary's bins, and the change of its streams there."""
-    (window, priors, proposal), old = jax.tree.map(lambda leaf: leaf[chosen], (slots, states))
-    bins = window.first + jnp.arange(len(window.span))
-    rows = window.span.conj().T @ residual[bins] + old.rows
-    new = binary_step(key, old, BinaryConditional(window.signal, priors, rows, whitener), proposal)
-    new = jax.tree.map(partial(jnp.where, chosen >= 0), new, old)
-    states = jax.tree.map(lambda leaf, own: leaf.at[chosen].set(own), states, new)
-    return states, bins, window.span @ (new.rows - old.rows)
-
-
-_initial_state = jax.jit(Posterior.initial_state)
-
-
-def _start(posterior: Posterior, binaries: BinaryState, key: Array, rng: np.random.Generator) -> CatalogueState:
-    instrument = GibbsState(jnp.asarray(1.5 * rng.normal(size=len(posterior.mode))), _initial_state(posterior))
-    return CatalogueState(key, instrument, binaries, jnp.zeros((len(posterior.residual.blocks), 3), complex))
-
-
-def _binary_start(entry: Entry, rng: np.random.Generator) -> BinaryState:
-    """At any of its modes, so that the chains disagree if they cannot cross. Its first step replaces the best fit's rows."""
-    rows = np.asarray(entry.window.span).conj().T @ entry.member.streams
-    place = jax.device_get(entry.proposal.chart).places(rng.choice(np.asarray(entry.proposal.means)))
-    offsets = locate_places(entry.window.signal.coordinates, place)
-    return BinaryState(*jax.device_put((offsets, np.zeros(2), entry.member.amplitudes, rows)))
-
-
-def _spread(tree: Any, mesh: Mesh | None, *axes: str) -> Any:
-    """The tree on the devices, with its leading axes along those of the mesh's that have these names."""
-    if mesh is None:
-        return jax.device_put(tree)
-    spec = PartitionSpec(*(axis if axis in mesh.shape else None for axis in axes))
-    return jax.tree.map(lambda leaf: place(leaf, mesh, spec), tree)
-
-
-def _stored(progress: Progress) -> Draws:
-    return _named(progress.chains) | {f"draws/{name}": value for name, value in progress.draws.items()}
-
-
-def _named(states: CatalogueState) -> Draws:
-    return {f"state/{jax.tree_util.keystr(path)}": leaf for path, leaf in jax.tree.flatten_with_path(states)[0]}
-
-
-def _resumed(
-    saved: Draws, fresh: CatalogueState, frame: Draws, entries: Sequence[Entry], order: np.ndarray
-) -> Progress:
-    """The states count from the search's best fits, so those must be the same but for rounding."""
-    shift = np.inf
-    if np.shape(saved.get("frame/mode", ())) == frame["frame/mode"].shape:
-        shift = np.abs(np.linalg.solve(frame["frame/scale"], saved["frame/mode"] - frame["frame/mode"])).max()
-    refusal = (OtherSource if shift < SAME_DATA else InputError)(
-        "the checkpoint comes from other data, or from a machine or a version of pci-jax whose search ends elsewhere; "
-        "resume it there, or start afresh with --overwrite"
-    )
-    complete = all(name in saved and saved[name].shape == like.shape for name, like in (_named(fresh) | frame).items())
-    if not (
-        complete and shift < 0.25 and np.all(np.abs(saved["frame/binaries"] - frame["frame/binaries"]) < _ROUNDING)
-    ):
-        raise refusal
-    states = jax.tree.unflatten(jax.tree.structure(fresh), [saved[name] for name in _named(fresh)])
-    # Offsets on other axes of the sky would not give the stored signals.
-    for entry, slot in zip(entries, order, strict=True):
-        state = BinaryState(*(part[0].reshape(-1, *part.shape[3:])[slot] for part in states.binaries))
-        if (
-            not np.linalg.norm(
-                np.asarray(_templates(entry.window.signal, state.offsets)) @ state.amplitudes - state.rows
+        def turn(number: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+            keys = jax.random.split(jax.random.fold_in(key, number), self.schedule.shape[1])
+            states, bins, changes = jax.vmap(update, (0, 0, 0, 0, None))(
+                keys, self.schedule[number], self.lanes, *carry
             )
-            < 0.1
-        ):
-            raise refusal
-    return Progress(
-        states, ({name.removeprefix("draws/"): x for name, x in saved.items() if name.startswith("draws/")},)
-    )
+            return states, carry[1].at[bins].add(-changes)
+
+        if self.lanes.used.size == 1:
+            return turn(jnp.zeros((), int), (state, residual))
+        moved: tuple[State, Array] = jax.lax.fori_loop(0, jnp.sum(self.schedule.max(1) >= 0), turn, (state, residual))
+        return moved
+
+    def parameters(self, state: State) -> dict[str, Array]:
+        def physical(coordinates: BinaryCoordinates, own: State) -> dict[str, Array]:
+            amplitudes = _amplitudes(own) * coordinates.amplitude_units(own["offsets"])
+            return coordinates.parameters(own["offsets"]) | coordinates.amplitude_parameters(amplitudes)
+
+        both = self.lanes.window.signal.coordinates, state
+        return jax.vmap(physical)(*jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[self.order], both))
+
+    def _templates(self, slot: Slot, offsets: Array, amplitudes: Array) -> Complex[Array, "rows 3 2"]:
+        return slot.window.signal.templates(offsets)
+
+    def _binary_step(self, key: Array, slot: Slot, state: State, residual: Array, noise: RowNoise) -> tuple[Any, ...]:
+        """The next state, the binary's rows of the residual, and what the step takes from those."""
+        keys, window, amplitudes = jax.random.split(key, 3), slot.window, _amplitudes(state)
+        tries, offsets = slot.proposal.tries(keys[0], state["offsets"], window.signal.coordinates)
+        templates = jax.vmap(self._templates, (None, 0, None))(slot, offsets, amplitudes)
+        old = matvec(templates[0], amplitudes[None])
+        bins = window.first + jnp.arange(len(old if window.span is None else window.span))
+        target = BinaryConditional(window.signal, slot.priors, Projected.of(residual, bins, window.span, old, noise))
+        fits = jax.vmap(lambda each: fit_amplitudes(target.data.data, target.data.whitened(each), 0.0))(templates)
+        typical = jax.vmap(typical_log_variances)(fits)
+        latent = state["log_variances"] - typical[0]
+        heights = jax.vmap(target.log_likelihood, (0, None))(fits, latent) + jax.vmap(target.log_prior)(offsets)
+        chosen = tries.choose(heights + slot.proposal.chart.log_jacobian(tries.points))
+        fit, variances = jax.tree.map(lambda each: each[chosen], fits), typical[chosen] + latent
+        if isotropic := window.signal.coordinates.amplitude_prior == "isotropic":
+            variances = draw_log_variances(keys[1], fit, variances, (0, 1))
+        amplitudes = draw_amplitudes(keys[2], fit, variances if isotropic else None)
+        change = spanned(window.span, matvec(templates[chosen], amplitudes[None]) - old)
+        return binary_state(offsets[chosen], amplitudes, variances), bins, change
+
+    def _summed(
+        self, signal: Callable[[Slot, State], tuple[Array, Array]], state: State, shape: tuple[int, int]
+    ) -> Array:
+        """The sum over the binaries of a signal, which is given as some rows' numbers and their values."""
+
+        def add(number: Any, total: Array) -> Array:
+            slots, states = jax.tree.map(lambda leaf: leaf[:, number], (self.lanes, state))
+            bins, values = jax.vmap(signal)(slots, states)
+            return total.at[bins].add(values * slots.used[:, None, None])
+
+        total = jnp.zeros(shape, complex)
+        return (
+            add(0, total)
+            if self.lanes.used.size == 1
+            else jax.lax.fori_loop(0, self.lanes.used.sum(1).max(), add, total)
+        )
 
 
-_templates = quick_jit(NodeSignal.templates)
+@pytree
+class ExactBinaries(BinariesMover):
+    """With each binary on all bins, through the exact map from links to streams."""
+
+    source: GalacticBinary
+    frequencies: Float[Array, " bins"]
+    project: Callable[[Array], Array]
+
+    on_bins = True
+
+    @classmethod
+    def like(cls, mover: BinariesMover, source: GalacticBinary, point: Linearised) -> "ExactBinaries":
+        """The `source` is on the bins of the band's links."""
+        lanes, slots = np.nonzero(mover.lanes.used)
+        # Each binary now reaches every row, so no two move at once.
+        schedule = np.where(lanes[:, None] == np.arange(len(mover.lanes.used)), slots[:, None], -1)
+        window = replace(mover.lanes.window, span=None, first=0 * mover.lanes.window.first)
+        own = source, point.band.links.frequencies, Partial(narrow_signal, point.band, point.delays)
+        return cls(mover.lanes._replace(window=window), jnp.asarray(schedule), mover.order, mover.length, *own)
+
+    def rows(self, state: State) -> Array:
+        def links(slot: Slot, own: State) -> tuple[Array, Array]:
+            return jnp.arange(len(self.frequencies)), self._signal(slot).links(own["offsets"], _amplitudes(own))
+
+        return self.project(self._summed(links, state, (len(self.frequencies), 6)))
+
+    def _templates(self, slot: Slot, offsets: Array, amplitudes: Array) -> Any:
+        return self._signal(slot).rows(self.project, offsets, amplitudes).templates
+
+    def _signal(self, slot: Slot) -> SourceSignal:
+        return SourceSignal(self.source, slot.window.signal.coordinates, self.frequencies)
+
+
+def binary_state(offsets: Any, amplitudes: Any, log_variances: Any = None) -> dict[str, Any]:
+    """From NumPy or JAX arrays. By default the variances are those that the amplitudes suggest."""
+    xp = amplitudes.__array_namespace__()
+    variances = xp.log(abs(amplitudes) ** 2) if log_variances is None else log_variances
+    return {"offsets": offsets, "real": amplitudes.real, "imag": amplitudes.imag, "log_variances": variances}
+
+
+def _amplitudes(state: State) -> Complex[Array, " 2"]:
+    return jax.lax.complex(state["real"], state["imag"])
+
+
+def _starts(entry: Entry) -> State:
+    best, modes = entry.member, entry.modes
+    return binary_state(np.vstack([best.offsets, modes.offsets]), np.vstack([best.amplitudes, modes.amplitudes]))

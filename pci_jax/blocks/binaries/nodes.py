@@ -20,7 +20,7 @@ from pci_jax.instrument.orbits import LinkGeometry, Orbits, link_geometry
 from pci_jax.linalg.pytree import pytree
 from pci_jax.linalg.small import matmul
 from pci_jax.posterior.compressed import CompressedResidual
-from pci_jax.posterior.compression import compress, every_bin
+from pci_jax.posterior.compression import Reduction, compress, every_bin
 from pci_jax.posterior.residual import SignalRows
 from pci_jax.sources.envelope import link_envelopes, source_turns
 from pci_jax.sources.galactic import AMPLITUDE_UNIT, BinaryCoordinates
@@ -133,7 +133,7 @@ def node_residual(point: Linearised, signal: NodeSignal, span: np.ndarray, per_b
     if per_bin:
         signal = replace(signal, kernel=jax.device_put(span @ np.asarray(signal.kernel)))
     return replace(
-        every_bin(point) if per_bin else compress(point, span),
+        every_bin(point) if per_bin else compress(point, Reduction.of(np.zeros(len(span), bool), [span])),
         signal=signal,
         amplitudes=jax.device_put(np.zeros(2, complex)),
     )
@@ -144,11 +144,12 @@ def around_signal(
 ) -> Linearised:
     """Swap the reference's `exact` streams for their node form, so that only departures from it are approximate."""
     streams = point.streams.copy()
-    streams[: len(span)] += span @ np.asarray(_reference_rows(signal, amplitudes))
+    streams[: len(span)] += span @ np.asarray(reference_rows(signal, amplitudes))
     streams[: len(exact)] -= exact
     return point._replace(streams=streams)
 
 
 @quick_jit
-def _reference_rows(signal: NodeSignal, amplitudes: Array) -> Array:
+def reference_rows(signal: NodeSignal, amplitudes: Array) -> Array:
+    """At the coordinates' origin."""
     return signal.templates(jnp.zeros(4)) @ amplitudes

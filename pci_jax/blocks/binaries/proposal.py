@@ -8,10 +8,12 @@ from jaxtyping import Array, Float
 
 from pci_jax.blocks.binaries.chart import Chart
 from pci_jax.blocks.binaries.modes import Landscape, Modes
+from pci_jax.linalg.fused import materialise
 from pci_jax.linalg.pytree import pytree
-from pci_jax.linalg.small import matvec
 from pci_jax.samplers.mixture import Mixture, Points
 from pci_jax.samplers.tempering import moved, temper
+from pci_jax.samplers.tries import Tries
+from pci_jax.sources.galactic import NONLINEAR, BinaryCoordinates
 from pci_jax.sources.sky import direction, even_sky
 
 _COMPONENTS = 32
@@ -21,48 +23,30 @@ _PARTICLES, _ROUNDS = 2048, 2
 _EFFICIENT = 0.5
 """If the modes' Gaussians give this share of effective draws, no particles need to move."""
 _DEGREES = 6
+_NEAR, _FAR = 4, 9
+"""Tries around the present place, and from the mixture."""
 
 
 @pytree
 class Proposal:
-    """A normalised mixture of Student's t distributions in the points of a chart."""
+    """A normalised mixture in the points of a chart."""
 
     chart: Chart
-    log_weights: Float[Array, " components"]
-    means: Float[Array, "components 4"]
-    roots: Float[Array, "components 4 4"]
-    """Lower Cholesky factors of the components' shapes."""
-    inverse_roots: Float[Array, "components 4 4"]
+    mixture: Mixture
 
     @classmethod
     def of(cls, chart: Chart, weights: np.ndarray, means: np.ndarray, shapes: np.ndarray) -> "Proposal":
         """The shapes are covariances."""
-        roots = np.linalg.cholesky(shapes * (1 + 1e-12 * np.eye(4)))
-        return cls(*jax.device_put((chart, np.log(weights / weights.sum()), means, roots, np.linalg.inv(roots))))
+        return cls(chart, Mixture.of(weights, means, shapes, _DEGREES))
 
-    @property
-    def shapes(self) -> np.ndarray:
-        """What `of` took."""
-        return np.asarray(self.roots) @ np.asarray(self.roots).mT
-
-    def component(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        """Indices, drawn by weight."""
-        return jax.random.choice(key, len(self.means), shape, p=jnp.exp(self.log_weights))
-
-    def draw(self, key: Array, count: int) -> Float[Array, "count 4"]:
-        """Independent draws."""
-        choice_key, key = jax.random.split(key)
-        chosen = self.component(choice_key, (count,))
-        normal = jax.random.normal(key, (count, 4 + _DEGREES), jnp.float32).astype(float)
-        steps = normal[:, :4] / jnp.sqrt(jnp.mean(normal[:, 4:] ** 2, 1, keepdims=True))
-        return self.means[chosen] + matvec(self.roots[chosen], steps)
-
-    def log_density(self, point: Float[Array, " 4"]) -> Float[Array, ""]:
-        """At one point."""
-        distances = jnp.sum(matvec(self.inverse_roots, point[None] - self.means) ** 2, 1)
-        volumes = jnp.log(jnp.prod(jnp.diagonal(self.roots, axis1=1, axis2=2), 1))
-        parts = self.log_weights - volumes - (_DEGREES / 2 + 2) * jnp.log1p(distances / _DEGREES)
-        return jax.nn.logsumexp(parts) + np.log((1 + 2 / _DEGREES) / (2 * np.pi) ** 2)
+    def tries(self, key: Array, offsets: Float[Array, " 4"], coordinates: BinaryCoordinates) -> tuple[Tries, Array]:
+        """Around a binary, and their offsets. A density per Hz, Hz/s and steradian needs the chart's Jacobian too."""
+        values = coordinates.parameters(offsets)
+        tries = Tries.of(
+            key, self.chart.points(jnp.stack([values[name] for name in NONLINEAR])), self.mixture, _NEAR, _FAR
+        )
+        places = materialise(jax.vmap(self.chart.places)(tries.points))
+        return tries, materialise(coordinates.locate(dict(zip(NONLINEAR, places.T, strict=True))).at[0].set(offsets))
 
 
 def fit_proposal(rng: np.random.Generator, landscape: Landscape, modes: Modes) -> Proposal:

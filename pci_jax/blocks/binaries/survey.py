@@ -35,7 +35,10 @@ _log = logging.getLogger(__name__)
 class Survey:
     """A catalogue in the making."""
 
-    def __init__(self, likelihood: Likelihood, source: GalacticBinary, finder: PeakFinder, threshold: float) -> None:
+    def __init__(
+        self, likelihood: Likelihood, source: GalacticBinary, finder: PeakFinder, threshold: float, bins: range
+    ) -> None:
+        """It searches some `bins` of the narrow band."""
         self.likelihood = likelihood
         """With the members subtracted."""
         self.source, self.windows, self.threshold = source, finder.fit.windows, threshold
@@ -43,8 +46,8 @@ class Survey:
         self.loudest_left, self.finished, self._rng = 0.0, False, np.random.default_rng(0)
         # Until the loud binaries are out, the prior's mean is the estimate of the noise that they raise least.
         self.finder = finder.under(np.asarray(likelihood.noise.scale)[0] / 2)
-        self._price, self._reach, bins = threshold**2 / 2, finder.scanner.grid.reach, self.windows.bins
-        self._centres = np.linspace(0, bins - 1, 2 * -(-bins // (2 * finder.scanner.half)) + 1)[1::2]
+        self._price, self._reach, self.bins = threshold**2 / 2, finder.scanner.grid.reach, bins
+        self._centres = np.linspace(bins[0], bins[-1], 2 * -(-len(bins) // (2 * finder.scanner.half)) + 1)[1::2]
 
     @property
     def streams(self) -> np.ndarray:
@@ -54,7 +57,7 @@ class Survey:
     @property
     def full(self) -> bool:
         """Whether the search has stopped adding binaries, since eight parameters each would leave too little noise."""
-        return len(self.members) >= self.windows.bins // BINS_PER_BINARY
+        return len(self.members) >= len(self.bins) // BINS_PER_BINARY
 
     def run(self) -> None:
         """Find the `members`, in ascending frequency."""

@@ -1,6 +1,7 @@
 """A binary on a window of its own bins, so that its cost does not depend on the band or on the other binaries."""
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import Array, Complex, Int
 
 from pci_jax.blocks.binaries.nodes import DEPARTURE, NodeGrid, NodeSignal, node_count
 from pci_jax.blocks.binaries.phasing import Phasing
+from pci_jax.blocks.binaries.templates import Grid
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.linalg.pytree import pytree
@@ -26,8 +28,8 @@ class Window:
     """A binary near a reference: its streams in the bins from `first` on are `span` times the signal's rows."""
 
     signal: NodeSignal
-    span: Complex[Array | np.ndarray, "bins rows"]
-    """Orthonormal columns."""
+    span: Complex[Any, "bins rows"]
+    """Orthonormal columns. In a mover, None stands for the identity."""
     first: Int[Array | np.ndarray, ""]
 
 
@@ -35,14 +37,14 @@ class Windows:
     """Makes the windows of one narrow band. All have the same shapes."""
 
     def __init__(
-        self, point: Linearised, measurement: Measurement, orbits: Orbits, reach: int, prior: AmplitudePrior
+        self, point: Linearised, measurement: Measurement, orbits: Orbits, grid: Grid, prior: AmplitudePrior
     ) -> None:
-        """`reach` is half the width of a signal, in bins, and `prior` that on its amplitudes."""
-        self._prior = prior
+        """For the binaries that a search's `grid` finds, with that `prior` on their amplitudes."""
+        self._prior, reach = prior, grid.reach
         self.bins, self.duration = point.band.narrow, len(measurement.links) * measurement.dt
         self.width = min(max(8 * reach, 256), self.bins)
         self._first = round(float(point.band.frequencies[0]) * self.duration)
-        count = node_count(self.duration, (self._first + self.bins) / self.duration, DEPARTURE)
+        count = node_count(self.duration, grid.frequency, DEPARTURE)
         self._grid = NodeGrid(
             point, measurement, orbits, count, scipy.fft.next_fast_len(max(6 * self.width, 16 * reach))
         )

@@ -1,50 +1,50 @@
-"""Set up the posterior of a black-hole merger."""
+"""A black-hole merger, as a block."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
+from jaxtyping import Array
 
 from pci_jax.blocks.caveats import told
 from pci_jax.blocks.mergers.detection import MergerSearch, find_merger, separated
 from pci_jax.blocks.mergers.doubts import doubts, nothing_found, refusal
 from pci_jax.blocks.mergers.exploration import PARTICLES, Unsettled, explore
-from pci_jax.blocks.mergers.heterodyne import corrected_residual, heterodyned_residual
+from pci_jax.blocks.mergers.heterodyne import HeterodynedSignal, corrected_signal
+from pci_jax.blocks.mergers.mover import MergerMover, merger_state
 from pci_jax.blocks.mergers.priors import branches, edge_caveats, periodic_priors, softened_priors
-from pci_jax.blocks.mergers.reference import MergerBand
-from pci_jax.blocks.mergers.refinement import Peak
+from pci_jax.blocks.mergers.reference import MergerBand, Reference
+from pci_jax.blocks.mergers.refinement import BestMerger, refined
+from pci_jax.blocks.mergers.target import MergerTarget
+from pci_jax.blocks.parts import Finder, Findings, Part, Retime, Stepped
+from pci_jax.blocks.scene import Scene
 from pci_jax.blocks.sky_modes import sky_modes, weight_estimates
-from pci_jax.errors import InputError
-from pci_jax.fit.orbits import checked_delays, source_orbits
-from pci_jax.fit.problem import Findings, Problem, check_priors, delay_problem, finished, has_bin_noise
 from pci_jax.instrument.measurement import Measurement
-from pci_jax.instrument.orbits import Orbits
-from pci_jax.posterior.exact import exact_residual
+from pci_jax.linalg.pytree import pytree
+from pci_jax.posterior.compression import Reduction
+from pci_jax.posterior.exact import ExactResidual, exact_residual
+from pci_jax.posterior.mode import with_source
 from pci_jax.posterior.model import Model
 from pci_jax.posterior.posterior import Posterior
-from pci_jax.posterior.residual import Residuals, SourceSignal
-from pci_jax.ranging.estimate import DelayEstimate, Refine, Refit
-from pci_jax.ranging.start import orbit_course
-from pci_jax.samplers.chains import Checkpoint, Draws, Sampler
+from pci_jax.posterior.residual import SignalRows, SourceSignal
+from pci_jax.ranging.estimate import DelayEstimate, Refit
+from pci_jax.samplers.chains import Draws
 from pci_jax.samplers.convergence import describe
-from pci_jax.samplers.mixture import Mixture, Points
-from pci_jax.samplers.multiple_try import run_tries
+from pci_jax.samplers.mixture import Points
 from pci_jax.samplers.tempering import Density
 from pci_jax.sources.mergers.coordinates import LATITUDE, LONGITUDE, NAMES, check_quadrupolar
 from pci_jax.sources.mergers.merger import MASSES, SKY, Merger, Waveform
 from pci_jax.sources.mergers.phenomd import imr_phenom_d
 from pci_jax.sources.sky import direction
-from pci_jax.streams.layout import Layout, usable_band
 
-WIDEST_BAND = (1e-4, 0.09)
-"""Hz. The streams' basis turns quickly above it, and test-mass noise hides a merger below it."""
 _HOTTEST, _HOT_SNR = 0.005, 20.0
 """The least inverse temperature, and the least SNR that it must leave for the heterodyning to hold."""
-_LEAST_ACCEPTANCE = 0.01
+_STARTS = 16
+_CROSSINGS = 0.01
+"""The least share of its steps in which a chain must move by a third of the posterior's width."""
 _STUCK = (
     "NOT CONVERGED: a chain has hardly moved, so more draws are unlikely to help. It has found a place that the search "
     "for the modes missed, as happens when the waveform does not match the signal."
@@ -52,134 +52,176 @@ _STUCK = (
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class MergerProblem(Problem):
-    """A `Problem` whose chains pass between the modes on the sky, if the search has found a merger."""
+class Found(Stepped):
+    """A merger at its best fit."""
 
     search: MergerSearch
-    mixture: Mixture | None = None
+    peak: BestMerger
+    listed: bool
+    """Whether it is reported as one of a list of `mergers`, and not as the fit's `source`."""
+    stepping: MergerMover | None = None
+    root: np.ndarray | None = None
+    """Of the covariance of its offsets over all modes."""
 
-    has_exact_chains = False
+    exact_is_affordable = False
 
-    def chains(self, seed: int, sampler: Sampler, checkpoint: Checkpoint | None) -> Draws:
-        if self.mixture is None:
-            return super().chains(seed, sampler, checkpoint)
-        return run_tries(self.posterior, self.mixture, seed, sampler, checkpoint)
+    @cached_property
+    def streams(self) -> np.ndarray:
+        return self.peak.reference.streams
 
-    def findings(self, chains: Draws, source: Draws, seed: int) -> Findings:
-        _, snr, threshold, peak, _ = self.search
-        summary: dict[str, Any] = {"search": {"snr": snr, "threshold": threshold, "searched_share": 1.0}}
-        if peak is None:
-            return Findings(summary=summary, verdict={"source_found": False})
-        heavier = source["chirp_mass"] * (1 + source["mass_ratio"]) ** 0.2 / source["mass_ratio"] ** 0.6
-        masses = {"mass_1": heavier, "mass_2": heavier * source["mass_ratio"]}
-        best = direction(*(peak.reference.values[name] for name in SKY))
-        labels, summary["sky_modes"] = sky_modes(np.asarray(peak.reference.coordinates.frame), best, source)
-        summary["merger"] = {name: describe((source | masses)[name]) for name in (*MASSES, *NAMES[1:])}
-        return Findings(
-            draws=masses | {"sky_mode": labels},
-            units={name: Merger.units[name] for name in masses},
-            summary=summary | {"source": summary["merger"]},
-            estimates=[*summary["merger"].values(), *weight_estimates(labels)],
-            verdict={"source_found": True},
-            warnings=[_STUCK] if chains["acceptance_rate"].mean(1).min() < _LEAST_ACCEPTANCE else [],
+    def mapped(self, scene: Scene, whitener: np.ndarray) -> "Found":
+        band, priors, reference = self.search.band, self.scene.model.priors, self.peak.reference
+        doubted = doubts(
+            self.search, self.peak._replace(reference=reference._replace(quiet=scene.point)), scene.estimate
+        )
+        caveats = told(doubted.caveats)
+        if doubted.hopeless:
+            raise refusal(self.search, self.peak, doubted)
+        nodes = MergerTarget(reference.signal).nodes
+        nodes = replace(nodes, coordinates=replace(nodes.coordinates, branches=branches(priors)))
+        plain = MergerTarget(replace(reference.signal, links=nodes), periodic_priors(_own(priors)))
+        rng, data, versions = np.random.default_rng(0), scene.point.streams[: len(band.frequencies)], []
+
+        def improve(points: Points) -> Density:
+            signal, span = _corrected(band, reference, plain.signal, points)
+            versions.append((replace(plain, signal=signal), span))
+            return versions[-1][0].density(span.conj().T @ data, whitener)
+
+        along = reference.spline.coordinates(data), whitener
+        softened = replace(plain, priors=softened_priors(_own(priors))).density(*along) if plain.priors else None
+        try:
+            # Particles that have collapsed onto a few points show in NumPy's arithmetic first.
+            with np.errstate(over="raise", invalid="raise"):
+                start = plain.density(*along), *_all_sky(rng, self.peak), (LATITUDE, LONGITUDE)
+                mixture, points = explore(rng, *start, improve, softened=softened, persevere=not doubted.beyond)
+                root = np.linalg.cholesky(np.cov(points.T))
+        except (Unsettled, np.linalg.LinAlgError, FloatingPointError) as error:
+            raise refusal(self.search, self.peak, doubted) from error
+        caveats += told(edge_caveats(reference.evaluate(points[-PARTICLES:])[1], priors))
+        (target, span), starts = versions[-1], np.vstack([np.zeros(len(NAMES)), _far_apart(points, root)])
+        mover = MergerMover(target, None, mixture, merger_state(starts, target.evaluated(starts)))
+        return replace(self, caveats=caveats, span=span, stepping=mover, root=root)
+
+    def mover(self, reduction: Reduction) -> MergerMover:
+        assert self.stepping is not None and self.span is not None
+        return jax.device_put(replace(self.stepping, span=reduction.placed(self.span)))  # type: ignore[no-any-return]
+
+    def exact_streams(self, mover: MergerMover, state: Draws) -> np.ndarray:
+        return self.search.band.streams(self.peak.reference.values_at(state["offsets"]))
+
+    def findings(self, draws: Draws, retime: Retime) -> Findings:
+        moves = np.diff(draws["chirp_mass"]) ** 2 > 0.1 * draws["chirp_mass"].var()
+        draws, reference = retime(self.search.band.merger, draws), self.peak.reference
+        heavier = draws["chirp_mass"] * (1 + draws["mass_ratio"]) ** 0.2 / draws["mass_ratio"] ** 0.6
+        masses = {"mass_1": heavier, "mass_2": heavier * draws["mass_ratio"]}
+        best = direction(*(reference.values[name] for name in SKY))
+        labels, modes = sky_modes(np.asarray(reference.coordinates.frame), best, draws)
+        entry = {name: describe((draws | masses)[name]) for name in (*MASSES, *NAMES[1:])}
+        judged = self.known + Findings(
+            estimates=[*entry.values(), *weight_estimates(labels)],
+            warnings=[_STUCK] * bool(moves.mean(1).min() < _CROSSINGS),
+        )
+        if not self.listed:
+            return judged + Findings(
+                source={name: draws[name] for name in NAMES},
+                draws=masses | {"sky_mode": labels},
+                units={name: Merger.units[name] for name in masses},
+                summary={"sky_modes": modes, "merger": entry, "source": entry},
+            )
+        named = {f"merger_{name}": value[..., None] for name, value in (draws | masses | {"sky_mode": labels}).items()}
+        return judged + Findings(
+            draws=named,
+            units={f"merger_{name}": unit for name, unit in Merger.units.items()},
+            dimensions=dict.fromkeys(named, ("merger",)),
+            summary={"mergers": [entry | {"snr": self.search.snr, "sky_modes": modes}]},
         )
 
+    def in_position(self, posterior: Posterior, mover: MergerMover) -> tuple[Posterior, ExactResidual]:
+        assert self.root is not None
+        target, point, frequencies = mover.target, self.scene.point, self.search.band.signal_frequencies
+        signal = target.signal if mover.span is None else _Spanned(target.signal, mover.span)
+        data, coordinates = replace(posterior.residual, signal=signal), target.nodes.coordinates  # type: ignore[type-var]
+        padding = (0, len(point.band.links.frequencies) - len(frequencies))
+        exact = exact_residual(
+            point, SourceSignal(coordinates.merger, coordinates, jax.device_put(frequencies), padding)
+        )
+        return with_source(posterior, data, coordinates, self.root, target.priors), exact
 
-def prepare_merger(
-    measurement: Measurement,
-    band: tuple[float, float] | None = None,
-    *,
-    orbits: Orbits | None = None,
-    model: Model = Model(),
-    waveform: Waveform = imr_phenom_d,
-) -> Problem:
-    """The posterior of the delays, the noise and the loudest merger in the record, which a search finds.
 
-    If the record holds no merger, the posterior has none, and the fit warns. It also warns, or refuses, if the merger
-    seems to lie beyond the prior, the searched masses or the record.
+@pytree
+class _Spanned:
+    signal: HeterodynedSignal
+    span: Array
+
+    on_bins = False
+
+    def rows(self, offsets: Array, amplitudes: Array | None) -> SignalRows:
+        return SignalRows(self.span @ self.signal.rows_of(self.signal.links(offsets)), None)
+
+
+class Mergers(Finder):
+    """A block for `prepare_fit`: the loudest black-hole merger that a search finds, as in `prepare_merger`.
 
     Args:
-        measurement: The record.
-        band: The lowest and highest frequency, Hz. By default all that is usable from 0.1 to 90 mHz.
-        orbits: For the source's response. By default the record's own, or else `analytic_orbits`, with a warning.
-        model: What to assume.
         waveform: As for `Merger`. It must have the parameters of the default, and only its dominant harmonic.
-            `prepare_signal` fits a `Merger` with any other.
+        priors: NumPyro distributions by parameter name, in place of the defaults.
     """
-    check_priors(model, NAMES)
-    if model.exact or has_bin_noise(model) or model.taper is not None:
-        raise InputError(
-            "a merger is sampled on the heterodyned likelihood, which is checked against the exact one and needs one Ψ for "
-            "its band; drop --exact, the taper and any covariance but full or diagonal"
+
+    name, turn, parameters, listed = "merger", 0, NAMES, True
+
+    def __init__(self, waveform: Waveform = imr_phenom_d, *, priors: Mapping[str, Any] | None = None) -> None:
+        self.waveform, self.priors = waveform, dict(priors or {})
+
+    def check(self, measurement: Measurement, band: tuple[float, float], model: Model) -> None:
+        check_quadrupolar(self.waveform)
+
+    def while_ranging(self, scene: Scene, raw: DelayEstimate, refit: Refit) -> tuple[DelayEstimate, Part]:
+        search, cleaned = self._search(scene), scene.estimate
+        if scene.model.glitches:
+            search, cleaned = separated(search, cleaned, raw, refit)
+        return cleaned, self._part(replace(scene, estimate=cleaned), search)
+
+    def find(self, scene: Scene, last: Part | None) -> Part:
+        if not isinstance(last, Found):
+            return self._part(scene, self._search(scene))
+        peak = refined(band := MergerBand(scene.point, last.search.band.merger), last.peak.reference.values)
+        return self._part(
+            scene, last.search._replace(band=band, peak=peak, snr=last.search.snr * peak.snr / last.peak.snr)
         )
-    check_quadrupolar(waveform)
-    duration, (assumed, caveats) = len(measurement.links) * measurement.dt, source_orbits(measurement, orbits)
-    searches = []
 
-    def with_merger(clean: Refine | None) -> Refine:
-        def refine(raw: DelayEstimate, refit: Refit) -> DelayEstimate:
-            cleaned = raw if clean is None else clean(raw, refit)
-            search = find_merger(cleaned, Merger(assumed, raw.record.t0 - raw.record.time_lag, duration, waveform))
-            search, cleaned = (search, cleaned) if clean is None else separated(search, cleaned, raw, refit)
-            searches.append(search)
-            return cleaned
+    def _search(self, scene: Scene) -> MergerSearch:
+        record = scene.estimate.record
+        return find_merger(
+            scene.estimate, Merger(scene.orbits, record.t0 - record.time_lag, scene.duration, self.waveform)
+        )
 
-        return refine
-
-    layout = Layout(narrow=_default_band(measurement, assumed) if band is None else band)
-    estimate = checked_delays(measurement, layout, model.whole_band, orbits, model, with_merger, for_source=True)
-    return _problem(measurement, estimate, searches[0], model, caveats)
+    def _part(self, scene: Scene, search: MergerSearch) -> Part:
+        entry = {"snr": search.snr, "threshold": search.threshold, "searched_share": 1.0}
+        known = Findings(summary={"merger_search" if self.listed else "search": entry}, found=search.peak is not None)
+        if search.peak is not None:
+            return Found(scene=scene, known=known, name=self.name, search=search, peak=search.peak, listed=self.listed)
+        none = Findings(summary={"mergers": []} if self.listed else {})
+        return Part(scene=scene, known=known + none, caveats=tuple(nothing_found(search, scene.estimate)))
 
 
-def _default_band(measurement: Measurement, orbits: Orbits) -> tuple[float, float]:
-    delays, trend = orbit_course(measurement, orbits)
-    top = min(usable_band(measurement, delays[None], trend)[1], WIDEST_BAND[1])
-    return max(min(WIDEST_BAND[0], top / 100), 8 / (len(measurement.links) * measurement.dt)), top
+class OneMerger(Mergers):
+    """The block of `prepare_merger`."""
+
+    listed = False
 
 
-def _problem(
-    measurement: Measurement, estimate: DelayEstimate, search: MergerSearch, model: Model, caveats: tuple[str, ...]
-) -> MergerProblem:
-    point, peak = estimate.point, search.peak
-    quiet = estimate if peak is None else replace(estimate, point=point._replace(streams=peak.reference.quiet.streams))
-    delays = finished(delay_problem(measurement, quiet, model), model)
-    if peak is None:
-        caveats = told(nothing_found(search, estimate))
-        return MergerProblem(delays.posterior, estimate, measurement, delays.exact, caveats=caveats, search=search)
-    doubted = doubts(search, peak, estimate)
-    caveats += told(doubted.caveats)
-    if doubted.hopeless:
-        raise refusal(search, peak, doubted)
-    band, reference = search.band, peak.reference
-    unit = scipy.linalg.block_diag(np.asarray(delays.posterior.scale), np.eye(len(NAMES)))
-    posterior: Posterior = replace(
-        delays.posterior,
-        residual=heterodyned_residual(quiet.point, reference.spline, reference.signal),
-        coordinates=replace(reference.coordinates, branches=branches(model.priors)),
-        mode=jnp.pad(delays.posterior.mode, (0, len(NAMES))),
-        scale=jnp.asarray(unit),
-        priors=periodic_priors(model.priors),
-    )
-    rng, improve = np.random.default_rng(0), partial(_corrected, band, peak)
-    options: dict[str, Any] = {"softened": softened_priors(model.priors), "persevere": not doubted.beyond}
-    try:
-        # Particles that have collapsed onto a few points show in NumPy's arithmetic first.
-        with np.errstate(over="raise", invalid="raise"):
-            posterior, mixture, points = explore(
-                rng, posterior, *_all_sky(rng, peak), (LATITUDE, LONGITUDE), improve, **options
-            )
-    except (Unsettled, np.linalg.LinAlgError, FloatingPointError) as error:
-        raise refusal(search, peak, doubted) from error
-    caveats += told(edge_caveats(reference.evaluate(points[-PARTICLES:])[1], model.priors))
-    frequencies = band.signal_frequencies
-    padding = (0, len(point.band.links.frequencies) - len(frequencies))
-    exact = exact_residual(
-        point, SourceSignal(band.merger, reference.coordinates, jax.device_put(frequencies), padding)
-    )
-    return MergerProblem(posterior, estimate, measurement, exact, caveats=caveats, search=search, mixture=mixture)
+def _own(priors: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: prior for name, prior in priors.items() if name in NAMES}
 
 
-def _all_sky(rng: np.random.Generator, peak: Peak) -> tuple[Density, Points, float]:
+def _far_apart(points: Points, root: np.ndarray) -> Points:
+    white, chosen = np.linalg.solve(root, points.T).T, [0]
+    while len(chosen) < _STARTS:
+        chosen.append(np.min([np.linalg.norm(white - white[k], axis=1) for k in chosen], 0).argmax())
+    return points[chosen]
+
+
+def _all_sky(rng: np.random.Generator, peak: BestMerger) -> tuple[Density, Points, float]:
     """A density of the offsets that is flat on the sky and like the heated peak in all else, draws of it, and that heat."""
     hottest = float(np.clip((_HOT_SNR / peak.snr) ** 2, _HOTTEST, 1))
     widths = np.array(peak.reference.coordinates.widths)
@@ -194,8 +236,9 @@ def _all_sky(rng: np.random.Generator, peak: Peak) -> tuple[Density, Points, flo
     return lambda points: -np.sum(np.linalg.solve(root, points[:, rest].T) ** 2, 0) / 2, points, hottest
 
 
-def _corrected(band: MergerBand, peak: Peak, points: Points) -> Residuals:
-    reference = peak.reference
+def _corrected(
+    band: MergerBand, reference: Reference, signal: HeterodynedSignal, points: Points
+) -> tuple[HeterodynedSignal, np.ndarray]:
     departures, values = reference.evaluate(points)
 
     def exact(draw: int) -> np.ndarray:
@@ -203,4 +246,4 @@ def _corrected(band: MergerBand, peak: Peak, points: Points) -> Residuals:
             : len(band.frequencies)
         ]
 
-    return corrected_residual(reference.quiet, reference.spline, reference.signal, departures, exact)
+    return corrected_signal(reference.spline, signal, departures, exact)

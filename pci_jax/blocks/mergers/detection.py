@@ -8,8 +8,8 @@ import numpy as np
 import scipy.fft
 
 from pci_jax.blocks.mergers.bank import scan
-from pci_jax.blocks.mergers.reference import BeforeRecord, MergerBand, Values
-from pci_jax.blocks.mergers.refinement import Peak, from_template, refined
+from pci_jax.blocks.mergers.reference import BeforeRecord, MergerBand, MergerValues
+from pci_jax.blocks.mergers.refinement import BestMerger, from_template, refined
 from pci_jax.glitches.catalogue import refit_without
 from pci_jax.glitches.removal import find_glitches
 from pci_jax.glitches.survey import can_locate
@@ -42,7 +42,7 @@ class MergerSearch(NamedTuple):
     snr: float
     """Of the merger, or without one of the loudest candidate that is not a glitch."""
     threshold: float
-    peak: Peak | None = None
+    peak: BestMerger | None = None
     caveats: tuple[str, ...] = ()
 
 
@@ -114,7 +114,7 @@ def _loudest_near(estimate: DelayEstimate, time: float) -> float:
     return max((other["snr"] for other in transients if abs(other["time"] - time) < _NEAR), default=0.0)
 
 
-def _without(estimate: DelayEstimate, band: MergerBand, values: Values) -> DelayEstimate:
+def _without(estimate: DelayEstimate, band: MergerBand, values: MergerValues) -> DelayEstimate:
     """The estimate with a merger taken from its streams and from its record."""
     record, links = estimate.record, np.asarray(band.links(values))
     size = len(record.links)

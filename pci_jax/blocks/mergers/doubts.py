@@ -8,14 +8,15 @@ import scipy.ndimage
 import scipy.stats
 from jaxtyping import Complex
 
+from pci_jax.blocks.caveats import no_source
 from pci_jax.blocks.mergers.bank import TOTAL_MASSES
 from pci_jax.blocks.mergers.detection import MergerSearch
-from pci_jax.blocks.mergers.refinement import Peak
+from pci_jax.blocks.mergers.refinement import BestMerger
 from pci_jax.errors import InputError
-from pci_jax.fit.verdict import no_source
 from pci_jax.ranging.estimate import DelayEstimate
 from pci_jax.sources.mergers.coordinates import LEAST_RATIO, MOST_SPIN, TIME
 from pci_jax.sources.mergers.phenomd import SOLAR_TIME
+from pci_jax.streams.holes import present_runs
 
 _MASSES = f"{TOTAL_MASSES[0]:.0e} to {TOTAL_MASSES[1]:.0e} solar masses"
 _SCOPE = (
@@ -36,7 +37,7 @@ _WHOLE = 0.9
 """The share of its SNR² that gaps and the record's ends must leave of a merger. The search for its best fit ignores them."""
 
 
-class Break(NamedTuple):
+class Outage(NamedTuple):
     """A stretch without data, in seconds since the record's first sample."""
 
     start: float
@@ -56,18 +57,18 @@ class Doubts(NamedTuple):
     """What speaks against a best fit."""
 
     caveats: tuple[str, ...]
-    near: Break | None
+    near: Outage | None
     """One that may have misled it."""
     beyond: bool
     """Whether it does not match the signal, and lies at a limit of the masses or the record."""
     hopeless: bool
-    """Whether it does not match a signal that a break cuts in its loudest part."""
+    """Whether it does not match a signal that an outage cuts in its loudest part."""
 
 
-def breaks(counted: np.ndarray, duration: float) -> list[Break]:
+def outages(counted: np.ndarray, duration: float) -> list[Outage]:
     """The gaps, and the times before and after the record."""
-    edges = np.flatnonzero(np.diff(np.pad(counted, 1))) * duration / len(counted)
-    return [Break(*pair) for pair in np.concatenate([[-np.inf], edges, [np.inf]]).reshape(-1, 2)]
+    edges = present_runs(counted).ravel() * duration / len(counted)
+    return [Outage(*pair) for pair in np.concatenate([[-np.inf], edges, [np.inf]]).reshape(-1, 2)]
 
 
 def misfit(signal: Complex[np.ndarray, "bins 3"], rest: Complex[np.ndarray, "bins 3"]) -> float:
@@ -86,14 +87,14 @@ def misfit(signal: Complex[np.ndarray, "bins 3"], rest: Complex[np.ndarray, "bin
 def nothing_found(search: MergerSearch, estimate: DelayEstimate) -> Iterator[str]:
     """The caveats of a search without a merger."""
     yield (
-        f"{no_source(search.snr, search.threshold)} The search covers mergers of {_MASSES}, at a time inside the record "
-        "and outside its gaps."
+        f"{no_source('merger', search.snr, search.threshold)} The search covers mergers of {_MASSES}, at a time inside "
+        "the record and outside its gaps."
     )
     yield from search.caveats
-    yield from _at_breaks(search, estimate)
+    yield from _at_outages(search, estimate)
 
 
-def doubts(search: MergerSearch, peak: Peak, estimate: DelayEstimate) -> Doubts:
+def doubts(search: MergerSearch, peak: BestMerger, estimate: DelayEstimate) -> Doubts:
     """What speaks against a search's best fit."""
     reference, merger, bins = peak.reference, search.band.merger, len(search.band.frequencies)
     signal, rest, values = reference.streams[:bins], reference.quiet.streams[:bins], reference.values
@@ -103,7 +104,7 @@ def doubts(search: MergerSearch, peak: Peak, estimate: DelayEstimate) -> Doubts:
     found = [*search.caveats, *([_unmatched(values["mass_ratio"])] if unmatched else []), *masses, *noise]
 
     elapsed, length = float(reference.coordinates.origin[TIME] - merger.start), _RINGING * SOLAR_TIME * total
-    near = min(breaks(estimate.point.counted, merger.duration), key=lambda each: each.distance(elapsed))
+    near = min(outages(estimate.point.counted, merger.duration), key=lambda each: each.distance(elapsed))
     kept = (np.linalg.norm(signal) / np.linalg.norm(reference.signal.reference)) ** 2
     damaged = (found or kept < _WHOLE) and near.distance(elapsed) < max(3 * length, _HOUR)
     cut_off = near.start - length < elapsed < near.stop and search.snr < _TELLING_SNR
@@ -113,14 +114,14 @@ def doubts(search: MergerSearch, peak: Peak, estimate: DelayEstimate) -> Doubts:
             "the record, or at a gap, is taken for another nearby, so the time and all other parameters may be wrong."
         )
     elif unmatched:
-        found += _at_breaks(search, estimate)
+        found += _at_outages(search, estimate)
     # A misfit that is loud enough to pass for noise hides from the χ² test.
     unmatched |= bool(masses and noise)
     beyond = unmatched and bool(misled or masses or values["mass_ratio"] < 1.1 * LEAST_RATIO)
     return Doubts(tuple(found), near if misled else None, beyond, unmatched and bool(near.distance(elapsed) < length))
 
 
-def refusal(search: MergerSearch, peak: Peak, doubted: Doubts) -> InputError:
+def refusal(search: MergerSearch, peak: BestMerger, doubted: Doubts) -> InputError:
     """For a signal that is not worth sampling."""
     values = peak.reference.values
     elapsed = values["time"] - search.band.merger.start
@@ -159,13 +160,13 @@ def _mass_doubts(total: float, chirp_mass: float) -> Iterator[str]:
         )
 
 
-def _at_breaks(search: MergerSearch, estimate: DelayEstimate) -> Iterator[str]:
+def _at_outages(search: MergerSearch, estimate: DelayEstimate) -> Iterator[str]:
     """The glitch search sees an inspiral that the data cut off. The cut at the record's end also shows at its start."""
     merger, found = search.band.merger, estimate.findings
     transients = [*found.get("glitches", ()), *found.get("other_transients", ())]
     pairs = [
         (each["snr"], near)
-        for near in breaks(estimate.point.counted, merger.duration)
+        for near in outages(estimate.point.counted, merger.duration)
         for each in transients
         if "gap" not in each and near.distance(each["time"] - merger.start) < _HOUR
     ]

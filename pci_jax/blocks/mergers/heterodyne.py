@@ -9,7 +9,7 @@ some of them with the exact map, and carried over to the others by linear regres
 import logging
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +21,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from pci_jax.linalg.fused import materialise
 from pci_jax.linalg.pytree import pytree
-from pci_jax.posterior.compressed import CompressedResidual
-from pci_jax.posterior.compression import compress
 from pci_jax.posterior.residual import SignalRows
-from pci_jax.streams.linearised import Linearised
 
 NODES = 48
 _MOST_EXAMPLES, _UNEXPLAINED = 64, 0.015
@@ -65,6 +62,11 @@ class Spline(NamedTuple):
         design = scipy.sparse.csr_array((inside.data, inside.indices, starts), (len(carrier), len(nodes)))
         triangle = scipy.linalg.cholesky((design.T @ design).toarray())
         return cls(nodes, carrier, design, np.linalg.inv(triangle), triangle @ np.linalg.inv(design[nodes].toarray()))
+
+    @property
+    def span(self) -> Complex[np.ndarray, "bins nodes"]:
+        """The orthonormal vectors on every bin."""
+        return self.streams(np.eye(len(self.nodes)))
 
     def coordinates(self, streams: Complex[np.ndarray, "bins columns"]) -> Complex[np.ndarray, "nodes columns"]:
         """Of the nearest spline."""
@@ -117,10 +119,17 @@ class HeterodynedSignal:
     def rows_of(self, links: Complex[Array, "nodes 6"]) -> Complex[Array, "rows 3"]:
         """For links at the nodes."""
         parts = self.root @ _split(jnp.sum(self.projection * materialise(links)[:, None], 2)) - _split(self.reference)
-        if self.analysis is not None and self.synthesis is not None:
-            missed = (self.analysis @ parts.ravel() @ self.synthesis).reshape(-1, 6)
-            parts = missed + jnp.pad(parts, ((0, len(missed) - len(parts)), (0, 0)))
-        return jax.lax.complex(parts[:, :3], parts[:, 3:])
+        return self.corrected(jax.lax.complex(parts[:, :3], parts[:, 3:]))  # type: ignore[no-any-return]
+
+    def corrected(self, rows: Any) -> Any:
+        """A departure's rows with what the spline misses, for any batch in NumPy or JAX."""
+        if self.analysis is None or self.synthesis is None:
+            return rows
+        xp, batch = rows.__array_namespace__(), rows.shape[:-2]
+        parts = xp.concatenate([rows.real, rows.imag], -1)
+        missed = (parts.reshape(*batch, -1) @ self.analysis.T @ self.synthesis).reshape(*batch, -1, 6)
+        parts = missed + xp.concatenate([parts, 0 * missed[..., parts.shape[-2] :, :]], -2)
+        return parts[..., :3] + 1j * parts[..., 3:]
 
 
 def heterodyned_signal(
@@ -134,19 +143,13 @@ def heterodyned_signal(
     return HeterodynedSignal(links, *jax.device_put((projection, spline.root, 0 * projection[..., 0])))
 
 
-def heterodyned_residual(quiet: Linearised, spline: Spline, signal: HeterodynedSignal) -> CompressedResidual:
-    """From a band whose streams are free of the reference."""
-    return replace(compress(quiet, spline.streams(np.eye(len(spline.nodes)))), signal=signal)
-
-
-def corrected_residual(
-    quiet: Linearised,
+def corrected_signal(
     spline: Spline,
     signal: HeterodynedSignal,
     departures: Complex[np.ndarray, "draws nodes 3"],
     exact: Callable[[int], Complex[np.ndarray, "bins 3"]],
-) -> CompressedResidual:
-    """`heterodyned_residual`, with the regression.
+) -> tuple[HeterodynedSignal, Complex[np.ndarray, "bins rows"]]:
+    """The signal with the regression, and the orthonormal vectors along which its rows lie.
 
     `departures` are the signal's rows for draws of the posterior, and `exact` gives one draw's on the narrow band's bins.
     """
@@ -169,8 +172,7 @@ def corrected_residual(
     unused = ((0, _MOST_EXAMPLES - len(chosen)), (0, 0))
     padded = [jnp.asarray(np.pad(part, unused)) for part in (analysis, _parts(np.moveaxis(rows, 1, 0)))]
     signal = replace(signal, analysis=padded[0], synthesis=padded[1])
-    span = np.concatenate([spline.streams(np.eye(len(spline.nodes))), further], 1)
-    return replace(compress(quiet, span), signal=signal)
+    return signal, np.concatenate([spline.span, further], 1)
 
 
 def _split(rows: Array) -> Array:

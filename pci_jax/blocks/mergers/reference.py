@@ -1,7 +1,7 @@
 """One merger in a band's streams, and the coordinates and the heterodyned signal around it."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from pci_jax.blocks.mergers.heterodyne import NODES, HeterodynedSignal, Spline, heterodyned_signal, spread_nodes
+from pci_jax.blocks.mergers.target import MergerNodes, MergerTarget
 from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.errors import InputError
 from pci_jax.instrument.orbits import LinkGeometry, link_geometry
-from pci_jax.linalg.pytree import pytree
 from pci_jax.posterior.exact import narrow_signal
 from pci_jax.posterior.probing import fixed_operator
 from pci_jax.sources.envelope import link_envelopes, sky_axes
@@ -23,33 +23,20 @@ from pci_jax.sources.strain import arrival_times
 from pci_jax.streams.band import Band
 from pci_jax.streams.linearised import Linearised, projection_in_time
 
-Values = dict[str, np.float64]
+MergerValues = dict[str, np.float64]
 _ANCHORS = 8
 _NEGLIGIBLE = 1e-9
 """The share of the SNR² that may lie beyond the nodes, on each side."""
-_BATCH = 144
 
 
 class BeforeRecord(InputError):
     """A merger is over as the record starts."""
 
 
-@pytree
-class MergerNodes:
-    """A merger's links at the nodes of a spline."""
-
-    coordinates: MergerCoordinates
-    frequencies: Float[Array, " nodes"]
-    course: LinkGeometry
-
-    def __call__(self, offsets: Array) -> Complex[Array, "nodes 6"]:
-        return self.coordinates.evaluate(offsets, self.frequencies, self.course)[1]
-
-
 class Reference(NamedTuple):
     """A merger that is subtracted exactly."""
 
-    values: Values
+    values: MergerValues
     coordinates: MergerCoordinates
     spline: Spline
     signal: HeterodynedSignal
@@ -60,9 +47,9 @@ class Reference(NamedTuple):
 
     def evaluate(self, offsets: Float[np.ndarray, "points 11"]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The signal's rows and the parameters, at any number of the coordinates' offsets."""
-        return _evaluated(self.signal, offsets)
+        return MergerTarget(self.signal).evaluated(offsets)[:2]
 
-    def values_at(self, offsets: Float[np.ndarray, " 11"]) -> Values:
+    def values_at(self, offsets: Float[np.ndarray, " 11"]) -> MergerValues:
         """The parameters at one point."""
         return {name: column[0] for name, column in self.evaluate(offsets[None])[1].items()}
 
@@ -99,17 +86,17 @@ class MergerBand:
         """The modulus of `overhead`."""
         return np.linalg.norm(self.overhead, axis=2).mean(0)
 
-    def links(self, values: Values) -> Complex[Array, "some 6"]:
+    def links(self, values: MergerValues) -> Complex[Array, "some 6"]:
         """A merger's, on the `signal_frequencies`."""
         return quick_jit(Merger.links)(self.merger, values, self.signal_frequencies)
 
-    def streams(self, values: Values, wide: bool = False) -> Complex[np.ndarray, "bins 3"]:
+    def streams(self, values: MergerValues, wide: bool = False) -> Complex[np.ndarray, "bins 3"]:
         """What the narrow band holds of a merger, exactly, or with `wide` what all bins do."""
         project = Band.signal_streams if wide and len(self.point.streams) > len(self.frequencies) else narrow_signal
         streams = np.asarray(_streams(project, self.point.band, self.point.delays, self.links(values)))
         return np.pad(streams, ((0, len(self.point.streams) - len(streams)), (0, 0)))
 
-    def reference(self, values: Values, dropped: float = 0.0) -> Reference:
+    def reference(self, values: MergerValues, dropped: float = 0.0) -> Reference:
         """Around some parameters. The spline leaves out the share `dropped` of the SNR², at the lowest frequencies."""
         frequencies, merger = self.frequencies, self.merger
         strain, carrier, arrivals = jax.device_get(quick_jit(_on_bins)(merger, values, frequencies))
@@ -143,7 +130,7 @@ class MergerBand:
         )
         spline, streams = Spline.through(nodes, carrier), self.streams(values)
         signal = heterodyned_signal(spline, links, self._projection(nodes, times))
-        signal = signal.around(_evaluated(signal, np.zeros((1, 11)))[0][0])
+        signal = signal.around(MergerTarget(signal).evaluated(np.zeros((1, 11))).rows[0])
         quiet = self.point._replace(streams=self.point.streams - streams)
         return Reference(values, coordinates, spline, signal, streams, quiet)
 
@@ -153,7 +140,7 @@ class MergerBand:
         return np.concatenate([projection_in_time(self.point, self.frequencies[k], fractions[k : k + 1]) for k in bins])
 
 
-@jax.jit(static_argnums=0)
+@partial(quick_jit, static=(0,))
 def _streams(project: Any, band: Band, delays: Array, links: Array) -> Array:
     return project(band, delays, jnp.pad(links, ((0, len(band.links.frequencies) - len(links)), (0, 0))))
 
@@ -187,15 +174,3 @@ def _coordinates(
     frame, centre = constellation(merger.orbits, values["time"])
     course = link_geometry(merger.orbits, times)
     return MergerCoordinates(merger, jnp.zeros(11), frame, centre, anchors, course, strain, meters).around(values)
-
-
-def _evaluated(signal: HeterodynedSignal, offsets: np.ndarray) -> Any:
-    batches = np.pad(offsets, ((0, -len(offsets) % _BATCH), (0, 0))).reshape(-1, _BATCH, offsets.shape[1])
-    results = [quick_jit(_evaluate)(signal, batch) for batch in batches]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(offsets)], *results)
-
-
-def _evaluate(signal: HeterodynedSignal, offsets: Array) -> Any:
-    nodes: Any = signal.links
-    values, links = jax.vmap(lambda each: nodes.coordinates.evaluate(each, nodes.frequencies, nodes.course))(offsets)
-    return jax.vmap(signal.rows_of)(links), values

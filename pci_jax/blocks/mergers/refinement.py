@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from pci_jax.blocks.mergers.bank import Candidate
-from pci_jax.blocks.mergers.reference import MergerBand, Reference, Values
+from pci_jax.blocks.mergers.reference import MergerBand, MergerValues, Reference
+from pci_jax.linalg.least_squares import descend
 from pci_jax.sources.mergers.coordinates import (
     ASYMMETRY,
     LATITUDE,
@@ -31,7 +32,7 @@ _SKIES = np.array([(side * 0.6, turn * np.pi / 3 - np.pi / 2) for side in (1, -1
 _WIDTHS = np.array(MergerCoordinates.widths)
 
 
-class Peak(NamedTuple):
+class BestMerger(NamedTuple):
     """A best fit."""
 
     reference: Reference
@@ -44,7 +45,7 @@ class Peak(NamedTuple):
         return float(np.sqrt(max(2 * np.vdot(signal, signal + 2 * rest).real, 0)))
 
 
-def from_template(band: MergerBand, candidate: Candidate) -> Peak:
+def from_template(band: MergerBand, candidate: Candidate) -> BestMerger:
     """The best fit near one of the bank's candidates."""
     # At the ecliptic's pole the wave meets the barycentre and the constellation together.
     orientation = {
@@ -63,7 +64,7 @@ def from_template(band: MergerBand, candidate: Candidate) -> Peak:
     return refined(band, values)
 
 
-def refined(band: MergerBand, values: Values) -> Peak:
+def refined(band: MergerBand, values: MergerValues) -> BestMerger:
     """The best fit near some parameters. Each reference is the last one's best fit, until that no longer gains."""
     for _ in range(_MOST_REFERENCES):
         reference = band.reference(values)
@@ -71,7 +72,7 @@ def refined(band: MergerBand, values: Values) -> Peak:
         if gain < 0.5:
             break
         values = reference.values_at(offsets)
-    return Peak(reference, fisher)
+    return BestMerger(reference, fisher)
 
 
 def _descend(reference: Reference) -> tuple[np.ndarray, float, np.ndarray]:
@@ -79,9 +80,9 @@ def _descend(reference: Reference) -> tuple[np.ndarray, float, np.ndarray]:
     origin = np.asarray(reference.coordinates.origin)
     target = reference.spline.coordinates(reference.quiet.streams[: len(reference.spline.carrier)])
 
-    def model(offsets: np.ndarray) -> tuple[np.ndarray, ...]:
+    def model(scaled: np.ndarray, _: object = None) -> tuple[np.ndarray, ...]:
         """The misfit, its gradient and its curvature, in units of the widths."""
-        points = offsets[:, None] + np.vstack([0 * _DIFFERENCES, np.diag(_DIFFERENCES)])[None]
+        points = (scaled * _WIDTHS)[:, None] + np.vstack([0 * _DIFFERENCES, np.diag(_DIFFERENCES)])[None]
         rows = reference.evaluate(points.reshape(-1, len(origin)))[0] - target[None]
         rows = np.nan_to_num(rows, nan=1e6, posinf=1e6, neginf=1e6).reshape(*points.shape[:2], -1).view(float)
         slopes = (rows[:, 1:] - rows[:, :1]) * (_WIDTHS / _DIFFERENCES)[None, :, None]
@@ -90,22 +91,19 @@ def _descend(reference: Reference) -> tuple[np.ndarray, float, np.ndarray]:
 
     offsets = np.zeros((1 + len(_SKIES), len(origin)))
     offsets[1:, LATITUDE], offsets[1:, LONGITUDE] = _SKIES[:, 0] - origin[LATITUDE], _SKIES[:, 1]
-    misfit, gradient, curvature = model(offsets)
-    first = misfit[0]
+    first, _, curvature = model(offsets[:1])
+    points, (misfit, *_) = descend(
+        model,
+        offsets / _WIDTHS,
+        lambda step, damping, _: damping + 1e16 * ((step < _LINEAR_STEPS) & (np.arange(len(origin)) <= LONGITUDE)),
+        lambda _, damping, better: np.where(better, damping / 4, np.minimum(8 * damping + 1, 1e16)),
+        damping=1.0,
+        steps=_MOST_STEPS,
+        settled=-np.inf,
+        allowed=lambda points, _: (_allowed(origin + points * _WIDTHS) - origin) / _WIDTHS,
+    )
     fisher = (curvature[0] - np.eye(len(origin))) / np.outer(_WIDTHS, _WIDTHS)
-    damping = np.full(len(offsets), 1.0)
-    for step in range(_MOST_STEPS):
-        brakes = (
-            damping[:, None] + np.where((step < _LINEAR_STEPS) & (np.arange(len(origin)) <= LONGITUDE), 1e16, 0)[None]
-        )
-        steps = np.linalg.solve(curvature + brakes[..., None] * np.eye(len(origin))[None], -gradient[..., None])
-        trials = _allowed(origin + offsets + steps[..., 0] * _WIDTHS) - origin
-        found = model(trials)
-        better = found[0] < misfit
-        for held, new in zip((offsets, misfit, gradient, curvature), (trials, *found), strict=True):
-            held[better] = new[better]
-        damping = np.where(better, damping / 4, np.minimum(8 * damping + 1, 1e16))
-    return offsets[misfit.argmin()], first - misfit.min(), fisher
+    return points[misfit.argmin()] * _WIDTHS, first[0] - misfit.min(), fisher
 
 
 def _allowed(points: Float[np.ndarray, "points 11"]) -> Float[np.ndarray, "points 11"]:

@@ -1,0 +1,40 @@
+"""What cannot go together in one fit, and why. Any other block works with any model."""
+
+from collections.abc import Sequence
+
+from pci_jax.blocks.binaries.block import Binaries
+from pci_jax.blocks.mergers.block import Mergers
+from pci_jax.blocks.parts import Finder
+from pci_jax.errors import InputError
+from pci_jax.posterior.model import Model
+
+
+def refuse_conflicts(finders: Sequence[Finder], model: Model) -> None:
+    """Raise for the first row of the table that applies."""
+    names = [finder.name for finder in finders]
+    merger, catalogue = (any(isinstance(finder, kind) for finder in finders) for kind in (Mergers, Binaries))
+    taper, regression = model.taper is not None, model.covariance == "regression"
+    table = (
+        (
+            len(set(names)) < len(names),
+            f"the blocks are called {', '.join(names)}, but each needs a name of its own; one Binaries and one Mergers "
+            "cover the whole band",
+        ),
+        (
+            merger and model.exact,
+            "a merger tries about a hundred waveforms in each step, which on all bins would take hours. Its fast likelihood "
+            "is checked against the exact one; drop --exact",
+        ),
+        (
+            (merger or catalogue) and taper,
+            "a taper mixes each bin with its neighbours, which the bases of a merger and of a catalogue do not hold; drop "
+            "the taper",
+        ),
+        (
+            not finders and (regression or taper),
+            "the covariance regression and the taper act on a source's band; ranging has a Ψ per block",
+        ),
+    )
+    for applies, reason in table:
+        if applies:
+            raise InputError(reason)

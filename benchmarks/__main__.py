@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from benchmarks.measure import Row, Skipped
-from pci_jax.linalg.cores import usable_cores
+from pci_jax.compilation.cores import usable_cores
 
 HEADINGS = ("Work", "Time", "Baseline", "Its time", "Ratio", "Target", "Compile", "Memory", "Note")
 

@@ -5,6 +5,7 @@ from pci_jax.blocks.mergers.block import Mergers
 from pci_jax.blocks.own import Block, Residual
 from pci_jax.blocks.signal import Signal
 from pci_jax.errors import FitWarning, InputError
+from pci_jax.fit.check import check_block
 from pci_jax.fit.evidence import Evidence, binary_evidence
 from pci_jax.fit.likelihood import prepare_likelihood
 from pci_jax.fit.prepare import (
@@ -118,6 +119,7 @@ __all__ = [
     "binary_links",
     "binary_templates",
     "calibrate",
+    "check_block",
     "circular_amplitudes",
     "clock_noise",
     "covariance_eigenvalues",

@@ -21,6 +21,7 @@ from pci_jax.linalg.small import matvec
 from pci_jax.noise.model import State
 from pci_jax.posterior.compression import Reduction
 from pci_jax.posterior.exact import narrow_signal
+from pci_jax.posterior.likelihood import Likelihood
 from pci_jax.posterior.movers import Mover, RowNoise
 from pci_jax.posterior.placement import placed_signals
 from pci_jax.posterior.residual import SourceSignal
@@ -213,6 +214,12 @@ class OwnPart(Stepped):
         )
 
 
+def first_whiteners(likelihood: Likelihood) -> Array:
+    """Of each row, under the prior's mean of the noise."""
+    noise = likelihood.noise
+    return quick_jit(type(noise).whiten)(noise, noise.initial(), likelihood.data.blocks)[0]
+
+
 class OwnFinder(Finder):
     """Runs a user's block."""
 
@@ -227,8 +234,7 @@ class OwnFinder(Finder):
 
     def find(self, scene: Scene, last: OwnPart | None) -> OwnPart:
         likelihood, coordinates = scene.likelihood, Source().coordinates({})
-        operator, noise = likelihood.operator, likelihood.noise
-        whiteners = quick_jit(type(noise).whiten)(noise, noise.initial(), likelihood.data.blocks)[0]
+        operator, whiteners = likelihood.operator, first_whiteners(likelihood)
         empty = jnp.zeros(jax.eval_shape(operator, np.zeros((len(likelihood.frequencies), 6), complex)).shape, complex)
         blind = OwnMover(SourceSignal(traceable(Source()), coordinates, likelihood.frequencies), operator, empty)
         state = self.block.search(jax.random.key(0), blind.residual(likelihood.data.rows, whiteners))

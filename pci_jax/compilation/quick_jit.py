@@ -1,12 +1,15 @@
 """`jax.jit` with less optimisation, for programs whose compilation takes longer than all their runs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from functools import cache, update_wrapper
 from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
+
+from pci_jax.compilation.cores import usable_cores
 
 _Result = TypeVar("_Result")
 _MOST_PROGRAMS = 150
@@ -38,9 +41,18 @@ class QuickProgram(Generic[_Result]):
             result: _Result = (self._inner if traced else self._whole())(*arguments)
         return result
 
-    def compiled(self, *arguments: Any) -> jax.stages.Compiled:
-        """The program for such arguments. Other threads can call it, although JAX's settings do not reach them."""
-        return self._whole().lower(*arguments).compile()
+    def each(self, calls: Sequence[tuple[Any, ...]]) -> list[_Result]:
+        """The results in NumPy for several tuples of like arguments, from all cores. XLA would use one for small arrays."""
+        if len(calls) == 1 or jax.default_backend() != "cpu":
+            return jax.device_get([self(*arguments) for arguments in calls])  # type: ignore[no-any-return]
+        # Compiled here, since JAX's settings do not reach other threads.
+        program = self._whole().lower(*calls[0]).compile()
+
+        def run(arguments: tuple[Any, ...]) -> Any:
+            return jax.device_get(program(*(value for k, value in enumerate(arguments) if k not in self._static)))
+
+        with ThreadPoolExecutor(usable_cores()) as pool:
+            return list(pool.map(run, calls))
 
     def _whole(self) -> jax.stages.Wrapped:
         return _jitted(self._counted, self._static)

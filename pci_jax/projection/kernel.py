@@ -11,9 +11,9 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
+from pci_jax.compilation.cores import usable_cores
 from pci_jax.errors import InputError
 from pci_jax.instrument.delays import checked_grid
-from pci_jax.linalg.cores import usable_cores
 from pci_jax.linalg.fused import columns, materialise, pack, stored
 from pci_jax.linalg.precision import require_float64
 from pci_jax.projection.kernel_matrices import matrix_cost

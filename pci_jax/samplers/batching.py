@@ -1,7 +1,6 @@
 """Many chains at once: under one `vmap`, across devices, or side by side on a CPU's cores."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -12,7 +11,6 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
 from pci_jax.compilation.quick_jit import quick_jit
-from pci_jax.linalg.cores import usable_cores
 from pci_jax.noise.model import State
 from pci_jax.samplers.sweep import Chain, start, sweep
 from pci_jax.samplers.targets import Target
@@ -35,9 +33,7 @@ def advance_chains(target: Target, chains: Chain, warmup: int, mesh: Mesh | None
     # One chain's program also compiles in half the time, and waits for no other chain's longer trajectory.
     chains = jax.device_get(chains)
     each = jax.device_put([jax.tree.map(itemgetter(k), chains) for k in range(len(chains.nuts.i))])
-    compiled = quick_jit(_sweep_chain, (2,)).compiled(target, each[0], warmup)
-    with ThreadPoolExecutor(usable_cores()) as pool:
-        results = list(pool.map(lambda chain: jax.device_get(compiled(target, chain)), each))
+    results = quick_jit(_sweep_chain, (2,)).each([(target, chain, warmup) for chain in each])
     swept: Swept = jax.tree.map(lambda *parts: np.stack(parts), *results)
     return swept
 

@@ -64,7 +64,7 @@ class MergerTarget:
         """In NumPy, at any number of offsets. The waveform takes seconds to compile, so one program serves all calls."""
         plain = replace(self, signal=replace(self.signal, analysis=None, synthesis=None))
         batches = np.pad(points, ((0, -len(points) % _BATCH), (0, 0)), "edge").reshape(-1, _BATCH, points.shape[1])
-        results = [quick_jit(MergerTarget.__call__)(plain, batch) for batch in batches]
+        results = quick_jit(MergerTarget.__call__).each([(plain, batch) for batch in batches])
         found: Evaluated = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(points)], *results)
         return found._replace(rows=jax.device_get(replace(self.signal, links=None)).corrected(found.rows))  # type: ignore[arg-type]
 

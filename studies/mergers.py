@@ -70,7 +70,7 @@ def merger_record(
 
 def true_sky_mode(fit: pci_jax.Fit, truth: Row) -> int | None:
     """The index of the mode whose eighth of the sky holds the truth, if that has any draw."""
-    reference = fit.problem.search.peak.reference
+    reference = fit.problem.parts[0].peak.reference
     best = direction(*(reference.values[name] for name in SKY))
     eighth = partial(sky_eighths, np.asarray(reference.coordinates.frame), best)
     inside = eighth(direction(*(fit.draws[name] for name in SKY))) == eighth(direction(*(truth[name] for name in SKY)))

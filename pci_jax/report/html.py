@@ -33,7 +33,7 @@ def write_report(
 
     The plots are spectra.png, corner.png and traces.png, with sky.png for a binary and delays.png for flexing arms.
     Flight data add steps.png, clocks.png and couplings.png, glitches glitches.png, and a catalogue subtraction.png.
-    A merger adds waveform.png and masses.png.
+    A merger adds waveform.png and masses.png, and as a block of `prepare_fit` merger-sky.png.
 
     Args:
         directory: Where to write.
@@ -58,12 +58,16 @@ def _pictures(fit: Fit, truth: Mapping[str, float]) -> dict[str, Picture]:
             "Spectra",
             "The eigenstreams are the combinations of the links, by PCI or a chosen TDI basis, that cancel the "
             "laser noise. If they do, they lie on the nominal floor. Bins that share a pixel are averaged.",
-            png(spectra_figure(fit.spectra, draws["psi_real"], "source" in fit.summary)),
+            png(
+                spectra_figure(
+                    fit.spectra, draws["psi_real"], bool(fit.spectra.signal.any()) and "sources" not in fit.summary
+                )
+            ),
         )
     }
     if fit.summary.get("sources"):
         pictures |= _catalogue_pictures(fit)
-    if "merger" in fit.summary:
+    if "merger" in fit.summary or fit.summary.get("mergers"):
         pictures |= {name: Picture(*words, png(figure)) for name, (words, figure) in merger_figures(fit, truth).items()}
     if fit.summary.get("corrections"):
         pictures |= _instrument_pictures(fit)

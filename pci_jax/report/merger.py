@@ -14,6 +14,7 @@ from pci_jax.report.canvas import BLUE, COLOURS, GREY, INK, RED, new_figure
 from pci_jax.report.densities import REGIONS
 from pci_jax.report.posteriors import draw_regions, frame_pair, frame_sky, time_unit
 from pci_jax.report.quantities import Quantity
+from pci_jax.sources.mergers.merger import Merger
 
 _MODE_COLOURS = (*COLOURS, GREY, INK)
 _WAVEFORM = (
@@ -32,15 +33,25 @@ _PAIRS = (("mass_1", "mass_2"), ("spin_1", "spin_2"), ("chirp_mass", "distance_m
 def merger_figures(fit: Fit, truth: Mapping[str, float]) -> dict[str, tuple[tuple[str, str], Figure]]:
     """Each figure with its title and caption, by file name."""
     masses = "Masses and spins", f"Masses are redshifted. {REGIONS}"
+    draws, units, modes, sky = fit.draws, fit.units, fit.summary.get("sky_modes", []), "sky.png"
+    if "mergers" in fit.summary:
+        own = {
+            name.removeprefix("merger_"): name for name, axes in fit.findings.dimensions.items() if axes == ("merger",)
+        }
+        draws, units = {key: draws[name][..., 0] for key, name in own.items()}, dict(Merger.units)
+        truth = {key: truth[name] for key, name in own.items() if name in truth}
+        modes, sky = fit.summary["mergers"][0]["sky_modes"], "merger-sky.png"
     return {
         "waveform.png": (_WAVEFORM, waveform_figure(fit.spectra, fit.summary["data"])),
-        "masses.png": (masses, masses_figure(fit.draws, fit.units, truth)),
-        "sky.png": (_SKY, modes_figure(fit.draws, fit.summary["sky_modes"], truth)),
+        "masses.png": (masses, masses_figure(draws, units, truth)),
+        sky: (_SKY, modes_figure(draws, modes, truth)),
     }
 
 
 def mode_rows(summary: Mapping[str, Any]) -> list[tuple[str, ...]]:
     """A table of a summary's modes on the sky, with its header. Empty without a source, or for a binary whose sky is resolved."""
+    if summary.get("mergers"):
+        summary = {"merger": {}, "sky_modes": summary["mergers"][0]["sky_modes"]}
     header = ("sky mode", "weight", "latitude [rad]", "longitude [rad]", "90% radius [rad]")
     last, unit, form = ("time", "s", ".0f") if "merger" in summary else ("f0", "Hz", ".9g")
     rows = [

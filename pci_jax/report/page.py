@@ -107,7 +107,7 @@ readout and test-mass noise should give it. The noise is estimated in blocks of 
 
 
 def _verdicts(summary: Mapping[str, Any]) -> Iterator[str]:
-    found, search = summary["diagnostics"], summary.get("search")
+    found, searches = summary["diagnostics"], [summary[key] for key in ("search", "merger_search") if key in summary]
     chains = f"R-hat {found['max_rhat']:.3f}, ESS {found['min_ess_bulk']:.0f}, {found['divergences']} divergences"
     answers = {
         "converged": ("Converged", "Not converged", chains),
@@ -117,9 +117,10 @@ def _verdicts(summary: Mapping[str, Any]) -> Iterator[str]:
             f"across the band, the median residual is {found['median_block_to_floor']:.3g} times the nominal floor",
         ),
     }
-    if search is not None:
+    if searches:
+        search = max(searches, key=lambda each: each["snr"])
         detail = f"SNR {search['snr']:.1f}, where noise alone reaches {search['threshold']:.1f}"
-        count = len(summary.get("sources", ()))
+        count = len(summary.get("sources", ())) + len(summary.get("mergers", ()))
         answers["source_found"] = (f"{count} sources found" if count > 1 else "Source found", "No source found", detail)
     for name, (good, bad, detail) in answers.items():
         kind, answer = ("yes", f"✓ {good}") if summary["verdict"][name] else ("no", f"✗ {bad}")

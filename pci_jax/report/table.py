@@ -18,8 +18,8 @@ def estimate_rows(
     """A header, then a row per parameter. `truth` has links ("12") and source parameters as keys, in SI units."""
     rows = [HEADER + (("truth", "error/σ") if truth else ())]
     entries = [
-        (name.replace("_", " "), name, entry, 1.0, units.get(name, ""))
-        for name, entry in summary.get("source", {}).items()
+        (name.replace("_", " "), name, entry, 1.0, units.get(name.partition("[")[0], ""))
+        for name, entry in _parameters(summary).items()
     ]
     entries += [(f"delay {link}", link, entry, 1.0, "s") for link, entry in summary["delays"].items()]
     entries += [(f"length {link}", link, entry, SPEED_OF_LIGHT, "m") for link, entry in summary["delays"].items()]
@@ -103,6 +103,15 @@ def link_shares(summary: Mapping[str, Any]) -> str:
         if share < 1
     ]
     return f"Of the record, {', '.join(parts)}." if parts else ""
+
+
+def _parameters(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """The estimates of the source, of a listed merger and of users' blocks, under the names of their draws."""
+    groups = [*(("merger", merger) for merger in summary.get("mergers", ())), *summary.get("blocks", {}).items()]
+    named = {
+        f"{group}_{name}": entry for group, own in groups for name, entry in own.items() if isinstance(entry, Mapping)
+    }
+    return dict(summary.get("source", {})) | named
 
 
 def _aligned(rows: list[tuple[str, ...]], left: tuple[int, ...]) -> list[str]:

@@ -72,7 +72,7 @@ class Line(pci_jax.Block):
 
     def step(self, key, state, residual):
         keys = jax.random.split(key, 3)
-        trial = state | {"frequency": state["frequency"] + 0.05 / DURATION * jax.random.normal(keys[0])}
+        trial = state | {"frequency": state["frequency"] + jax.random.cauchy(keys[0]) / DURATION / 200}
         before, after = (residual.log_likelihood(self.links(each, residual.frequencies)) for each in (state, trial))
         inside = (trial["frequency"] > self.low) & (trial["frequency"] < self.high)
         accepted = inside & (jnp.log(jax.random.uniform(keys[1])) < after - before)

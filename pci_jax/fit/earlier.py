@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 from numpyro.distributions import Uniform
 
 from pci_jax.blocks.binaries.block import Surveyed
@@ -21,11 +22,14 @@ from pci_jax.blocks.mergers.mover import merger_state
 from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.errors import InputError
 from pci_jax.fit.problem import Problem
+from pci_jax.noise.model import State
 from pci_jax.posterior.movers import named_state
+from pci_jax.posterior.posterior import Posterior
 from pci_jax.samplers.chains import Checkpoint, Sampler, Stage, run_chains
 from pci_jax.samplers.progress import SAME_DATA, Draws, OtherSource
 from pci_jax.samplers.sweep import STATISTICS
 from pci_jax.sources.galactic import places_at
+from pci_jax.sources.mergers.coordinates import NAMES
 
 _TODAY, _CONTINUED = "blocks/", "continued/"
 """The prefixes of the arrays of a new run of such a fit, and of an earlier one that goes on. Format 1 has none."""
@@ -37,8 +41,8 @@ _RESTARTED = (
     "The checkpoint is an earlier release's, and its chains cannot be continued from today's best fit, so the sampling "
     "started anew."
 )
-_MOST_MISMATCH = 2.0
-"""Nats between a merger's stored log-densities and today's."""
+_PLACED, _MOST_MISMATCH = 576, 0.5
+"""So many of a merger's draws are compared with their stored log-densities, and must agree to so many nats, rms."""
 
 
 def resumed_chains(
@@ -124,25 +128,51 @@ def _catalogue(problem: Problem, part: Surveyed, saved: Draws) -> tuple[Problem,
 
 
 def _merger(problem: Problem, saved: Draws) -> tuple[Problem, Draws]:
-    """Its positions count in the scale of the exploration's particles, which rounding errors may reshuffle."""
-    shown, draws, count = problem.posterior, _draws(saved), problem.posterior.delays.size
-    if problem.stepping is None or np.shape(draws.get("position", ()))[2:] != shown.mode.shape or "psi" not in draws:
+    """Its positions count in the scale of the exploration's particles, which was not stored and which any rounding reshuffles.
+
+    So today's scale and origin are adjusted until the draws have the log-densities that were stored with them.
+    """
+    import scipy.optimize
+
+    draws, count, size = _draws(saved), problem.posterior.delays.size, len(NAMES)
+    if problem.stepping is None or np.shape(draws.get("position", ()))[2:] != (count + size,) or "psi" not in draws:
         raise OtherSource
-    scale = np.asarray(shown.scale)
-    points = draws["position"] @ saved.get("frame/scale", scale).T
-    ((name, mover),) = problem.stepping.posterior.movers.items()
-    found = mover.target.evaluated(points[..., count:].reshape(-1, len(scale) - count))  # type: ignore[attr-defined]
-    state = merger_state(points[..., count:].reshape(len(found.rows), -1), found)
-    state = named_state({key: value.reshape(*points.shape[:2], *value.shape[1:]) for key, value in state.items()}, name)
-    draws = draws | state | {"position": draws["position"][..., :count]}
-    last = jax.tree.map(lambda value: value[:, -1], draws)
-    heights = (
-        jax.vmap(problem.stepping.posterior.log_density)(last["position"], last)
-        + found.log_prior.reshape(points.shape[:2])[:, -1]
-    )
-    if not np.abs(heights + last["energy"]).max() < _MOST_MISMATCH:
+    posterior = problem.stepping.posterior
+    ((name, mover),) = posterior.movers.items()
+    root, lower = saved.get("frame/scale", np.asarray(problem.posterior.scale))[count:, count:], np.tril_indices(size)
+    flat = {key: value.reshape(-1, *value.shape[2:]) for key, value in draws.items()}
+    some = {key: value[:: 1 + len(value) // _PLACED] for key, value in flat.items()}
+
+    def placed(change: np.ndarray, sites: Draws) -> tuple[Draws, np.ndarray]:
+        """The mover's states, and their log-priors."""
+        stretch = np.eye(size)
+        stretch[lower] += change[size:]
+        offsets = (sites["position"][:, count:] @ stretch.T + change[:size]) @ root.T
+        found = mover.target.evaluated(offsets)  # type: ignore[attr-defined]
+        return named_state(merger_state(offsets, found), name), found.log_prior
+
+    def mismatch(change: np.ndarray) -> np.ndarray:
+        state, prior = placed(change, some)
+        errors = (
+            np.asarray(_log_densities(posterior, some["position"][:, :count], some | state)) + prior + some["energy"]
+        )
+        # A draw next to a prior's edge may fall beyond it until the scale is right.
+        return np.where(np.isfinite(errors), errors - np.median(errors[np.isfinite(errors)]), 0)
+
+    change = scipy.optimize.least_squares(
+        lambda change: np.append(mismatch(change), change), np.zeros(size + len(lower[0])), loss="soft_l1", max_nfev=10
+    ).x
+    if not np.std(mismatch(change)) < _MOST_MISMATCH:
         raise OtherSource
-    return problem.stepping, draws
+    state = {
+        key: value.reshape(*draws["energy"].shape, *value.shape[1:]) for key, value in placed(change, flat)[0].items()
+    }
+    return problem.stepping, draws | state | {"position": draws["position"][..., :count]}
+
+
+@quick_jit
+def _log_densities(posterior: Posterior, positions: Array, states: State) -> Array:
+    return jax.vmap(posterior.log_density)(positions, states)
 
 
 def _draws(saved: Draws) -> Draws:

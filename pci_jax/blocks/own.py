@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from pci_jax.blocks.parts import Finder, Findings, Retime, Stepped
 from pci_jax.blocks.scene import Scene
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.linalg.pytree import pytree, traceable
 from pci_jax.linalg.small import matvec
@@ -198,7 +198,7 @@ class OwnPart(Stepped):
         return OwnMover(self.wide, operator, jnp.zeros(shape, complex))
 
     def exact_streams(self, mover: OwnMover, state: Mapping[str, Any]) -> np.ndarray:
-        return self.scene.streams(quick_jit(OwnMover.links)(replace(mover, signal=self.wide), state))
+        return self.scene.streams(setup_jit(OwnMover.links)(replace(mover, signal=self.wide), state))
 
     def findings(self, draws: Draws, retime: Retime) -> Findings:
         entries = {
@@ -217,7 +217,7 @@ class OwnPart(Stepped):
 def first_whiteners(likelihood: Likelihood) -> Array:
     """Of each row, under the prior's mean of the noise."""
     noise = likelihood.noise
-    return quick_jit(type(noise).whiten)(noise, noise.initial(), likelihood.data.blocks)[0]
+    return setup_jit(type(noise).whiten)(noise, noise.initial(), likelihood.data.blocks)[0]
 
 
 class OwnFinder(Finder):
@@ -241,5 +241,5 @@ class OwnFinder(Finder):
         held = _Held(traceable(self.block), checked_state(self.block, state))
         narrow, wide = placed_signals(held, coordinates, scene.point.band)
         mover = OwnMover(narrow, operator, empty)
-        mover = replace(mover, reference=quick_jit(OwnMover.rows)(mover, held.state))
+        mover = replace(mover, reference=setup_jit(OwnMover.rows)(mover, held.state))
         return OwnPart(scene=scene, name=self.name, kept=True, fast=mover, wide=wide)

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Bool, Complex
 
 from pci_jax.blocks.scene import Scene
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.posterior.compression import Reduction
@@ -101,7 +101,7 @@ class Smooth(Part):
     def streams(self) -> Complex[np.ndarray, "bins 3"]:
         assert self.exact.signal is not None
         offsets = np.asarray(self.posterior.mode)[self.posterior.delays.size :]
-        return self.scene.streams(quick_jit(SourceSignal.links)(self.exact.signal, offsets, self.exact.amplitudes))
+        return self.scene.streams(setup_jit(SourceSignal.links)(self.exact.signal, offsets, self.exact.amplitudes))
 
     def findings(self, draws: Draws, retime: Retime) -> Findings:
         assert self.exact.signal is not None

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import ArrayLike, Complex
 
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.posterior.exact import narrow_signal
@@ -67,5 +67,5 @@ class Scene:
         """What the streams hold of a signal, exactly. It is given on the first of the frequencies of the band's links."""
         band, delays = self.point.band, self.point.delays
         links = np.pad(np.asarray(links), ((0, len(band.links.frequencies) - len(np.asarray(links))), (0, 0)))
-        streams = np.asarray(quick_jit(narrow_signal)(band, delays, links))
+        streams = np.asarray(setup_jit(narrow_signal)(band, delays, links))
         return np.pad(streams, ((0, len(self.point.streams) - len(streams)), (0, 0)))

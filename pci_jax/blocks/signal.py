@@ -10,7 +10,7 @@ import numpy as np
 
 from pci_jax.blocks.parts import Finder, Smooth
 from pci_jax.blocks.scene import Scene
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.posterior.compressed import BandSignal
@@ -124,7 +124,7 @@ def _within_priors(posterior: Posterior, source: Source, model: Model) -> Coordi
     )
 
 
-_links = quick_jit(SourceSignal.links)
+_links = setup_jit(SourceSignal.links)
 
 
 def _checked_start(start: Mapping[str, Any]) -> dict[str, float]:

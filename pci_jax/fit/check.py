@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Array
 
 from pci_jax.blocks.own import Block, OwnFinder, OwnMover, Residual, checked_state, first_whiteners
@@ -127,8 +128,6 @@ def _trials(mover: OwnMover, whiteners: Array, keys: Array) -> tuple[State, Stat
 
 def _shifts(before: Draws, after: Draws) -> Iterator[tuple[str, float]]:
     """Paired tests: of the log-likelihood, and of each entry's place and spread."""
-    import scipy.stats  # It takes most of a second, which no fit should spend.
-
     for name in before:
         pair = np.stack([before[name], after[name]]).reshape(2, len(before[name]), -1)
         ranks = scipy.stats.rankdata(pair.reshape(-1, pair.shape[2]), axis=0).reshape(pair.shape) - pair.shape[1] - 0.5

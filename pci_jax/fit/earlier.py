@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Array
 from numpyro.distributions import Uniform
 
@@ -19,7 +20,7 @@ from pci_jax.blocks.binaries.loudest import Roaming, Sharp
 from pci_jax.blocks.binaries.mover import binary_state
 from pci_jax.blocks.mergers.block import Found
 from pci_jax.blocks.mergers.mover import merger_state
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import quick_jit, setup_jit
 from pci_jax.errors import InputError
 from pci_jax.fit.problem import Problem
 from pci_jax.noise.model import State
@@ -115,7 +116,7 @@ def _catalogue(problem: Problem, part: Surveyed, saved: Draws) -> tuple[Problem,
     state = {name: value[:, :, :, : used.shape[1]] for name, value in binary_state(offsets, amplitudes).items()}
     # The best fits tell the binaries apart, but only the stored signals show that the offsets count along the same axes.
     last = {name: value[0, -1] for name, value in state.items()}
-    moved = np.linalg.norm(quick_jit(type(mover).rows)(mover, last)) / np.linalg.norm(saved["state/.moved"][0])
+    moved = np.linalg.norm(setup_jit(type(mover).rows)(mover, last)) / np.linalg.norm(saved["state/.moved"][0])
     if not abs(moved - 1) < 0.01:
         raise OtherSource
     draws["position"] = np.linalg.solve(
@@ -132,8 +133,6 @@ def _merger(problem: Problem, saved: Draws) -> tuple[Problem, Draws]:
 
     So today's scale and origin are adjusted until the draws have the log-densities that were stored with them.
     """
-    import scipy.optimize
-
     draws, count, size = _draws(saved), problem.posterior.delays.size, len(NAMES)
     if problem.stepping is None or np.shape(draws.get("position", ()))[2:] != (count + size,) or "psi" not in draws:
         raise OtherSource

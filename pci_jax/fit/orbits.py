@@ -5,7 +5,7 @@ import numpy as np
 from pci_jax.errors import InputError
 from pci_jax.instrument.links import SPEED_OF_LIGHT
 from pci_jax.instrument.measurement import Measurement
-from pci_jax.instrument.orbits import Orbits, analytic_orbits
+from pci_jax.instrument.orbits import Orbits, analytic_orbits, interpolate
 from pci_jax.ranging.result import LASER_FREE, DelayEstimate
 
 _DOUBTFUL, _WRONG = 1e5, 3e5
@@ -40,7 +40,7 @@ def orbit_caveats(
         return ()
     table, fractions = _arms(np.asarray(orbits.light_times)), np.linspace(0, 1, _TIMES)
     times = measurement.t0 - measurement.time_lag + fractions * len(measurement.links) * measurement.dt
-    expected = np.stack([np.interp(times, orbits.t0 + orbits.dt * np.arange(len(table)), arm) for arm in table.T], 1)
+    expected = interpolate(orbits, table, times, np)
     whole = np.array([estimate.measures(arm) for arm in _arms(np.eye(6)).T / SPEED_OF_LIGHT])
     fitted = _arms(estimate.course(fractions))[:, whole]
     distance = np.abs(fitted - expected[:, whole]).max(initial=0)

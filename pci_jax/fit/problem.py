@@ -10,7 +10,7 @@ import numpy as np
 
 from pci_jax.blocks.parts import Part, Smooth, Stepped
 from pci_jax.blocks.scene import Scene
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.noise.blocks import block_covariance, first_whitener
@@ -119,7 +119,7 @@ def assembled(scene: Scene, parts: Sequence[Part], caveats: tuple[str, ...]) -> 
 def _instrument(point: Linearised) -> Posterior:
     """The posterior of the delays and the noise, in streams without any source."""
     band = point.band
-    scatter = np.asarray(quick_jit(Band.scatter)(band, point.streams))
+    scatter = np.asarray(setup_jit(Band.scatter)(band, point.streams))
     start = starting_posterior(compress(point), block_covariance(scatter, band.counts, band.diagonal), point.delays)
     peak = find_mode(start)
     # A loud source pulls the first delays, and so leaves some laser noise in the streams.
@@ -136,7 +136,7 @@ def _finished(problem: Problem, model: Model) -> Problem:
         posterior = informed(posterior, problem.estimate.elsewhere)
     if model.has_bin_noise:
         posterior = replace(posterior, noise=_bin_noise(posterior, problem.estimate.band, model))
-    if posterior.priors and not np.isfinite(quick_jit(Posterior.log_prior)(posterior, np.zeros(len(posterior.mode)))):
+    if posterior.priors and not np.isfinite(setup_jit(Posterior.log_prior)(posterior, np.zeros(len(posterior.mode)))):
         mode = posterior.initial_position
         values = posterior.delay_parameters(mode) | posterior.source_parameters(mode)
         outside = [
@@ -160,5 +160,5 @@ def _bin_noise(posterior: Posterior, band: Band, model: Model) -> NoiseModel:
             share=min(float(band.counts[0] / band.edges.count), 1.0),
         )
     shares = (band.counts / jnp.bincount(band.blocks))[band.blocks]
-    rows = quick_jit(Posterior.best_rows)(replace(posterior, movers={}))
+    rows = setup_jit(Posterior.best_rows)(replace(posterior, movers={}))
     return own_noise(model.covariance(band.frequencies, rows, shares), band.blocks)

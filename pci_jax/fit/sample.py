@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from pci_jax.blocks.parts import Findings, Stepped
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import quick_jit, setup_jit
 from pci_jax.errors import FitWarning, InputError
 from pci_jax.fit.earlier import resumed_chains
 from pci_jax.fit.instrument import instrument_draws
@@ -25,6 +25,7 @@ from pci_jax.posterior.names import distinct_names
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.ranging.result import DelayEstimate
 from pci_jax.samplers.chains import STATISTICS, Checkpoint, Draws, Sampler, Stage, run_chains
+from pci_jax.sources.amplitudes import log_evidence
 from pci_jax.sources.source import Source
 from pci_jax.streams.links import PlainLinks
 
@@ -55,6 +56,8 @@ def sample(
     def stage(prefix: str) -> Stage | None:
         return None if checkpoint is None else Stage(checkpoint, prefix)
 
+    key = np.random.default_rng([seed, 4]).integers(2**32, size=2, dtype=np.uint32)
+    _prepare_programs(problem.stepping or problem, sampler, key)
     given, (problem, chains) = problem, resumed_chains(problem, seed, sampler, stage(""))
     error, cheap = None, isinstance(problem.estimate.band.links, PlainLinks)
     if not problem.posterior.residual.exact:
@@ -66,12 +69,11 @@ def sample(
 
     posterior, band = problem.posterior, problem.estimate.band
     position, state = _sites(chains)
-    key = np.random.default_rng([seed, 4]).integers(2**32, size=2, dtype=np.uint32)
     draws, own, moved, noise, relative = jax.device_get(quick_jit(_physical)(posterior, key, position, state))
     draws, derived = instrument_draws(problem.estimate, draws, seed)
     last = {name: value[0, -1] for name, value in state.items()}
     at_best = problem.held([part.streams for part in problem.stepped.values()])
-    residual, signal, whitened = jax.device_get(_best_residual(at_best, last))
+    _, residual, signal, whitened = jax.device_get(_exactly(at_best, 0 * position[0, 0], last))
     blocks, counts = np.asarray(band.blocks), np.asarray(band.counts)
     spectra = Spectra.of(band, residual, signal, posterior.noise.stored_bins(blocks))
     covariance = spectra.covariance(relative)
@@ -99,6 +101,16 @@ def sample(
     return Fit(given, draws, statistics, summary, spectra, derived, names, findings)
 
 
+def _prepare_programs(problem: Problem, sampler: Sampler, key: np.ndarray) -> None:
+    """Those that follow the sampling compile while the sampler is traced."""
+    posterior = problem.posterior
+    like = jax.eval_shape(Posterior.initial_state, posterior)
+    one = jax.tree.map(lambda leaf: np.zeros(leaf.shape), (posterior.mode, like))
+    _exactly.prepare(problem.held([part.streams for part in problem.stepped.values()]), *one)
+    every = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (sampler.chains, sampler.draws, *leaf.shape)), one)
+    quick_jit(_physical).prepare(posterior, key, *every)
+
+
 def _floors(estimate: DelayEstimate, residual: np.ndarray) -> dict[str, float]:
     """The residual over the nominal floor. With a source that is its band's, and the bins that serve the delays come apart."""
     counts, inside = np.asarray(estimate.band.counts), np.arange(len(residual))[:, None] < estimate.band.narrow
@@ -123,11 +135,11 @@ def compression_error(problem: Problem, chains: Draws, count: int) -> float:
         # A block that has a check of its own stays at its best fit.
         fast = replace(problem.posterior, movers={name: movers[name] for name in movers if streams[name] is not None})
         exact = problem.held([problem.stepped[name].streams if own is None else own for name, own in streams.items()])
-        errors.append(float(_full_log_likelihood(fast, *drawn)) - float(_full_log_likelihood(exact, *drawn)))
+        errors.append(float(_full_log_likelihood(fast, *drawn)) - float(_exactly(exact, *drawn)[0]))
     return float(np.abs(np.array(errors) - np.mean(errors)).max())
 
 
-@quick_jit
+@setup_jit
 def _full_log_likelihood(posterior: Posterior, position: Array, state: State) -> Array:
     return posterior.log_likelihood(position, state) - posterior.noise.remainder_misfit(
         state, posterior.residual.remainder
@@ -174,11 +186,15 @@ def _physical(posterior: Posterior, key: Array, positions: Array, states: State)
     return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), jax.lax.map(one, flat))
 
 
-@quick_jit
-def _best_residual(exact: Posterior, state: State) -> tuple[Array, Array, Array]:
-    """The streams at the mode without the signal, the signal's, and the former whitened by a state's noise."""
-    rows = exact.best_rows()
-    whitened = matvec(exact.noise.whiten(state, exact.residual.blocks)[0], rows)
-    if exact.coordinates is None and exact.taken is None:
-        return rows, jnp.zeros_like(rows), whitened
-    return rows, replace(exact.residual, signal=None)(*exact.offsets(exact.initial_position)).rows - rows, whitened  # type: ignore[type-var]
+@setup_jit
+def _exactly(exact: Posterior, position: Array, state: State) -> tuple[Array, Array, Array, Array]:
+    """The log-likelihood, the streams without the signal, the signal's, and the former whitened by the state's noise.
+
+    These come from one program, since the exact streams take seconds to compile.
+    """
+    residual = exact.rows_at(position)
+    white, fit = exact.whitened(residual, state)
+    rows = residual.at(None if fit is None else fit.best).rows
+    log_likelihood = (0 if fit is None else log_evidence(fit, exact.log_variances(state))) - jnp.vdot(white, white).real
+    data = replace(exact.residual, signal=None)(*exact.offsets(position)).rows  # type: ignore[type-var]
+    return log_likelihood, rows, data - rows, matvec(exact.noise.whiten(state, exact.residual.blocks)[0], rows)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,26 +39,27 @@ class LinkGeometry(NamedTuple):
     light_times: Float[Array, "times 6"]
 
 
-def interpolate(orbits: Orbits, table: ArrayLike, times: ArrayLike) -> Array:
-    """Cubic interpolation of a table sampled like `orbits`, along its first axis."""
-    table = jnp.asarray(table)
-    steps = (jnp.asarray(times) - orbits.t0) / orbits.dt
-    first = jnp.clip(jnp.floor(steps).astype(int) - 1, 0, len(table) - 4)
+def interpolate(orbits: Orbits, table: Any, times: ArrayLike, xp: Any = jnp) -> Any:
+    """Cubic interpolation of a table sampled like `orbits`, along its first axis, in JAX or NumPy."""
+    table = xp.asarray(table)
+    steps = (xp.asarray(times) - orbits.t0) / orbits.dt
+    first = xp.clip(xp.floor(steps).astype(int) - 1, 0, len(table) - 4)
     x = (steps - first).reshape(steps.shape + (1,) * (table.ndim - 1))
     weights = (-(x - 1) * (x - 2) * (x - 3) / 6, x * (x - 2) * (x - 3) / 2, -x * (x - 1) * (x - 3) / 2)
     last = table[first + 3]
     return last + sum(weight * (table[first + k] - last) for k, weight in enumerate(weights))
 
 
-def link_geometry(orbits: Orbits, times: ArrayLike) -> LinkGeometry:
-    """Geometry of the beams that arrive at `times`, in seconds on the orbits' clock."""
-    times = jnp.asarray(times)
-    light_times = interpolate(orbits, orbits.light_times, times)
-    received = interpolate(orbits, orbits.positions, times)[:, RECEIVER, :]
-    emitted = interpolate(orbits, orbits.positions, times[:, None] - light_times)[:, np.arange(6), EMITTER, :]
+def link_geometry(orbits: Orbits, times: Any, xp: Any = jnp) -> LinkGeometry:
+    """Geometry of the beams that arrive at `times`, in seconds on the orbits' clock. With `xp=np` nothing compiles."""
+    times = xp.asarray(times)
+    light_times = interpolate(orbits, orbits.light_times, times, xp)
+    received = interpolate(orbits, orbits.positions, times, xp)[:, RECEIVER, :]
+    emitted = interpolate(orbits, orbits.positions, times[:, None] - light_times, xp)[:, np.arange(6), EMITTER, :]
     beams = received - emitted
-    directions = beams / jnp.linalg.norm(beams, axis=-1, keepdims=True)
-    return LinkGeometry((received + emitted) / (2 * SPEED_OF_LIGHT), directions, light_times)
+    directions = beams / xp.linalg.norm(beams, axis=-1, keepdims=True)
+    geometry = (received + emitted) / (2 * SPEED_OF_LIGHT), directions, light_times
+    return LinkGeometry(*(geometry if xp is jnp else jax.device_put(geometry)))
 
 
 def proper_rate(orbits: Orbits, start: float, stop: float) -> float:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.instrument.delays import delay_phasors
 from pci_jax.instrument.links import EMITTER
 from pci_jax.linalg.fused import cis_pi, columns, stored
@@ -107,7 +107,7 @@ def _plain_streams(band: Band, delays: Array) -> Array:
     return without_terms(band.edges.remove(streams), band.nuisance, band.blocks)
 
 
-@quick_jit
+@setup_jit
 def _slopes(band: Band, delays: Array, operator: SignalOperator) -> Array:
     """Since V†M = 0 for all delays, a longer delay acts like one of its beam less the emitter's laser."""
     delays, frequencies = band.light_times(delays), band.links.frequencies

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array
 
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.linalg.least_squares import descend_once
 from pci_jax.linalg.small import matvec
 from pci_jax.noise.blocks import block_covariance
@@ -39,7 +39,7 @@ class Peak(NamedTuple):
     snr: float
 
 
-@quick_jit
+@setup_jit
 def _quadratic_model(posterior: Posterior) -> tuple[Array, Array, Array, Array | None, Array, Array]:
     """Misfit, gradient and Gauss–Newton curvature at position 0, with the amplitudes at their best everywhere."""
     state = posterior.noise.initial()

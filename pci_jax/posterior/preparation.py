@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.noise.blocks import BlockCovariance, block_covariance
 from pci_jax.posterior.compression import compress_wide, every_bin
 from pci_jax.posterior.exact import narrow_signal
@@ -123,7 +123,7 @@ def _quiet_noise(point: Linearised) -> BlockCovariance:
     One of the three streams is nearly blind to any one wave, so the narrow band's least eigenvalue is the noise's own.
     """
     band = point.band
-    scatter = np.array(quick_jit(Band.scatter)(band, point.streams))
+    scatter = np.array(setup_jit(Band.scatter)(band, point.streams))
     values, axes = np.linalg.eigh(scatter[0])
     scatter[0] = (axes * np.minimum(values, 3 * values[0])) @ axes.conj().T
     return block_covariance(jnp.asarray(scatter), band.counts, band.diagonal)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, Complex, Float
 
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.posterior.operator import Modulation, SignalOperator, Tails
 from pci_jax.projection.mixing import mixing_matrix
 from pci_jax.streams.band import Band
@@ -23,7 +23,7 @@ def fixed_operator(point: Linearised) -> SignalOperator:
     """The operator without modulations or linear terms. It is exact for a band with polynomial edge terms."""
     band = point.band
     assert band.edges is not None
-    rows = np.moveaxis(np.asarray(_rows(band, point.delays, np.arange(band.narrow))), 0, -1)
+    rows = np.moveaxis(band.rows(point.delays, np.arange(band.narrow)), 0, -1)
     return SignalOperator(jax.device_put(rows), (), None, band.edges, None, band.blocks)
 
 
@@ -77,7 +77,7 @@ class _Prober(NamedTuple):
         reach = band.narrow + 2 * _MARGIN
         bins = np.arange(max(first - reach, 1), min(first + 2 * reach, len(band.links.frequencies)))
         plain = replace(band, bins=jax.device_put(bins), own_whiteners=None)
-        rows = np.asarray(_rows(plain, point.delays, np.arange(len(bins))))
+        rows = plain.rows(point.delays, np.arange(len(bins)))
         return cls(point, bins - first, rows, _with_lasers(point, rows[first - bins[0] :][: band.narrow]))
 
     def respond(self, node: int) -> tuple[np.ndarray, np.ndarray]:
@@ -125,14 +125,11 @@ def _with_lasers(point: Linearised, rows: Complex[np.ndarray, "bins 3 6"]) -> Co
     return np.concatenate([rows, fit * (frequencies * np.linalg.norm(rows, axis=(1, 2)))[:, None, None]], 1)
 
 
-_rows = quick_jit(Band.rows)
-
-
-@quick_jit
+@setup_jit
 def _recorded(band: Band, delays: Array, links: Array) -> Array:
     return band.whitened([part.recorded(band.light_times(delays), links) for part in band.parts])
 
 
-@quick_jit
+@setup_jit
 def _mixing(band: Band, frequencies: Array, delays: Array) -> Array:
     return mixing_matrix(frequencies, band.links.basis_delays(band.light_times(delays)))

@@ -128,7 +128,7 @@ def _fit_from(
         band, counted = reuse.lay_out(measurement, layout, delays, trend)
         _log.info("fitting the delays on %s bins", f"{len(band.bins):,}")
         band, streams = settle(band, delays)
-        if not float(laser_leftover(band, streams, delays)) < _TOO_FAR:
+        if not laser_leftover(band, streams, delays) < _TOO_FAR:
             return None
         band, delays, streams, slopes, fisher, converged, strayed = converge(band, streams, delays)
         if converged or not strayed:
@@ -152,5 +152,5 @@ def _fit_from(
         fisher = np.asarray(fisher_matrix(band, point.streams, np.moveaxis(point.slopes, -1, 0)))
     if converged:
         reuse.keep(point, terms)
-    leftover = float(laser_leftover(band, point.streams, delays))
+    leftover = laser_leftover(band, point.streams, delays)
     return DelayEstimate(point, leftover, np.linalg.pinv(fisher, hermitian=True), converged, measurement, fitted)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.linalg.fused import materialise, pack
 from pci_jax.linalg.small import inverse3, logdet3, matvec, whitener3
 from pci_jax.ranging.start import PLAUSIBLE_DELAYS
@@ -36,7 +36,7 @@ def delay_slopes(band: Band, delays: Float[Array, "orders 6"]) -> Complex[Array,
     return jnp.tensordot(axes.reshape(delays.size, -1).T.astype(complex), jax.lax.map(along, axes), 1)
 
 
-_delay_slopes = quick_jit(delay_slopes)
+_delay_slopes = setup_jit(delay_slopes)
 
 
 def _covariances(band: Band, streams: Array) -> Array:
@@ -46,7 +46,7 @@ def _covariances(band: Band, streams: Array) -> Array:
     return (covariances * jnp.eye(3)[None] if band.diagonal else covariances) + ridge
 
 
-@quick_jit
+@setup_jit
 def fisher_matrix(band: Band, streams: Array, slopes: Array) -> Float[Array, "parameters parameters"]:
     """Of the flattened delays."""
     whiteners = materialise(whitener3(_covariances(band, streams)))
@@ -55,7 +55,7 @@ def fisher_matrix(band: Band, streams: Array, slopes: Array) -> Float[Array, "pa
     return 2 * (parts @ parts.T)
 
 
-@quick_jit
+@setup_jit
 def _score(band: Band, streams: Array, slopes: Array) -> Float[Array, " parameters"]:
     """The gradient of the log-likelihood."""
     weighted = matvec(inverse3(_covariances(band, streams))[band.blocks], streams)
@@ -120,17 +120,21 @@ def _flexes(band: Band) -> bool:
 
 def settle(band: Band, delays: np.ndarray) -> tuple[Band, Array]:
     """A fresh band after enough iterations to take its slopes, and its streams."""
+    _delay_slopes.prepare(band, delays)
     for _ in range(3 if _flexes(band) else 1):
         band, streams = band.advance(delays)
     return band, streams
 
 
-@quick_jit
-def laser_leftover(band: Band, streams: Array, delays: Array) -> Float[Array, ""]:
+def laser_leftover(band: Band, streams: ArrayLike, delays: np.ndarray) -> float:
     """The streams' power over what they would have if no laser noise cancelled, from about a thousand bins."""
-    some = jnp.arange(0, len(streams), 1 + len(streams) // 1000)
-    raw = jnp.mean(jnp.abs(band.links.direct[band.bins[some]]) ** 2, axis=1)
-    return jnp.sum(jnp.abs(streams[some]) ** 2) / jnp.sum(raw[:, None, None] * jnp.abs(band.rows(delays, some)) ** 2)
+    some = np.arange(0, len(band.bins), 1 + len(band.bins) // 1000)
+    raw = np.mean(np.abs(np.asarray(band.links.direct)[np.asarray(band.bins)[some]]) ** 2, axis=1)
+    with np.errstate(all="ignore"):
+        return float(
+            np.sum(np.abs(np.asarray(streams)[some]) ** 2)
+            / np.sum(raw[:, None, None] * np.abs(band.rows(delays, some)) ** 2)
+        )
 
 
 class Descent(NamedTuple):
@@ -155,6 +159,8 @@ def converge(band: Band, streams: Array, delays: np.ndarray) -> Descent:
     inpainted = isinstance(band.links, InpaintedLinks)
     reach = 2e-4 / (2 * np.pi * np.max(np.asarray(band.frequencies)))
     start = anchor = delays
+    for program in (fisher_matrix, _score):
+        program.prepare(band, streams, jax.device_put(np.empty((delays.size, *streams.shape), complex)))
     slopes, change, short = _delay_slopes(band, delays), math.inf, False
     least, halved = math.inf, 0
     for count in itertools.count():
@@ -174,13 +180,13 @@ def converge(band: Band, streams: Array, delays: np.ndarray) -> Descent:
         delays = delays + step.reshape(delays.shape) / max(1.0, np.abs(step).max() / 0.5)
         delays[0] = np.clip(delays[0], *PLAUSIBLE_DELAYS)
         band, moved = band.advance(delays)
-        change, streams = float(_relative_change(streams, moved)), moved
+        change, streams = _relative_change(np.asarray(streams), np.asarray(moved)), moved
         short = max(gain, change**2) < _SHORT_STEP * streams.size
         if np.abs(delays - anchor).max() > reach:
             anchor, slopes, change, short = delays, _delay_slopes(band, delays), math.inf, False
     return Descent(band, delays, streams, slopes, fisher, converged, bool(strayed))
 
 
-@quick_jit
-def _relative_change(before: Array, after: Array) -> Array:
-    return jnp.sqrt(jnp.sum(jnp.abs(after - before) ** 2) / jnp.mean(jnp.abs(after) ** 2))
+def _relative_change(before: np.ndarray, after: np.ndarray) -> float:
+    with np.errstate(all="ignore"):
+        return float(np.linalg.norm(after - before) / np.linalg.norm(after) * after.size**0.5)

@@ -4,11 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.instrument.noise import independent_psd
 from pci_jax.ranging.drifts import in_time
 from pci_jax.ranging.result import LASER_FREE, DelayEstimate
-from pci_jax.streams.band import Band
 
 _LOUD, _ALONE = 6.0, 4.0
 """A loud link's power over that stated, and over that of the third quietest link."""
@@ -44,7 +42,7 @@ def find_loud_links(estimate: DelayEstimate) -> Loudness | None:
 
     some = order[np.linspace(0, len(order) - 1, min(len(order), _PARTS * _BINS)).astype(int)]
     levels = np.sqrt(np.asarray(independent_psd(np.asarray(point.band.frequencies)[some], record.noise)))
-    rows = np.asarray(quick_jit(Band.rows)(point.band, point.delays, some)) * levels[:, None]
+    rows = point.band.rows(point.delays, some) * levels[:, None]
     streams = point.streams[some] / np.sqrt(point.counted.mean())
     fits = [_excess(*part) for part in zip(np.array_split(rows, _PARTS), np.array_split(streams, _PARTS), strict=True)]
     excess, errors = np.median(fits, axis=0)

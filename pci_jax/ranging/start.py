@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.instrument.links import NOMINAL_DELAY, LinkSet
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits, interpolate
@@ -29,7 +29,7 @@ def orbit_course(measurement: Measurement, orbits: Orbits) -> tuple[np.ndarray, 
     x = np.polynomial.chebyshev.chebpts1(400)
     times = measurement.t0 - measurement.time_lag + (x + 1) / 2 * duration
     trend = np.polynomial.legendre.legfit(
-        x, np.asarray(interpolate(orbits, orbits.light_times, times)), highest_order(duration)
+        x, interpolate(orbits, orbits.light_times, times, np), highest_order(duration)
     )
     return np.asarray(np.polynomial.legendre.legval(0, trend)), trend
 
@@ -59,7 +59,7 @@ def blind_delays(measurement: Measurement, top: float) -> np.ndarray:
     return np.asarray(delays)
 
 
-@partial(quick_jit, static=(2,))
+@partial(setup_jit, static=(2,))
 def _descend(links: PlainLinks, delays: Array, used: LinkSet) -> Array:
     def misfit(delays: Array) -> tuple[Array, Array]:
         rows = dagger(null_basis(links.frequencies, delays))

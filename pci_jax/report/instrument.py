@@ -7,13 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.polynomial.legendre import legval
 
-from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.instrument.links import LINKS, SPEED_OF_LIGHT
 from pci_jax.ranging.result import DelayEstimate
 from pci_jax.report.canvas import BLUE, COLOURS, GREY, INK, ORANGE, RED, new_figure
 from pci_jax.report.posteriors import time_unit
 from pci_jax.report.spectra import averaged, frequency_axis
-from pci_jax.streams.band import Band
 from pci_jax.streams.coverage import present_samples
 from pci_jax.streams.links import link_spectra
 from pci_jax.streams.timing import Timing
@@ -29,7 +27,7 @@ def residual_steps(estimate: DelayEstimate) -> tuple[np.ndarray, dict[str, np.nd
     order = np.argsort(frequencies)
     some = order[np.unique(np.geomspace(1, len(order), _MOST_BINS).astype(int)) - 1]
     frequencies, streams = frequencies[some], estimate.point.streams[some]
-    rows = np.asarray(quick_jit(Band.rows)(band, estimate.coefficients, some))
+    rows = band.rows(estimate.coefficients, some)
     steps = {}
     if estimate.terms is not None and band.nuisance is not None and record.angular_rates is not None:
         steps["tilts fitted"] = streams

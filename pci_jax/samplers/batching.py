@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import quick_jit, setup_jit
 from pci_jax.noise.model import State
 from pci_jax.samplers.sweep import Chain, start, sweep
 from pci_jax.samplers.targets import Target
@@ -20,7 +20,7 @@ STRETCH = 50
 Swept = tuple[Chain, dict[str, Array]]
 
 
-@partial(quick_jit, static=(4, 5))
+@partial(setup_jit, static=(4, 5))
 def start_chains(target: Target, positions: Array, keys: Array, states: State, warmup: int, mesh: Mesh | None) -> Chain:
     """The first state of every chain."""
     return _over_chains(lambda target, each: start(target, *each, warmup), mesh)(target, (positions, keys, states))  # type: ignore[call-arg]

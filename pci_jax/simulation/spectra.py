@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.instrument.fourier import fourier_scale
 from pci_jax.instrument.noise import NoiseLevels, bench_paths, bench_psds, independent_psd, laser_psd
 
@@ -35,7 +35,7 @@ class NoiseSpectra:
 
     def lasers(self, amplitude: float) -> list[np.ndarray]:
         """The three lasers, at `amplitude` times the paper's level."""
-        psd = amplitude**2 * np.asarray(quick_jit(laser_psd)(self.frequencies))
+        psd = amplitude**2 * np.asarray(setup_jit(laser_psd)(self.frequencies))
         return [self._draw(psd, _LASER, laser) for laser in range(3)]
 
     def clocks(self, psd: np.ndarray) -> list[np.ndarray]:
@@ -49,8 +49,8 @@ class NoiseSpectra:
     def secondary(self, levels: NoiseLevels, delays: np.ndarray) -> Iterator[np.ndarray]:
         """The secondary noise of each link in turn, whose spectral matrix is `link_psd`."""
         held = np.maximum(self.frequencies, FLAT_BELOW)
-        own = np.asarray(quick_jit(independent_psd)(held, levels))
-        shared = [np.asarray(psd) for psd in quick_jit(bench_psds)(held, levels)]
+        own = np.asarray(setup_jit(independent_psd)(held, levels))
+        shared = [np.asarray(psd) for psd in setup_jit(bench_psds)(held, levels)]
         for link, delay in enumerate(delays):
             spectrum = self._draw(own[:, link], _LINK, link)
             for kind, (psd, (prompt, delayed)) in enumerate(zip(shared, bench_paths(), strict=True)):

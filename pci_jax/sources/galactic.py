@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.sources.angles import contiguous_angles
@@ -100,7 +100,7 @@ def binary_coordinates(
     return _coordinates_around(f0, fdot, ecliptic_latitude, ecliptic_longitude)
 
 
-@quick_jit
+@setup_jit
 def _coordinates_around(f0: Array, fdot: Array, latitude: Array, longitude: Array) -> BinaryCoordinates:
     return BinaryCoordinates(jnp.asarray(f0, float), jnp.asarray(fdot, float), sky_axes(latitude, longitude))
 
@@ -115,13 +115,13 @@ def locate_places(coordinates: BinaryCoordinates, places: np.ndarray) -> np.ndar
     return np.asarray(_locate(coordinates, dict(zip(NONLINEAR, np.moveaxis(places, -1, 0), strict=True))))
 
 
-@quick_jit
+@setup_jit
 def _places_at(coordinates: BinaryCoordinates, offsets: Array) -> Array:
     values = jax.vmap(coordinates.parameters)(offsets)
     return jnp.stack([values[name] for name in NONLINEAR], -1)
 
 
-_locate = quick_jit(BinaryCoordinates.locate)
+_locate = setup_jit(BinaryCoordinates.locate)
 
 
 @pytree

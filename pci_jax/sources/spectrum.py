@@ -15,7 +15,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 from scipy.special import zeta
 
-from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.errors import InputError
 from pci_jax.instrument.fourier import fourier_scale
 from pci_jax.instrument.measurement import Measurement
@@ -87,7 +86,7 @@ def prepare_response(
     elapsed = fractions * duration - dt / 2 - time_lag
     _check_coverage(orbits, t0 + elapsed.min(), t0 + elapsed.max())
     factors = fourier_scale(size, dt) * size / (2 * nodes) * np.exp(1j * np.pi * bins / size)
-    geometry = quick_jit(link_geometry)(orbits, t0 + elapsed)
+    geometry = link_geometry(orbits, t0 + elapsed, np)
     fields = bins, factors, np.float64(size), np.float64(duration), fractions, elapsed, geometry
     return Response(*jax.device_put((*fields, _jumps(cells), _aliases(nodes))))
 

@@ -6,14 +6,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.instrument.links import ALL_LINKS, LinkSet
 from pci_jax.linalg.fused import materialise
 from pci_jax.linalg.precision import require_float64
 from pci_jax.linalg.pytree import pytree, static
-from pci_jax.linalg.small import cholesky3, dagger, matmul, matvec
+from pci_jax.linalg.small import dagger, matmul, matvec
 from pci_jax.projection.tdi import Basis
 from pci_jax.streams.edges import Edges
 from pci_jax.streams.inpainter import Weights
@@ -21,6 +22,9 @@ from pci_jax.streams.links import Estimates, InpaintedLinks, Links
 from pci_jax.streams.nuisance import Nuisance
 from pci_jax.streams.splice import Splice
 from pci_jax.streams.unmeasured import Unmeasured
+
+_BATCH = 1024
+"""Bins of the one program that gives any of a band's rows."""
 
 
 @pytree
@@ -119,12 +123,15 @@ class Band:
         states, streams = _iterate(self, delays)
         return self._with([replace(part, state=state) for part, state in zip(self.parts, states, strict=True)]), streams
 
-    def rows(self, delays: Float[Array, "orders 6"], index: Int[Array, " some"]) -> Complex[Array, "some 3 6"]:
-        """The map from link data to streams at some of the bins, while all links that are `used` are there."""
+    def rows(
+        self, delays: Float[ArrayLike, "orders 6"], index: Int[np.ndarray, " some"]
+    ) -> Complex[np.ndarray, "some 3 6"]:
+        """In NumPy: the map from link data to streams at some of the bins, while all links that are `used` are there."""
         if self.own_whiteners is None:
-            return jnp.moveaxis(jnp.array([[entry[self.bins[index]] for entry in row] for row in self.weights]), -1, 0)
-        basis = self.basis(self.frequencies[index], self.links.basis_delays(self.light_times(delays)))
-        return matmul(self.whiteners[index], dagger(basis))
+            bins = np.asarray(self.bins)[index]
+            return np.moveaxis(np.array([[np.asarray(entry)[bins] for entry in row] for row in self.weights]), -1, 0)
+        batches = np.pad(index, (0, -len(index) % _BATCH), "edge").reshape(-1, _BATCH)
+        return np.concatenate([_own_rows(self, delays, batch) for batch in batches])[: len(index)]
 
     def scatter(self, streams: Complex[Array, "bins 3"]) -> Complex[Array, "blocks 3 3"]:
         """Σ e e† over each block."""
@@ -165,21 +172,25 @@ class Band:
         return streams if self.nuisance is None else self.nuisance.remove(streams, self.blocks)
 
 
-_streams = quick_jit(Band.streams)
-_take = quick_jit(jnp.take)
+_streams = setup_jit(Band.streams)
+_take = setup_jit(jnp.take)
 
 
-@quick_jit
+@setup_jit
+def _own_rows(band: Band, delays: Array, index: Array) -> Array:
+    basis = band.basis(band.frequencies[index], band.links.basis_delays(band.light_times(delays)))
+    return matmul(band.whiteners[index], dagger(basis))
+
+
 def _inpainting_whiteners(band: Band) -> Array:
     """The rows are these times an orthonormal basis. A stream of padding alone gets the scale of the first."""
-    rows = materialise(band.rows(jnp.zeros((1, 6)), jnp.arange(len(band.bins))))
-    gram = matmul(rows, dagger(rows))
-    if band.stream_count < 3:
-        gram += gram[:, :1, :1] * jnp.diag(jnp.arange(3) >= band.stream_count)[None]
-    return cholesky3(materialise(gram))
+    rows = band.rows(np.zeros((1, 6)), np.arange(len(band.bins)))
+    gram = rows @ rows.conj().mT
+    gram += gram[:, :1, :1] * np.diag(np.arange(3) >= band.stream_count)
+    return jax.device_put(np.linalg.cholesky(gram))
 
 
-@quick_jit
+@setup_jit
 def _iterate(band: Band, delays: Array) -> tuple[Sequence[Estimates], Array]:
     """Returns only what changes, since XLA would copy the rest."""
     times = band.light_times(delays)

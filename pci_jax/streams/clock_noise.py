@@ -11,7 +11,7 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, ArrayLike, Float
 
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.instrument.course import record_position
 from pci_jax.instrument.delays import delay_phasors
@@ -56,7 +56,7 @@ def _spectra(delays: Array, sidebands: Array, dt: Array) -> tuple[int, Array, Ar
     return size, frequencies, phasors, spectra[:6] + phasors * spectra[6:]
 
 
-@quick_jit
+@setup_jit
 def _clock_noise(delays: Array, sidebands: Array, dt: Array) -> Array:
     mean = delays.reshape(-1, 6).mean(axis=0)
     size, frequencies, phasors, measured = _spectra(mean, sidebands, dt)
@@ -155,7 +155,7 @@ def _completed(measurement: Measurement, missing: np.ndarray, delays: np.ndarray
     return sidebands
 
 
-@quick_jit
+@setup_jit
 def _misfit(delays: Array, sidebands: Array, dt: Array) -> Array:
     """(samples, 6): what no noise of the clocks explains."""
     size, frequencies, phasors, measured = _spectra(delays, sidebands, dt)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
 
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.linalg.fused import materialise_linear
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.linalg.short_dft import ShortDFT
@@ -172,7 +172,7 @@ class Inpainter:
         return jax.lax.while_loop(unfinished, improve, _Descent(self.empty(), residual, gradient, first, slope, 0)).step
 
 
-@quick_jit
+@setup_jit
 def _trend_responses(inpainter: Inpainter) -> list[Array]:
     """`Coupling.responses`, and then the curvature that the trends have left."""
     *holes, trends = inpainter.empty()

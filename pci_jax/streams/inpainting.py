@@ -10,7 +10,7 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, ArrayLike
 
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.instrument.course import excursion_and_rate
 from pci_jax.instrument.delays import delay_phasors
@@ -235,13 +235,13 @@ def contraction(top: float, delays: np.ndarray, stray: float, used: LinkSet = AL
     return float(np.max(2 * np.pi * frequencies * stray / np.maximum(weakest, 1e-16)))
 
 
-@partial(quick_jit, static=(1, 2))
+@partial(setup_jit, static=(1, 2))
 def _course(trend: Array, size: int, duration: float) -> tuple[Array, Array]:
     excursion, rate = excursion_and_rate(trend, size, duration / size)
     return excursion.T, rate.T
 
 
-@partial(quick_jit, static=(5,))
+@partial(setup_jit, static=(5,))
 def _operators(
     frequencies: Array, delays: Array, noise: NoiseLevels, top: ArrayLike, laser_asd: ArrayLike, used: LinkSet
 ) -> tuple[Array, Weights, Array, Array, Array]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.instrument.links import ALL_LINKS, LINKS, lacks_an_arm
 from pci_jax.instrument.measurement import Measurement, trend_degree
@@ -178,7 +178,7 @@ def _plain_terms(measurement: Measurement, layout: Layout, present: np.ndarray) 
     return terms if terms <= min(_MOST_EDGE_TERMS, (high - low) * len(present) * measurement.dt / 8) else None
 
 
-@partial(quick_jit, static=(3, 4))
+@partial(setup_jit, static=(3, 4))
 def _whiteners(frequencies: Array, delays: Array, noise: NoiseLevels, basis: Basis, diagonal: bool) -> Array:
     vectors = basis(frequencies, delays)
     covariance = matmul(dagger(vectors), matmul(link_psd(frequencies, delays, noise), vectors))

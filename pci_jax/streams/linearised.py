@@ -3,16 +3,13 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
+from numpy.polynomial import legendre
 
-from pci_jax.compilation.quick_jit import quick_jit
-from pci_jax.instrument.course import excursion
-from pci_jax.linalg.small import dagger, inverse3, matmul
-from pci_jax.projection.mixing import mixing_matrix
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.streams.band import Band
+from pci_jax.streams.plain import plain_mixing
 
 
 class DelayFactor(NamedTuple):
@@ -53,7 +50,7 @@ def served_samples(band: Band, counted: np.ndarray) -> list[np.ndarray]:
 
 def projection_in_time(
     point: Linearised, frequency: float, fractions: np.ndarray, part: int | None = None
-) -> Complex[Array, "times 3 6"]:
+) -> Complex[np.ndarray, "times 3 6"]:
     """The map from link envelopes to streams near one frequency, at some fractions of the record.
 
     It jumps where links come or go. With `part`, it is the smooth map of that one of the `served_samples`.
@@ -61,7 +58,7 @@ def projection_in_time(
     band = point.band
     nearest = np.abs(np.asarray(band.frequencies)[: band.narrow] - frequency).argmin()
 
-    def of(band: Band) -> Array:
+    def of(band: Band) -> np.ndarray:
         return _projection(band, point.delays, point.trend, np.array([nearest]), 2 * fractions - 1)
 
     if band.splice is None:
@@ -70,20 +67,20 @@ def projection_in_time(
         return of(replace(band, links=band.parts[part], splice=None))
     owners = np.asarray(band.splice.owners).take((fractions * len(point.counted)).astype(int), mode="clip")
     each = np.array([of(replace(band, links=links, splice=None)) for links in band.parts])
-    return jax.device_put(each[owners, np.arange(len(owners))])
+    return np.asarray(each[owners, np.arange(len(owners))])
 
 
-@quick_jit
-def _projection(band: Band, delays: Array, trend: Array | None, index: Array, x: Array) -> Array:
+def _projection(
+    band: Band, delays: np.ndarray, trend: np.ndarray | None, index: np.ndarray, x: np.ndarray
+) -> np.ndarray:
     rows = band.rows(delays, index)
     if trend is None:
-        return jnp.broadcast_to(rows, (len(x), 3, 6))
+        return np.repeat(rows, len(x), 0)
     # The lasers' estimate takes up part of the signal, and the iterations subtract that part's flexing with it.
-    frequency, delays = band.frequencies[index], band.light_times(delays)
-    fixed = mixing_matrix(frequency, band.links.basis_delays(delays)) * np.isin(range(6), band.used)[None, :, None]
-    course = delays[:1] + excursion(delays, x) + excursion(trend, x)
-    moving = jax.vmap(lambda now: mixing_matrix(frequency, now)[0])(course)
-    fit = matmul(inverse3(matmul(dagger(fixed), fixed)), dagger(fixed))
-    trend = matmul(fit, moving) - jnp.eye(3)[None]
-    undo = jnp.eye(3)[None] - trend + matmul(trend, trend)
-    return rows - matmul(matmul(rows, moving), matmul(undo, fit))
+    frequency, delays = np.asarray(band.frequencies)[index], np.asarray(setup_jit(Band.light_times)(band, delays))
+    fixed = plain_mixing(frequency, np.asarray(band.links.basis_delays(delays))) * np.isin(range(6), band.used)[:, None]  # type: ignore[arg-type]
+    course = delays[0] + sum(legendre.legval(x, part).T - legendre.legval(0, part) for part in (delays, trend))
+    moving = plain_mixing(frequency, course)
+    fit = np.linalg.solve(fixed.conj().mT @ fixed, fixed.conj().mT)
+    change = fit @ moving - np.eye(3)
+    return np.asarray(rows - rows @ moving @ (np.eye(3) - change + change @ change) @ fit)

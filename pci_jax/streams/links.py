@@ -13,7 +13,7 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, Bool, Complex, Float
 
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.instrument.course import excursion_and_rate
 from pci_jax.instrument.delays import delay_phasors
 from pci_jax.instrument.fourier import fourier_scale
@@ -54,7 +54,7 @@ class Estimates(NamedTuple):
     amounts: Amounts
 
 
-@quick_jit
+@setup_jit
 def no_estimates(inpainter: Inpainter) -> Estimates:
     """The state before the first iteration."""
     bins = len(inpainter.integrator)

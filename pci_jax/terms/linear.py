@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.streams.band import Band
 from pci_jax.streams.linearised import Linearised
@@ -165,6 +165,6 @@ def _columns(term: LinearTerm, band: Band) -> Complex[np.ndarray, "coefficients 
     return np.moveaxis(columns, -1, 0)
 
 
-@quick_jit
+@setup_jit
 def _signal_streams(band: Band, delays: Array, links: Array) -> Array:
     return band.signal_streams(delays, jnp.asarray(links))

@@ -12,7 +12,7 @@ from pci_jax.blocks.binaries.modes import Landscape, Modes
 from pci_jax.blocks.binaries.nodes import DEPARTURE, NodeSignal, around_signal, node_residual, node_signal
 from pci_jax.blocks.binaries.scan import search
 from pci_jax.blocks.binaries.templates import GRID_LOSS, search_grid
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.noise.blocks import BlockCovariance, block_covariance, first_whitener
@@ -121,7 +121,7 @@ class BinaryFitter(NamedTuple):
     def _robust_noise(self) -> BlockCovariance:
         """The noise of each block, in block 0 without the bins that a loud source stands out in."""
         band, streams = self.point.band, self.point.streams
-        scatter = np.array(quick_jit(Band.scatter)(band, streams))
+        scatter = np.array(setup_jit(Band.scatter)(band, streams))
         narrow = streams[: band.narrow]
         power = np.sum(np.abs(narrow) ** 2, axis=1)
         # Noise alone passes ten times its median power less than once in 1,000 bins.
@@ -130,7 +130,7 @@ class BinaryFitter(NamedTuple):
         return block_covariance(jax.device_put(scatter), band.counts, band.diagonal)
 
 
-@quick_jit
+@setup_jit
 def _reference_signal(exact: ExactResidual) -> Array:
     assert exact.signal is not None
     return exact.projection(exact.delays)(exact.signal.links(jnp.zeros(4), exact.amplitudes))

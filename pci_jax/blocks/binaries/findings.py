@@ -15,7 +15,7 @@ from pci_jax.blocks.binaries.templates import side_band
 from pci_jax.blocks.caveats import no_source
 from pci_jax.blocks.parts import Findings, Retime
 from pci_jax.blocks.sky_modes import binary_sky, unresolved, weight_estimates
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.posterior.likelihood import Likelihood
 from pci_jax.samplers.chains import Draws
 from pci_jax.samplers.convergence import describe
@@ -106,7 +106,7 @@ def _missed(survey: Survey, best: Member, binaries: Binary) -> float:
     at_best, error, power = summed_links(survey.source, [best]), 0.0, 0.0
     for binary in map(Binary._make, np.transpose(np.array(binaries))):
         moved, rows = jax.device_get(
-            quick_jit(_moves)(survey.likelihood, survey.source, best.window.signal, binary, at_best)
+            setup_jit(_moves)(survey.likelihood, survey.source, best.window.signal, binary, at_best)
         )
         power, moved = power + np.sum(np.abs(moved) ** 2), moved.copy()
         moved[best.bins] -= np.asarray(best.window.span) @ rows - best.streams

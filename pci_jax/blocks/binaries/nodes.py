@@ -13,7 +13,7 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, Complex, Float
 
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.instrument.links import YEAR
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import LinkGeometry, Orbits, link_geometry
@@ -65,7 +65,7 @@ class NodeGrid:
         nodes, start = np.polynomial.chebyshev.chebpts1(count), -measurement.dt / 2 - measurement.time_lag
         self.fractions = (nodes + 1) / 2
         self.elapsed = start + self.fractions * self.duration
-        self.geometry = quick_jit(link_geometry)(orbits, measurement.t0 + self.elapsed)
+        self.geometry = link_geometry(orbits, measurement.t0 + self.elapsed, np)
         self.centres = np.asarray(self.geometry.midpoints).mean(axis=1)
         self._cells = (np.arange(cells) + 0.5) / cells
         self._point, self._times = point, start + self._cells * self.duration
@@ -124,7 +124,7 @@ def node_signal(
     grid = NodeGrid(point, measurement, orbits, count, scipy.fft.next_fast_len(max(6 * band.narrow, 4096)))
     bins = np.rint(np.asarray(band.frequencies)[: band.narrow] * duration).astype(int)
     assert band.edges is not None
-    spectra = quick_jit(type(band.edges).remove)(band.edges, grid.spectra(coordinates, bins, round(f0 * duration)))
+    spectra = setup_jit(type(band.edges).remove)(band.edges, grid.spectra(coordinates, bins, round(f0 * duration)))
     return grid.signal(coordinates, np.asarray(spectra), grid.projection(f0 + fdot * duration / 2))
 
 
@@ -149,7 +149,7 @@ def around_signal(
     return point._replace(streams=streams)
 
 
-@quick_jit
+@setup_jit
 def reference_rows(signal: NodeSignal, amplitudes: Array) -> Array:
     """At the coordinates' origin."""
     return signal.templates(jnp.zeros(4)) @ amplitudes

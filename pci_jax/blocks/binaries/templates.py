@@ -101,7 +101,7 @@ def search_grid(
     duration = len(measurement.links) * measurement.dt
     x = np.linspace(-1, 1, 128)
     times = measurement.t0 + (part * x + 1) / 2 * duration
-    centre = np.asarray(quick_jit(link_geometry)(orbits, times).midpoints).mean(axis=1)
+    centre = np.asarray(link_geometry(orbits, times, np).midpoints).mean(axis=1)
     # The Doppler phase is linear in the source's direction within the ecliptic. Its mean and slope cost nothing.
     phase = 2 * np.pi * frequency * centre[:, :2]
     phase -= np.polynomial.polynomial.polyval(x, np.polynomial.polynomial.polyfit(x, phase, 1)).T
@@ -128,7 +128,7 @@ class Scanner:
     def __init__(
         self, point: Linearised, measurement: Measurement, orbits: Orbits, grid: Grid, often: bool = False
     ) -> None:
-        """If it will be called `often`, it is worth compiling however small it is."""
+        """If it will be called `often`, it is worth optimising in full."""
         self._often = often
         self.point, self.grid, self.duration = point, grid, len(measurement.links) * measurement.dt
         self.half = grid.nodes // 2 - grid.reach
@@ -137,7 +137,7 @@ class Scanner:
         self._stretch = slice(round(grid.nodes * (1 - grid.part) / 2), round(grid.nodes * (1 + grid.part) / 2))
         self._fractions = (np.arange(grid.nodes)[self._stretch] + 0.5) / grid.nodes
         self._elapsed = elapsed = self._fractions * self.duration - measurement.time_lag
-        self._geometry = quick_jit(link_geometry)(orbits, measurement.t0 + elapsed)
+        self._geometry = link_geometry(orbits, measurement.t0 + elapsed, np)
         self._share = counted_share(point.counted, grid.nodes)[self._stretch]
         # Chirps pivot about the middle of the record, which keeps them centred in the window.
         self._chirps = np.exp(-1j * np.pi * grid.fdots[:, None] * (elapsed - self.duration / 2) ** 2)
@@ -174,7 +174,7 @@ class Scanner:
         window = streams.take(bins, 0, mode="clip") * ((bins >= 0) & (bins < len(streams)))[:, None]
         window *= np.exp(1j * np.pi * (np.arange(nodes) / nodes - 0.5))[:, None]
         series = np.fft.ifft(np.fft.ifftshift(window, axes=0), axis=0, norm="ortho")[self._stretch]
-        projection = whitener @ np.asarray(projection_in_time(self.point, frequency, self._fractions))
+        projection = whitener @ projection_in_time(self.point, frequency, self._fractions)
         offsets = np.fft.fftfreq(2 * len(series), 1 / nodes)
         allowed = (np.abs(offsets) <= half + 1) & (centre + offsets >= 0) & (centre + offsets < len(streams))
         if possible is not None:

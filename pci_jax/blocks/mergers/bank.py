@@ -7,9 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.fft
-import scipy.integrate
-import scipy.stats
+import scipy  # Its subpackages load on first use, and a fit without a merger needs few of these.
 from jaxtyping import Array, Complex, Float
 
 from pci_jax.compilation.quick_jit import quick_jit

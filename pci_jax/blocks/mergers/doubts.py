@@ -4,8 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
-import scipy.stats
+import scipy  # Its subpackages load on first use, and a fit without a merger needs few of these.
 from jaxtyping import Complex
 
 from pci_jax.blocks.caveats import no_source

@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float
 
 from pci_jax.blocks.mergers.heterodyne import NODES, HeterodynedSignal, Spline, heterodyned_signal, spread_nodes
 from pci_jax.blocks.mergers.target import MergerNodes, MergerTarget
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import quick_jit, setup_jit
 from pci_jax.errors import InputError
 from pci_jax.instrument.orbits import LinkGeometry, link_geometry
 from pci_jax.posterior.exact import narrow_signal
@@ -78,7 +78,7 @@ class MergerBand:
 
         Where the arms are short against the wavelength, any wave is a combination of these.
         """
-        links = np.asarray(quick_jit(_overhead)(self.merger, self.frequencies))
+        links = np.asarray(setup_jit(_overhead)(self.merger, self.frequencies))
         return np.einsum("slf,flh->hfs", np.asarray(fixed_operator(self.point).rows), links)
 
     @cached_property
@@ -99,7 +99,7 @@ class MergerBand:
     def reference(self, values: MergerValues, dropped: float = 0.0) -> Reference:
         """Around some parameters. The spline leaves out the share `dropped` of the SNR², at the lowest frequencies."""
         frequencies, merger = self.frequencies, self.merger
-        strain, carrier, arrivals = jax.device_get(quick_jit(_on_bins)(merger, values, frequencies))
+        strain, carrier, arrivals = jax.device_get(setup_jit(_on_bins)(merger, values, frequencies))
         power = np.abs(strain * self.gain) ** 2 * (arrivals > merger.start)
         if np.count_nonzero(power) < NODES <= np.count_nonzero(strain):
             raise BeforeRecord(
@@ -122,11 +122,11 @@ class MergerBand:
         meters = np.einsum("has,asl->hal", self.overhead[:, anchors].conj(), self._projection(anchors, times))
         meters *= (carrier.conj() / (np.abs(strain) * self.gain**2 + 1e-300))[anchors][None, :, None] / _ANCHORS
         meters *= np.sqrt(2 * power.sum())
-        coordinates = quick_jit(_coordinates)(
+        coordinates = setup_jit(_coordinates)(
             merger, values, frequencies[anchors], times[anchors], strain[anchors], meters
         )
         links = MergerNodes(
-            coordinates, jnp.asarray(frequencies[nodes]), quick_jit(link_geometry)(merger.orbits, times[nodes])
+            coordinates, jnp.asarray(frequencies[nodes]), link_geometry(merger.orbits, times[nodes], np)
         )
         spline, streams = Spline.through(nodes, carrier), self.streams(values)
         signal = heterodyned_signal(spline, links, self._projection(nodes, times))
@@ -140,7 +140,7 @@ class MergerBand:
         return np.concatenate([projection_in_time(self.point, self.frequencies[k], fractions[k : k + 1]) for k in bins])
 
 
-@partial(quick_jit, static=(0,))
+@partial(setup_jit, static=(0,))
 def _streams(project: Any, band: Band, delays: Array, links: Array) -> Array:
     return project(band, delays, jnp.pad(links, ((0, len(band.links.frequencies) - len(links)), (0, 0))))
 

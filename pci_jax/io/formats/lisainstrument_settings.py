@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.instrument.links import LINKS, NOMINAL_DELAY
 from pci_jax.instrument.noise import LASER_ASD, NoiseLevels, acceleration_psd, readout_psd
@@ -150,7 +150,7 @@ def usable_band(settings: Mapping[str, Any], noise: NoiseLevels) -> tuple[float 
     ]
 
 
-@quick_jit
+@setup_jit
 def _floor(frequencies: jax.Array, readout: jax.Array, acceleration: jax.Array, shapes: NoiseLevels) -> jax.Array:
     optical = readout_psd(frequencies, readout, knee=shapes.readout_knee)
     return optical + acceleration_psd(frequencies, acceleration, knees=shapes.acceleration_knees)

@@ -7,7 +7,7 @@ behind them are smooth.
 import numpy as np
 import scipy
 
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.instrument.noise import NoiseLevels, bench_paths, bench_psds, independent_psd
 
 NOISE = NoiseLevels(
@@ -28,8 +28,8 @@ def noise_gains(frequencies: np.ndarray, matrices: np.ndarray, delays: np.ndarra
 
     The matrices are in fractional frequency, and NaN in the rows and columns of links that they do not cover.
     """
-    own = np.asarray(quick_jit(independent_psd)(frequencies, NOISE))
-    psds, (prompt, delayed) = np.array(quick_jit(bench_psds)(frequencies, NOISE)), bench_paths().swapaxes(0, 1)
+    own = np.asarray(setup_jit(independent_psd)(frequencies, NOISE))
+    psds, (prompt, delayed) = np.array(setup_jit(bench_psds)(frequencies, NOISE)), bench_paths().swapaxes(0, 1)
     paths = prompt + delayed * np.exp(-2j * np.pi * np.outer(frequencies, delays))[:, None, None]
     shared = np.einsum("kf,fkbi,fkbj->fkij", psds, paths, paths.conj())
     alone = np.einsum("fk,ki,kj->fkij", own, np.eye(6), np.eye(6))

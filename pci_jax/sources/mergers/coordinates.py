@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.instrument.links import SPEED_OF_LIGHT
 from pci_jax.instrument.orbits import LinkGeometry, Orbits, interpolate
@@ -196,7 +196,7 @@ def check_quadrupolar(waveform: Waveform) -> None:
     """Refuse a waveform that does not depend on the distance and the orientation as these coordinates assume."""
     turned = {"distance_mpc": 2.0, "inclination": 1.0, "phase": 0.4}
     both = jax.tree.map(lambda *pair: np.array(pair), FACE_ON, turned)
-    plus, cross = jax.device_get(quick_jit(_strains, (0,))(waveform, both))
+    plus, cross = jax.device_get(setup_jit(_strains, (0,))(waveform, both))
     pattern = np.exp(0.8j) / 2 * np.array([[(1 + np.cos(1) ** 2) / 2], [-1j * np.cos(1)]])
     if plus.shape != (2, 3) or not np.allclose(np.array([plus[1], cross[1]]) / plus[:1], pattern, atol=1e-6):
         raise InputError(

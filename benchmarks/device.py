@@ -51,6 +51,7 @@ def run() -> Iterator[Row]:
     posteriors = {
         "ranging": pci_jax.prepare_ranging(pci_jax.simulate(3000.0, 0.5, seed=0)).posterior,
         "a binary": pci_jax.prepare_binary(paper_case(0), PAPER_BAND).posterior,
+        "a catalogue": pci_jax.prepare_binaries(paper_case(0), PAPER_BAND).posterior,
     }
     for batch in chain(hot.kernels(size), hot.records(size), hot.candidates(size), hot.chains(size, posteriors)):
         yield _row(batch, size)

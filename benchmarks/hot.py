@@ -12,6 +12,7 @@ from benchmarks.log_likelihood import problem
 from pci_jax.instrument.links import YEAR
 from pci_jax.ranging.gauss_newton import optimal_delays
 from pci_jax.samplers.batching import start_chains
+from pci_jax.samplers.chains import chain_starts
 from pci_jax.samplers.sweep import sweep
 from pci_jax.samplers.targets import target_of
 from pci_jax.simulation.paper import PAPER_BAND
@@ -81,10 +82,9 @@ def candidates(size: int) -> Iterator[Batch]:
 
 def chains(size: int, posteriors: dict[str, pci_jax.Posterior]) -> Iterator[Batch]:
     """One sweep of the sampler on each of some posteriors."""
-    rng = np.random.default_rng(0)
     for name, posterior in posteriors.items():
-        target, positions = target_of(posterior), rng.normal(size=(size, len(posterior.mode)))
-        states = start_chains(target, positions, rng.integers(2**32, size=(size, 2), dtype=np.uint32), _WARMUP, None)
+        target = target_of(posterior)
+        states = start_chains(target, *chain_starts(posterior, 0, size), _WARMUP, None)
         yield Batch(f"chains: one sweep, {name}", _next_position, target, states)
 
 

@@ -14,8 +14,10 @@ import numpy as np
 import pci_jax
 from benchmarks.measure import Row, Skipped, best_seconds, compile_for, timed_row
 from pci_jax.fit.sample import compression_error
+from pci_jax.samplers.chains import run_chains
 from studies.mergers import merger_record
 
+TRIES = 64
 _THEIR_NAMES = {
     "m1": "mass_1",
     "m2": "mass_2",
@@ -47,9 +49,11 @@ def run() -> Iterator[Row]:
         raise Skipped("lisabeta is not installed; it comes with the extra `bench`")
     record, truth = merger_record(0)
     problem = pci_jax.prepare_merger(record)
-    chains = problem.chains(0, pci_jax.Sampler(draws=TRIES, warmup=20), None)
-    note = f"off by {compression_error(problem, chains, 32):.1g} nat on 32 draws"
-    posterior, positions, state = problem.posterior, chains["position"][0], problem.posterior.initial_state()
+    chains = run_chains(problem.sampled.posterior, 0, pci_jax.Sampler(draws=TRIES, warmup=20))
+    note = f"off by {compression_error(problem.sampled, chains, 32):.1g} nat on 32 draws"
+    posterior, state = problem.posterior, problem.posterior.initial_state()
+    offsets = np.linalg.solve(posterior.scale[6:, 6:], chains["merger/offsets"][0].T).T
+    positions = np.hstack([chains["position"][0], offsets])
     top = float(np.max(problem.estimate.band.frequencies))
     rivals = {name: best_seconds(call, 2) for name, call in _lisabeta(truth, top, truth["time"] - record.t0).items()}
 

@@ -32,8 +32,8 @@ def run(snr: float, seed: int) -> Row:
     # Each SNR has records of its own, so that the rates are independent.
     record, truth = injections.joint(1000 * round(snr + 1) + seed, snr)
     problem = pci_jax.prepare_binary(record, PAPER_BAND)
-    detection, posterior = problem.detection, problem.posterior
-    row = {"snr": detection.snr, "threshold": detection.threshold, "found": detection.modes is not None}
+    known, posterior = problem.parts[0].known, problem.posterior
+    row = known.summary["search"] | {"found": known.found}
     if not (snr and row["found"]):
         return row
     true, best = np.asarray(posterior.coordinates.locate(truth)), np.asarray(posterior.mode)[-4:]
@@ -41,7 +41,7 @@ def run(snr: float, seed: int) -> Row:
     return row | {
         "distance": np.linalg.norm(solve_triangular(np.linalg.cholesky(scale @ scale.T), true - best, lower=True)),
         "lead": float(_profile(problem.exact_posterior, best) - _profile(problem.exact_posterior, true)),
-        "jumps": problem.proposal is not None,
+        "jumps": problem.stepping is not None,
     }
 
 

@@ -24,7 +24,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
-SMOKE = ("compilation/", "io/test_lisainstrument.py", "io/test_orbits.py", "search/binaries/", "test_environment.py")
+SMOKE = ("compilation/", "io/test_lisainstrument.py", "io/test_orbits.py", "blocks/binaries/", "test_environment.py")
 
 
 def pytest_collection_modifyitems(items):

@@ -55,7 +55,8 @@ def test_nor_does_an_object_that_was_unpickled_in_32_bit_mode():
 @pytest.mark.slow
 def test_a_summary_needs_no_cache(tmp_path):
     (home := tmp_path / "home").write_text("a file, in which no folder can be made")
-    code = "import os; from pci_jax.samplers.convergence import import_arviz; import_arviz().rhat; print(os.environ['XDG_CACHE_HOME'])"
+    code = "import os; from pci_jax.samplers.convergence import import_arviz; import_arviz().rhat; "
+    code += "print(os.environ['XDG_CACHE_HOME'])"
     environment = os.environ | {"HOME": str(home), "XDG_CACHE_HOME": str(home)}
     output = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, check=True, text=True)
     assert output.stdout.strip() == str(home)

@@ -12,9 +12,9 @@ FOLDERS = [
     "sources",
     "posterior",
     "ranging",
-    "search",
+    "glitches",
 ]
-FOLDERS += ["samplers", "fit", "simulation", "io", "report", "cli"]
+FOLDERS += ["samplers", "blocks", "fit", "simulation", "io", "report", "cli"]
 PACKAGE = Path(__file__).parents[1] / "pci_jax"
 
 

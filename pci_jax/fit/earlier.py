@@ -50,7 +50,7 @@ def resumed_chains(
     problem: Problem, seed: int, sampler: Sampler, checkpoint: Checkpoint | None
 ) -> tuple[Problem, Draws]:
     """The problem that is sampled, which an earlier checkpoint may change, and its chains."""
-    sampled = problem.stepping or problem
+    sampled = problem.sampled
     part = problem.parts[0] if len(problem.parts) == 1 else None
     if checkpoint is None or not isinstance(part, Sharp | Roaming | Surveyed | Found):
         return sampled, run_chains(sampled.posterior, seed, sampler, checkpoint)
@@ -134,9 +134,9 @@ def _merger(problem: Problem, saved: Draws) -> tuple[Problem, Draws]:
     So today's scale and origin are adjusted until the draws have the log-densities that were stored with them.
     """
     draws, count, size = _draws(saved), problem.posterior.delays.size, len(NAMES)
-    if problem.stepping is None or np.shape(draws.get("position", ()))[2:] != (count + size,) or "psi" not in draws:
+    if np.shape(draws.get("position", ()))[2:] != (count + size,) or "psi" not in draws:
         raise OtherSource
-    posterior = problem.stepping.posterior
+    posterior = problem.sampled.posterior
     ((name, mover),) = posterior.movers.items()
     root, lower = saved.get("frame/scale", np.asarray(problem.posterior.scale))[count:, count:], np.tril_indices(size)
     flat = {key: value.reshape(-1, *value.shape[2:]) for key, value in draws.items()}
@@ -166,7 +166,7 @@ def _merger(problem: Problem, saved: Draws) -> tuple[Problem, Draws]:
     state = {
         key: value.reshape(*draws["energy"].shape, *value.shape[1:]) for key, value in placed(change, flat)[0].items()
     }
-    return problem.stepping, draws | state | {"position": draws["position"][..., :count]}
+    return problem.sampled, draws | state | {"position": draws["position"][..., :count]}
 
 
 @quick_jit

@@ -169,5 +169,5 @@ def _in_position(problem: Problem, model: Model) -> Problem:
     """The problem of one source, with that in the posterior's position, where any sampler can move it."""
     for name, part in problem.stepped.items():
         posterior, exact = part.in_position(problem.posterior, problem.posterior.movers[name])
-        problem = replace(problem, posterior=posterior, exact=exact, stepping=_as_asked(problem, model))
+        problem = replace(problem, posterior=posterior, exact=exact, stepping=(problem, posterior))
     return _as_asked(problem, model)

@@ -45,8 +45,20 @@ class Problem:
     exact: ExactResidual
     parts: tuple[Part, ...] = ()
     caveats: tuple[str, ...] = ()
-    stepping: "Problem | None" = None
-    """What `sample` draws from instead, if `posterior` shows a source in its position that needs steps of its own."""
+    stepping: "tuple[Problem, Posterior] | None" = None
+    """If `posterior` shows a source in its position that needs steps of its own: the problem that has them, and that view."""
+
+    @property
+    def sampled(self) -> "Problem":
+        """The problem whose posterior `sample` draws from."""
+        if self.stepping is None:
+            return self
+        problem, shown = self.stepping
+        if self.posterior.priors is not shown.priors or self.posterior.noise is not shown.noise:
+            raise InputError(
+                "the posterior's priors or noise were replaced after its modes were mapped; give them in Model"
+            )
+        return replace(problem, posterior=problem.exact_posterior) if self.posterior.residual.exact else problem
 
     @property
     def warnings(self) -> tuple[str, ...]:

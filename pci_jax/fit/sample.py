@@ -57,7 +57,7 @@ def sample(
         return None if checkpoint is None else Stage(checkpoint, prefix)
 
     key = np.random.default_rng([seed, 4]).integers(2**32, size=2, dtype=np.uint32)
-    _prepare_programs(problem.stepping or problem, sampler, key)
+    _prepare_programs(problem.sampled, sampler, key)
     given, (problem, chains) = problem, resumed_chains(problem, seed, sampler, stage(""))
     error, cheap = None, isinstance(problem.estimate.band.links, PlainLinks)
     if not problem.posterior.residual.exact:

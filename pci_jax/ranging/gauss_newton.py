@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,9 @@ from pci_jax.ranging.start import PLAUSIBLE_DELAYS
 from pci_jax.streams.band import Band
 from pci_jax.streams.linearised import Linearised
 from pci_jax.streams.links import InpaintedLinks
+
+if TYPE_CHECKING:
+    import optax
 
 _SETTLED = 0.01
 """Change of the streams, in units of the noise and summed over all bins, below which the iteration stops."""
@@ -88,7 +91,13 @@ def profile_log_likelihood(band: Band, delays: Float[Array, "orders 6"]) -> Floa
     return -jnp.sum(band.counts * logdet3(_covariances(band, band.streams(delays))))
 
 
-def optimal_delays(band: Band, start: Float[Array, "orders 6"], steps: int = 6) -> Float[Array, "orders 6"]:
+def optimal_delays(
+    band: Band,
+    start: Float[Array, "orders 6"],
+    steps: int = 6,
+    *,
+    optimiser: "optax.GradientTransformation | None" = None,
+) -> Float[Array, "orders 6"]:
     """The maximum of `profile_log_likelihood` near `start`. Pure, and differentiable in the band's data.
 
     The derivative is that of the optimum itself, by the implicit function theorem, not that of the iteration.
@@ -96,7 +105,9 @@ def optimal_delays(band: Band, start: Float[Array, "orders 6"], steps: int = 6) 
     Args:
         band: The `band` of a `DelayEstimate`.
         start: Seconds, like that estimate's `coefficients`.
-        steps: Number of Gauss–Newton steps.
+        steps: How many to take.
+        optimiser: An Optax optimiser, such as `optax.lbfgs()`, to follow the gradient in place of Gauss–Newton steps. It
+            sees coordinates in which the delays' errors are 1.
     """
 
     def solve(_: object, delays: Array) -> Array:
@@ -104,7 +115,11 @@ def optimal_delays(band: Band, start: Float[Array, "orders 6"], steps: int = 6) 
             linearised = band, band.streams(delays), delay_slopes(band, delays)
             return delays + jnp.linalg.solve(fisher_matrix(*linearised), _score(*linearised)).reshape(delays.shape)
 
-        return jax.lax.fori_loop(0, steps, step, delays)
+        return (
+            jax.lax.fori_loop(0, steps, step, delays)
+            if optimiser is None
+            else _optimised(band, delays, steps, optimiser)
+        )
 
     def solve_tangent(linear: object, target: Array) -> Array:
         hessian = jax.jacfwd(linear)(target).reshape(target.size, -1)  # type: ignore[arg-type]
@@ -112,6 +127,23 @@ def optimal_delays(band: Band, start: Float[Array, "orders 6"], steps: int = 6) 
 
     score = jax.grad(lambda delays: profile_log_likelihood(band, delays))
     return jax.lax.custom_root(score, jnp.asarray(start), solve, solve_tangent)
+
+
+def _optimised(band: Band, start: Array, steps: int, optimiser: "optax.GradientTransformation") -> Array:
+    import optax  # No command needs it.
+
+    root = jnp.linalg.cholesky(jnp.linalg.inv(fisher_matrix(band, band.streams(start), delay_slopes(band, start))))
+    optimiser, origin = optax.with_extra_args_support(optimiser), jnp.zeros(start.size)
+
+    def loss(position: Array) -> Array:
+        return -profile_log_likelihood(band, start + (root @ position).reshape(start.shape))
+
+    def step(_: int, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        value, gradient = jax.value_and_grad(loss)(carry[0])
+        change, state = optimiser.update(gradient, carry[1], carry[0], value=value, grad=gradient, value_fn=loss)
+        return carry[0] + change, state
+
+    return start + (root @ jax.lax.fori_loop(0, steps, step, (origin, optimiser.init(origin)))[0]).reshape(start.shape)
 
 
 def _flexes(band: Band) -> bool:

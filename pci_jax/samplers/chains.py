@@ -103,7 +103,7 @@ def run_chains(
     mesh = None if sampler.mesh is None else automatic(sampler.mesh)
     target = _placed_target(posterior, mesh)
     with _precision_of(posterior):
-        chains = start_chains(target, *_starts(posterior, seed, sampler.chains, begun), sampler.warmup, mesh)
+        chains = start_chains(target, *chain_starts(posterior, seed, sampler.chains, begun), sampler.warmup, mesh)
         shapes = {name: like.shape for name, like in jax.eval_shape(posterior.noise.initial).items()}
     if checkpoint is not None and (saved := checkpoint.load()) is not None:
         progress = resumed(saved, chains, frame, shapes)
@@ -124,7 +124,9 @@ def run_chains(
     return run_stretches(advance, progress, save, sampler.warmup, sampler.draws, sampler.progress)
 
 
-def _starts(posterior: Posterior, seed: int, chains: int, begun: Draws | None) -> tuple[np.ndarray, np.ndarray, Draws]:
+def chain_starts(
+    posterior: Posterior, seed: int, chains: int, begun: Draws | None = None
+) -> tuple[np.ndarray, np.ndarray, Draws]:
     """Each chain's position, its key, and the part of its state that is not the initial one."""
     rng, states = np.random.default_rng([seed, 3]), {}
     # The chains start a little wider than the Laplace approximation.

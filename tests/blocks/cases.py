@@ -125,3 +125,25 @@ def scores(fit):
         truths = {"frequency": LINE["frequency"], "sizes[0]": LINE["sizes"][0], "sizes[1]": LINE["sizes"][1]}
         found |= {f"line {name}": (fit.summary["blocks"]["line"][name], truth) for name, truth in truths.items()}
     return {name: (entry["mean"] - truth) / entry["sd"] for name, (entry, truth) in found.items()}
+
+
+class Sloped(pci_jax.NoiseModel):
+    """The nominal noise times a factor for each half of the band, with log-uniform priors."""
+
+    def __init__(self, shares):
+        self.halves = np.arange(len(shares)) * 2 // len(shares)
+        self.counts = 3 * np.bincount(self.halves, shares)
+
+    def initial(self):
+        return {"levels": np.ones(2)}
+
+    def spectrum(self, state, blocks):
+        return state["levels"][self.halves, None, None] * jnp.eye(3)[None]
+
+    def draw(self, key, state, rows, blocks, remainder):
+        power = jnp.bincount(self.halves, jnp.sum(jnp.abs(rows) ** 2, 1), length=2)
+        return {"levels": power / jax.random.gamma(key, self.counts)}
+
+
+def sloped(frequencies, residual, shares):
+    return Sloped(np.asarray(shares))

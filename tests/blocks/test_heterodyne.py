@@ -1,5 +1,6 @@
 """The heterodyned rows against sums over every bin, for a chirp that a gap cuts into."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 
 from pci_jax.blocks.mergers import heterodyne
+from pci_jax.posterior.compression import Reduction, compress
 from pci_jax.streams.linearised import Linearised
 
 BINS = np.arange(3000)
@@ -41,12 +43,13 @@ def largest_error(gap, corrected):
         np.tile(PROJECTION, (len(nodes), 1, 1)),
     )
     signal = signal.around(signal.rows(jnp.zeros(3), None).fixed)
-    residual = heterodyne.heterodyned_residual(quiet, spline, signal)
+    span = spline.span
     if corrected:
         departures = np.array([signal.rows(draw, None).fixed for draw in DRAWS[:100]])
-        residual = heterodyne.corrected_residual(
-            quiet, spline, signal, departures, lambda k: streams(DRAWS[k], gap) - reference
+        signal, span = heterodyne.corrected_signal(
+            spline, signal, departures, lambda k: streams(DRAWS[k], gap) - reference
         )
+    residual = replace(compress(quiet, Reduction.of(np.zeros(len(BINS), bool), [span])), signal=signal)
     errors = []
     for draw in DRAWS[100:110]:
         delays = 0.01 * np.resize(draw, (1, 6))

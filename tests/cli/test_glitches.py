@@ -21,7 +21,7 @@ def searched(monkeypatch):
         asked.append(model.glitches)
         raise InputError("enough")
 
-    for name in ("problem.prepare_ranging", "binary.prepare_binary"):
+    for name in ("prepare.prepare_ranging", "prepare.prepare_binary"):
         monkeypatch.setattr(f"pci_jax.fit.{name}", note)
     return asked
 

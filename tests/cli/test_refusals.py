@@ -86,7 +86,7 @@ def test_a_result_that_appears_during_the_ranging_is_kept(tmp_path, monkeypatch,
     def other_run(*arguments, **options):
         (tmp_path / "summary.json").write_text("theirs")
 
-    monkeypatch.setattr("pci_jax.blocks.binaries.loudest.prepare_binary", other_run)
+    monkeypatch.setattr("pci_jax.fit.prepare.prepare_binary", other_run)
     assert main(["infer", str(STORED / "record.h5"), "--band", "0.01", "0.08", "--out", str(tmp_path)]) == 2
     assert "already holds summary.json" in capsys.readouterr().err
     assert [path.read_text() for path in tmp_path.iterdir()] == ["theirs"]

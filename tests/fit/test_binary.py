@@ -11,6 +11,7 @@ from numpyro.distributions import Normal, Uniform
 
 import pci_jax
 from pci_jax.cli.main import main
+from pci_jax.fit.earlier import resumed_chains
 from pci_jax.samplers.convergence import convergence
 from pci_jax.sources.sky import direction, even_sky, sky_angles
 from studies import injections
@@ -47,7 +48,7 @@ def faint_fit():
 @pytest.mark.parametrize(("seed", "fdot"), [*((seed, 7e-16) for seed in range(5)), (5, -1.5e-13), (6, 6e-13)])
 def test_the_search_finds_the_true_mode_even_of_an_unusual_chirp(seed, fdot):
     record, binary = month(seed, fdot=fdot)
-    modes = prepare(record).detection.modes
+    modes = prepare(record).parts[0].modes
     near = angles_from(binary, *modes.places.T[2:]) < 0.3
     assert scipy.special.softmax(modes.log_weights)[near].sum() > 0.01
     assert abs(modes.places[near][0, 1] - fdot) < 5e-14
@@ -64,7 +65,7 @@ def test_the_draws_of_an_unresolved_sky_have_the_weights_of_a_quadrature():
     # The prior on fdot is far narrower than the likelihood, so its centre stands for it.
     sky, f0 = even_sky(900), fit.draws["f0"].mean() + np.linspace(-2.6, 2.6, 131) / MONTH
     places = np.stack(np.broadcast_arrays(f0, 6e-16, *(angle[:, None] for angle in sky_angles(sky))), -1)
-    landscape = problem.fitter.landscape(problem.detection.modes.places[0], problem.posterior)
+    landscape = problem.parts[0].fitter.landscape(problem.parts[0].modes.places[0], problem.posterior)
     weights = scipy.special.softmax(landscape(places).log_density).sum(1)
     drawn = direction(fit.draws["ecliptic_latitude"], fit.draws["ecliptic_longitude"])
     for axis in even_sky(7):
@@ -77,7 +78,7 @@ def test_the_draws_of_an_unresolved_sky_have_the_weights_of_a_quadrature():
 @pytest.mark.filterwarnings("ignore::pci_jax.FitWarning")
 def test_jumping_chains_resume_on_their_own_record_alone(tmp_path):
     whole, checkpoint = faint_fit(), pci_jax.CheckpointFile(tmp_path / "checkpoint.npz", {})
-    whole.problem.chains(1, replace(SAMPLER, draws=50), checkpoint)
+    resumed_chains(whole.problem, 1, replace(SAMPLER, draws=50), checkpoint)
     with pytest.raises(pci_jax.InputError, match="other data"):
         pci_jax.sample(prepare(month(2, 5e-23)[0]), seed=1, sampler=SAMPLER, checkpoint=checkpoint)
     resumed = pci_jax.sample(whole.problem, seed=2, sampler=replace(SAMPLER, draws=150), checkpoint=checkpoint)

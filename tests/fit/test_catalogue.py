@@ -1,5 +1,6 @@
 import csv
 import json
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -9,7 +10,8 @@ from numpyro.distributions import Uniform
 
 import pci_jax
 from pci_jax.cli.main import main
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.posterior.compression import Reduction
+from pci_jax.samplers.chains import run_chains
 from tests import fits
 from tests.fit import crowd
 
@@ -43,7 +45,7 @@ def test_the_command_lists_two_binaries(tmp_path, capsys):
 @pytest.mark.slow
 @pytest.mark.long
 def test_the_search_finds_each_binary_and_no_other():
-    problem = crowd.problem()
+    (problem,) = crowd.problem().parts
     assert len(problem.entries) == len(crowd.BINARIES)
     likelihood = problem.survey.likelihood
     inner = jax.jit(type(likelihood).inner)
@@ -104,21 +106,19 @@ def test_the_pair_has_the_posterior_that_nuts_gives_for_their_sum():
 
 @pytest.mark.slow
 @pytest.mark.long
-def test_a_resumed_run_gives_the_same_draws_and_one_binary_fewer_compiles_nothing(tmp_path):
-    problem, sampler = crowd.problem(), pci_jax.Sampler(warmup=50, draws=100)
-    whole = run_catalogue(problem.posterior, problem.entries, 3, sampler)
-    programs, checkpoint = (
-        quick_jit(advance_catalogue)._cache_size(),
-        pci_jax.CheckpointFile(tmp_path / "checkpoint.npz", {}),
-    )
-    run_catalogue(problem.posterior, problem.entries, 3, pci_jax.Sampler(warmup=50, draws=50), checkpoint)
+def test_one_binary_fewer_needs_the_same_program_but_another_checkpoint(tmp_path):
+    posterior, (part,) = crowd.problem().posterior, crowd.problem().parts
+    fewer = replace(part, entries=part.entries[:-1]).mover(Reduction.of(part.kept, []))
+    sampler, checkpoint = pci_jax.Sampler(warmup=50, draws=50), pci_jax.CheckpointFile(tmp_path / "checkpoint.npz", {})
+    other = replace(posterior, movers={"binaries": fewer})
+    run_chains(posterior, 3, sampler, checkpoint)
     with pytest.raises(pci_jax.InputError, match="other data"):
-        run_catalogue(problem.posterior, problem.entries[:-1], 3, sampler, checkpoint)
-    # The seed only starts the chains, so another one shows that they go on from the checkpoint.
-    for name, draws in run_catalogue(problem.posterior, problem.entries, 4, sampler, checkpoint).items():
-        np.testing.assert_array_equal(draws, whole[name])
-    run_catalogue(problem.posterior, problem.entries[:-1], 3, sampler)
-    assert quick_jit(advance_catalogue)._cache_size() == programs
+        run_chains(other, 3, sampler, checkpoint)
+    arguments = jax.random.key(0), posterior.initial_position, posterior.initial_state()
+    assert (
+        len({jax.jit(pci_jax.Posterior.gibbs_step).lower(each, *arguments).as_text() for each in (posterior, other)})
+        == 1
+    )
 
 
 @pytest.mark.slow
@@ -138,8 +138,7 @@ def test_noise_alone_gives_an_empty_catalogue(tmp_path, capsys):
     ("options", "cause"),
     [
         ({"false_alarm": 0.0}, "between 0 and 1"),
-        ({"model": pci_jax.Model(exact=True)}, "on its own bins"),
-        ({"model": pci_jax.Model(covariance="regression")}, "on its own bins"),
+        ({"model": pci_jax.Model(taper=("hann", 2))}, "drop the taper"),
         ({"model": pci_jax.Model(priors={"f0": None})}, "a prior for f0"),
     ],
 )
@@ -153,7 +152,6 @@ def test_what_a_catalogue_cannot_do_is_refused(options, cause):
     [
         ("--source binaries", "give --band"),
         ("--band 0.01 0.02 --false-alarm 0.1", "needs --source binaries"),
-        ("--band 0.01 0.02 --source binaries --float32", "drop --float32"),
     ],
 )
 def test_options_that_do_not_go_together_are_refused(options, cause, tmp_path, capsys):
@@ -173,5 +171,5 @@ def test_a_catalogue_that_is_cut_short_or_inexact_says_so(monkeypatch):
     )
     fit = pci_jax.sample(problem, sampler=pci_jax.Sampler(warmup=20, draws=30))
     assert len(fit.summary["sources"]) == 1 and not fit.summary["verdict"]["converged"]
-    for words in ("the catalogue was cut at 1 binaries", "cannot be sampled on the exact one"):
+    for words in ("the catalogue was cut at 1 binaries", "the exact one would take hours"):
         assert any(words in warning for warning in fit.warnings)

@@ -1,9 +1,7 @@
 import functools
 from dataclasses import replace
-from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
@@ -29,32 +27,6 @@ WEAK = pci_jax.HM_CNC._replace(amplitude=3.7e-23)
 def record(*binaries, **options):
     orbits = pci_jax.analytic_orbits(0.0, DURATION)
     return pci_jax.simulate(DURATION, DT, seed=1, binaries=binaries, orbits=orbits, **options)
-
-
-class TwoPeaks(NamedTuple):
-    """Narrow peaks with weights 1/4 and 3/4, under a unit normal prior."""
-
-    centres: np.ndarray
-    width: float
-
-    def log_prior(self, position):
-        return -jnp.sum(position**2) / 2
-
-    def log_likelihood(self, position):
-        peaks = jax.scipy.stats.norm.logpdf(position[None], self.centres, self.width).sum(1)
-        return jax.nn.logsumexp(peaks, b=jnp.array([0.25, 0.75]))
-
-
-def test_smc_matches_a_closed_form():
-    target = TwoPeaks(np.array([[-1.0, 0.5, 0.0], [1.0, -0.5, 1.0]]), 0.05)
-    parts = [0.25, 0.75] * scipy.stats.norm.pdf(target.centres, scale=np.hypot(1, target.width)).prod(1)
-    draws = np.random.default_rng(0).normal(size=(16, 1000, 3))
-    runs = [tempered_smc(jax.random.key(seed), target, jnp.asarray(start)) for seed, start in enumerate(draws)]
-    ratios = np.exp([run.log_evidence for run in runs]) / parts.sum()
-    shares = np.array([np.asarray(run.weights) @ (np.asarray(run.particles)[:, 0] < 0) for run in runs])
-    print(f"evidence over its closed form: {ratios.mean():.2f} ± {ratios.std(ddof=1) / 4:.2f}")
-    for values, expected in ((ratios, 1), (shares, parts[0] / parts.sum())):
-        assert abs(values.mean() - expected) < 4 * values.std(ddof=1) / np.sqrt(len(runs)) < 0.2
 
 
 def dense_ratio(measurement, estimate):

@@ -24,7 +24,7 @@ DURATION, SHORT = 172_800.0, 43_200.0
     ("model", "message"),
     [
         (pci_jax.Model(exact=True), "drop --exact"),
-        (pci_jax.Model(covariance="regression"), "one Ψ"),
+        (pci_jax.Model(taper=("hann", 2)), "drop the taper"),
         (pci_jax.Model(priors={"fdot": None}), "prior for fdot"),
     ],
 )

@@ -1,7 +1,5 @@
 """What a merger's fit says at the edges of its prior and its record, and how its exploration copes with a poor start."""
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +10,6 @@ from numpyro.distributions import Normal, Uniform
 from pci_jax.blocks.mergers.doubts import misfit, outages
 from pci_jax.blocks.mergers.exploration import Unsettled, explore
 from pci_jax.blocks.mergers.priors import branches, edge_caveats, periodic_priors, softened_priors
-from pci_jax.linalg.pytree import pytree
 from pci_jax.sources.priors import log_prior_density
 
 
@@ -81,36 +78,30 @@ def test_the_angles_are_reported_on_the_branch_of_their_priors():
     assert found == pytest.approx((2 - np.pi / 4, -np.pi / 2), abs=0.01)
 
 
-@pytree
-class Toy:
-    """The part of a `Posterior` that is explored: a Gaussian of width 0.1, whose centre stands for the residual."""
-
-    residual: jax.Array
-    priors: dict
-    delays: jax.Array
-    scale: jax.Array
-
-    def initial_state(self):
-        return {}
-
-    def log_density(self, position, state):
-        prior = log_prior_density(self.priors, {"time": position[1], "ecliptic_longitude": position[2]})
-        return prior - 50 * jnp.sum((position[1:] - self.residual) ** 2)
+@jax.jit
+def gaussian(centre, priors, points):
+    """Of width 0.1."""
+    prior = jax.vmap(lambda point: log_prior_density(priors, {"time": point[0], "ecliptic_longitude": point[1]}))
+    return (prior(points) if priors else 0) - 50 * jnp.sum((points - centre) ** 2, 1)
 
 
 def explored(centres, priors, persevere=True):
-    rng, toy, centres = np.random.default_rng(0), Toy(np.zeros(3), {}, np.zeros(1), np.eye(4)), iter(centres)
+    rng, centres = np.random.default_rng(0), iter(centres)
+
+    def density(centre, priors):
+        return lambda points: np.asarray(gaussian(centre, priors, points))
+
     return explore(
         rng,
-        replace(toy, priors=periodic_priors(priors)),
+        density(0.0, periodic_priors(priors)),
         lambda points: -np.sum(points**2, 1) / 2,
         rng.normal(size=(1024, 3)),
         1.0,
         (),
-        lambda points: np.full(3, next(centres)),
-        softened=softened_priors(priors),
+        lambda points: density(next(centres), periodic_priors(priors)),
+        softened=density(0.0, softened_priors(priors)),
         persevere=persevere,
-    )[2]
+    )[1]
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")

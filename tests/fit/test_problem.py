@@ -93,7 +93,8 @@ def test_falling_back_on_the_exact_likelihood_is_checkpointed_too(tmp_path, monk
         return results[-1]
 
     monkeypatch.setattr(chains, "advance_chains", interrupted)
-    monkeypatch.setattr("pci_jax.blocks.binaries.loudest.run_chains", run)
+    for module in ("earlier", "sample"):
+        monkeypatch.setattr(f"pci_jax.fit.{module}.run_chains", run)
     monkeypatch.setattr("pci_jax.fit.sample.compression_error", lambda *arguments: 1.0)
     for stop in (KeyboardInterrupt, SystemExit):
         with pytest.raises(stop):

@@ -10,6 +10,9 @@ data/format-1-infer is the same for a binary:
 
     pci-jax simulate --duration 100000 --dt 50 --binary 6.22e-3 0 0.6 2.1 3e-21 1.2 0.4 5.8 --seed 1 --out record.h5
     pci-jax infer record.h5 --band 5e-3 7.5e-3 --out DIR --seed 1 --chains 2 --warmup 30 --draws 70
+
+data/format-1-catalogue and data/format-1-merger are from commit 52e30f5: `prepare_binaries` on the record of
+tests/fit/crowd.py and `prepare_merger` on the stored one, each sampled with seed 1 and two chains after 20 steps of warm-up.
 """
 
 import json
@@ -21,11 +24,13 @@ import jax
 import numpy as np
 import pytest
 
+import pci_jax
 from pci_jax.cli.main import main
 from pci_jax.instrument.links import LINKS
 from pci_jax.io.checkpoint import CheckpointFile
 from pci_jax.io.fingerprint import fingerprint
 from pci_jax.samplers import chains
+from tests.fit import crowd
 
 STORED = Path(__file__).parent / "data" / "format-1-fit"
 SUMMARY = json.loads((STORED / "summary.json").read_text("utf-8"))
@@ -112,3 +117,33 @@ def test_a_binarys_checkpoint_resumes(tmp_path, monkeypatch):
         assert np.abs((now[name].values - before[name].values) / before[name].values.std((0, 1)))[:, :20].max() < 0.1
     old, new = (json.loads((each / "summary.json").read_text("utf-8")) for each in (folder, tmp_path))
     assert all(set(new[name]) >= set(entry) for name, entry in old.items() if isinstance(entry, dict))
+
+
+@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::pci_jax.FitWarning")
+@pytest.mark.parametrize("kind", ["catalogue", "merger"])
+def test_a_catalogues_and_a_mergers_checkpoints_resume_twice(kind, tmp_path):
+    folder = STORED.with_name(f"format-1-{kind}")
+    if kind == "merger":
+        problem, names = (
+            pci_jax.prepare_merger(pci_jax.read_measurement(folder / "record.h5")),
+            ("chirp_mass", "spin_2", "time"),
+        )
+    else:
+        problem, names = crowd.problem(), ("f0", "ecliptic_latitude", "amplitude")
+    checkpoint = CheckpointFile(shutil.copy(folder / "checkpoint.npz", tmp_path), {})
+    first, second = (
+        pci_jax.sample(
+            problem, seed=1, sampler=pci_jax.Sampler(chains=2, warmup=20, draws=draws), checkpoint=checkpoint
+        )
+        for draws in (130, 230)
+    )
+    assert not any("started anew" in warning for warning in second.warnings)
+    before = arviz.from_netcdf(folder / "posterior.nc")["posterior"]
+    assert set(second.draws) >= set(before.data_vars)
+    for name in ("delays", *names):
+        old, now = before[name].values, second.draws[name]
+        assert np.abs((now[:, : old.shape[1]] - old) / old.std((0, 1))).max() < 0.2
+        np.testing.assert_array_equal(now[:, :130], first.draws[name])
+        assert np.abs((now[:, 130:].mean((0, 1)) - old.mean((0, 1))) / now.std((0, 1))).max() < 1

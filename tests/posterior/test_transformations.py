@@ -5,6 +5,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import pci_jax
@@ -92,3 +93,12 @@ def test_the_exact_residual_is_the_bands_and_has_its_derivative():
     low, middle, high = (jax.jit(type(band).streams)(band, exact.delays + offset + k * step) for k in (-1, 0, 1))
     np.testing.assert_allclose(rows, middle, atol=1e-5)
     np.testing.assert_allclose(change, (high - low) / 2, atol=1e-5 * np.abs(change).max())
+
+
+@pytest.mark.slow
+def test_optax_finds_the_best_delays_by_gradient():
+    estimate = pci_jax.estimate_delays(pci_jax.simulate(2000.0, 2.0, seed=1))
+    start = estimate.coefficients + 8 * estimate.errors * np.array([[1, -1, 1, 1, -1, -1]])
+    with jax.numpy_rank_promotion("allow"):
+        found = jax.jit(lambda band: pci_jax.optimal_delays(band, start, 20, optimiser=optax.lbfgs()))(estimate.band)
+    assert np.abs((found[0] - estimate.delays) / estimate.errors).max() < 0.02

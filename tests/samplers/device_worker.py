@@ -65,12 +65,12 @@ def results(inputs, devices=None, everything=True):
 
 
 def catalogue(inputs, devices=None):
-    """Each process has its own pieces of the band, and each of its devices its own chain."""
+    """Each process has its own lanes of the band, and each of its devices its own chain."""
+
+    from pci_jax.samplers.chains import run_chains
 
     mesh = devices and jax.make_mesh((2, 2), ("bins", "chains"), devices=devices)
-    return run_catalogue(
-        inputs["posterior"], inputs["entries"], 1, pci_jax.Sampler(chains=2, warmup=20, draws=30, mesh=mesh)
-    )
+    return run_chains(inputs["blocks"], 1, pci_jax.Sampler(chains=2, warmup=20, draws=30, mesh=mesh))
 
 
 if __name__ == "__main__":
@@ -81,7 +81,7 @@ if __name__ == "__main__":
         join(*map(int, cluster))
     assert jax.device_count() == 4
     inputs = pickle.loads(Path(folder, "inputs").read_bytes())
-    found = catalogue(inputs, jax.devices()) if "entries" in inputs else results(inputs, jax.devices(), not cluster)
+    found = catalogue(inputs, jax.devices()) if "blocks" in inputs else results(inputs, jax.devices(), not cluster)
     Path(folder, f"results-{jax.process_index()}").write_bytes(pickle.dumps(found))
     if cluster:
         jax.distributed.shutdown()

@@ -1,6 +1,4 @@
-"""Tempering and the multiple-try chains, on a density whose modes and weights are known."""
-
-from dataclasses import replace
+"""Tempering and the multiple-try move, on a density whose modes and weights are known."""
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +6,10 @@ import numpy as np
 import pytest
 import scipy.stats
 
-import pci_jax
-from pci_jax.linalg.pytree import pytree
 from pci_jax.samplers.convergence import convergence
 from pci_jax.samplers.mixture import Mixture
 from pci_jax.samplers.tempering import moved, temper
+from pci_jax.samplers.tries import Tries
 
 WEIGHTS, CENTRES, WIDTHS = np.array([0.6, 0.3, 0.1]), np.array([-2.0, 0.0, 2.0]), np.array([0.1, 0.02, 0.2])
 
@@ -26,28 +23,6 @@ def log_target(points, xp=np):
 
 def modes_of(points):
     return np.digitize(points[..., -1], [-1, 1])
-
-
-@pytree
-class Toy:
-    """The part of a `Posterior` that the chains use, with one delay whose width the state sets."""
-
-    delays: jax.Array
-    mode: jax.Array
-    scale: jax.Array
-    level: float = 20.0
-
-    def initial_state(self):
-        return {"noise": np.ones(())}
-
-    def gibbs_step(self, key, position, state):
-        return {"noise": (self.level + position[0] ** 2 / 2) / jax.random.gamma(key, 20.5)}
-
-    def log_density(self, position, state):
-        return log_target((self.scale @ position)[1:], jnp) - (self.level + position[0] ** 2 / 2) / state["noise"]
-
-
-TOY = Toy(np.zeros(1), np.zeros(5), np.eye(5))
 
 
 def lopsided_mixture():
@@ -82,51 +57,45 @@ def test_a_mixture_fits_a_cusp_that_the_particles_find():
     assert weights.mean() ** 2 / np.mean(weights**2) > 0.5
 
 
-def test_a_mixture_draws_from_its_density_in_any_units():
+def test_a_mixture_draws_from_its_density():
     rng, mixture = np.random.default_rng(1), lopsided_mixture()
-    root = np.tril(rng.normal(size=(4, 4))) + 3 * np.eye(4)
-    mixture = mixture._replace(ridge=mixture.ridge.in_units(root))
-    positions = mixture.draw(rng, 40_000)
-    weights = np.exp(log_target(positions @ root.T) - mixture.log_density(positions))
-    np.testing.assert_allclose(np.bincount(modes_of(positions @ root.T), weights) / weights.sum(), WEIGHTS, atol=0.015)
+    points = mixture.draw(rng, 40_000)
+    weights = np.exp(log_target(points) - mixture.log_density(points))
+    np.testing.assert_allclose(np.bincount(modes_of(points), weights) / weights.sum(), WEIGHTS, atol=0.015)
 
 
 def test_the_chains_correct_the_weights_of_their_mixture():
-    positions = run_tries(TOY, lopsided_mixture(), 0, pci_jax.Sampler(draws=500, warmup=20))["position"]
+    mixture = jax.device_put(lopsided_mixture())
+
+    def step(point, key):
+        tries = Tries.of(key, point, mixture, 31, 64)
+        point = tries.points[tries.choose(log_target(tries.points, jnp))]
+        return point, point
+
+    run = jax.jit(jax.vmap(lambda keys: jax.lax.scan(step, jnp.zeros(4), keys)[1]))
+    points = np.asarray(run(jax.random.split(jax.random.key(0), (4, 520))))[:, 20:]
     for mode, weight in enumerate(WEIGHTS):
-        inside = 1.0 * (modes_of(positions) == mode)
+        inside = 1.0 * (modes_of(points) == mode)
         assert abs(inside.mean() - weight) < 4 * np.sqrt(weight * (1 - weight) / convergence(inside)["ess_bulk"])
-    assert scipy.stats.kstest(positions[:, ::2, 0].ravel(), "t", (40,)).pvalue > 1e-3
-    across = (positions[..., 3] - positions[..., 1] * positions[..., 2]) / 0.03
+    across = (points[..., 2] - points[..., 0] * points[..., 1]) / 0.03
     assert scipy.stats.kstest(across[:, ::2].ravel(), "norm").pvalue > 1e-3
 
 
-def test_a_resumed_run_is_the_same_run(tmp_path):
-    mixture, sampler = lopsided_mixture(), pci_jax.Sampler(draws=60, warmup=20)
-    checkpoint = pci_jax.CheckpointFile(tmp_path / "checkpoint.npz", {})
-    run_tries(TOY, mixture, 0, replace(sampler, draws=10), checkpoint)
-    resumed, whole = (run_tries(TOY, mixture, 0, sampler, each) for each in (checkpoint, None))
-    np.testing.assert_array_equal(resumed["position"], whole["position"])
-    with pytest.raises(pci_jax.InputError, match="another fit"):
-        run_tries(TOY, mixture, 0, replace(sampler, chains=2), checkpoint)
+def test_tempering_gives_the_evidence_of_a_closed_form():
+    """Narrow peaks with weights 1/4 and 3/4, under a unit normal prior."""
+    centres, width, rng = np.array([[-1.0, 0.5, 0.0], [1.0, -0.5, 1.0]]), 0.05, np.random.default_rng(0)
 
+    def prior(points):
+        return -np.sum(points**2, 1) / 2
 
-@pytest.mark.parametrize("with_scale", [True, False])
-def test_a_checkpoint_is_read_in_another_scale_but_not_on_other_data(with_scale, tmp_path):
-    mixture, sampler = lopsided_mixture(), pci_jax.Sampler(draws=30, warmup=20)
-    checkpoint = pci_jax.CheckpointFile(tmp_path / "checkpoint.npz", {})
-    first = run_tries(TOY, mixture, 0, sampler, checkpoint)
-    saved = {name: value for name, value in checkpoint.load().items() if with_scale or name.startswith("draws/")}
+    def posterior(points):
+        peaks = -np.sum((points[:, None] - centres) ** 2, 2) / (2 * width**2) - 1.5 * np.log(2 * np.pi * width**2)
+        return prior(points) + np.logaddexp.reduce(peaks + np.log([0.25, 0.75]), 1)
 
-    def resumed(stretch, level=TOY.level):
-        checkpoint.save(saved)
-        scale = np.diag([1, 1, 1, 1, stretch])
-        scaled = mixture._replace(ridge=mixture.ridge.in_units(scale[1:, 1:]))
-        return run_tries(replace(TOY, scale=scale, level=level), scaled, 1, sampler, checkpoint)["position"] @ scale
-
-    with pytest.raises(pci_jax.InputError, match="other data"):
-        resumed(1.0001, level=25.0)
-    np.testing.assert_allclose(resumed(1.0001), first["position"], rtol=2e-4)
-    # Without their scale, the draws would lie between the modes.
-    positions = resumed(2.0)
-    assert np.allclose(positions, first["position"]) == with_scale and log_target(positions[..., 1:]).min() > -20
+    parts = [0.25, 0.75] * scipy.stats.norm.pdf(centres, scale=np.hypot(1, width)).prod(1)
+    runs = [temper(rng, posterior, prior, start) for start in rng.normal(size=(16, 1000, 3))]
+    ratios = np.exp([run.log_evidence for run in runs]) / parts.sum()
+    shares = np.array([np.mean(run.points[:, 0] < 0) for run in runs])
+    print(f"evidence over its closed form: {ratios.mean():.2f} ± {ratios.std(ddof=1) / 4:.2f}")
+    for values, expected in ((ratios, 1), (shares, parts[0] / parts.sum())):
+        assert abs(values.mean() - expected) < 4 * values.std(ddof=1) / np.sqrt(len(runs)) < 0.2

@@ -62,7 +62,7 @@ def test_sampler_step_lowers_for_cuda_and_stays_on_the_device(kind):
     posterior = posterior.single_precision() if kind == "single" else posterior
     with _precision_of(posterior):
         target, positions = target_of(posterior), np.zeros((4, 10), posterior.mode.dtype)
-        states = start_chains(target, positions, np.zeros((4, 2), np.uint32), fits.SAMPLER.warmup, None)
+        states = start_chains(target, positions, np.zeros((4, 2), np.uint32), {}, fits.SAMPLER.warmup, None)
         step = jax.jit(lambda target, states: sweep_chains(target, states, fits.SAMPLER.warmup, None))
         exported = jax.export.export(step, platforms=["cuda"])(target, states)
     text = exported.mlir_module()

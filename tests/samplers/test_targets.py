@@ -27,18 +27,22 @@ def delay_posterior(blocks):
 @pytest.mark.parametrize("form", [target_of, AnyTarget])
 def test_a_target_has_the_posteriors_density(form):
     posterior, position = delay_posterior(3), np.linspace(-1, 2, 6)
-    found = jax.jit(lambda target: target.given(target.initial_state()).log_density(position))(form(posterior))
-    expected = jax.jit(lambda posterior: posterior.log_density(position, posterior.initial_state()))(posterior)
-    np.testing.assert_allclose(found, expected, rtol=1e-12)
+
+    @jax.jit
+    def both(target):
+        state, conditional = target.advanced(jax.random.key(0), 0 * position, target.initial_state())
+        return conditional.log_density(position), posterior.log_density(position, {"psi": state["psi"][:3]})
+
+    np.testing.assert_allclose(*both(form(posterior)), rtol=1e-12)
 
 
 def test_the_quadratic_gives_the_gibbs_step_the_same_scatter(monkeypatch):
-    monkeypatch.setattr(BlockCovariance, "draw_given", lambda self, key, scatter: {"scatter": scatter})
+    monkeypatch.setattr(BlockCovariance, "draw_given", lambda self, key, scatter: self.initial() | {"scatter": scatter})
     posterior = delay_posterior(3)
 
     @jax.jit
     def scatter(target):
-        return target.gibbs_step(jax.random.key(0), np.linspace(-1, 2, 6), target.initial_state())["scatter"]
+        return target.advanced(jax.random.key(0), np.linspace(-1, 2, 6), target.initial_state())[0]["scatter"]
 
     np.testing.assert_allclose(np.asarray(scatter(target_of(posterior)))[:3], scatter(posterior), rtol=1e-12, atol=1e-9)
 

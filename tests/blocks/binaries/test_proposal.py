@@ -47,13 +47,15 @@ def test_the_chart_has_an_inverse_and_the_jacobian_that_it_states():
 
 
 def test_draws_and_density_are_those_of_students_t():
-    mixture = Proposal.of(chart(), np.array([1.0, 3.0]), MEANS, SHAPES)
-    draws = np.asarray(jax.jit(Proposal.draw, static_argnums=2)(mixture, jax.random.key(0), 20_000))
+    mixture = Proposal.of(chart(), np.array([1.0, 3.0]), MEANS, SHAPES).mixture
+    tries = jax.jit(Tries.of, static_argnums=(3, 4))(jax.random.key(0), np.zeros(4), mixture, 1, 20_000)
+    draws = np.asarray(tries.points)[2:]
     parts = [
         scipy.stats.multivariate_t(mean, shape, 6).logpdf(draws) for mean, shape in zip(MEANS, SHAPES, strict=True)
     ]
     expected = scipy.special.logsumexp(parts, 0, np.array([[0.25], [0.75]]))
-    np.testing.assert_allclose(jax.jit(jax.vmap(mixture.log_density))(draws), expected, rtol=1e-9)
+    for found in (tries.log_proposals[2:], mixture.log_density(draws)):
+        np.testing.assert_allclose(found, expected, rtol=1e-9)
 
     def below(x):
         return scipy.stats.t.cdf(np.subtract.outer(x, MEANS[:, 0]) / SHAPES[:, 0, 0] ** 0.5, 6) @ [0.25, 0.75]
@@ -75,8 +77,8 @@ def test_choosing_among_tries_keeps_an_isotropic_sky_and_the_chirps_prior():
         return -jax.numpy.log1p(chirp**2) - 2 * frequency**2
 
     def step(offsets, key):
-        tries = Tries.of(key, offsets, coordinates, mixture)
-        return tries.offsets[tries.choose(jax.random.fold_in(key, 9), jax.vmap(log_density)(tries.offsets))], None
+        tries, offsets = jax.device_put(mixture).tries(key, offsets, coordinates)
+        return offsets[tries.choose(jax.vmap(log_density)(offsets) + own.log_jacobian(tries.points))], None
 
     peers = (
         scipy.stats.uniform(-1, 2),

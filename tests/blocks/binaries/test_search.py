@@ -33,6 +33,6 @@ def test_it_tells_a_source_from_its_mirror_image(latitude):
 def test_a_faint_source_at_a_pole_has_one_rival_at_the_other():
     record, _ = injections.joint(300_000, 12, ecliptic_latitude=math.pi / 2)
     problem = pci_jax.prepare_binary(record, PAPER_BAND)
-    modes = problem.detection.modes
+    modes = problem.parts[0].modes
     latitudes = modes.places[modes.log_weights > modes.log_weights[0] - 7, 2]
-    assert latitudes.min() < -1.4 and latitudes.max() > 1.4 and problem.proposal is not None
+    assert latitudes.min() < -1.4 and latitudes.max() > 1.4 and problem.stepping is not None

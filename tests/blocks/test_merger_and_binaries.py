@@ -1,0 +1,86 @@
+"""A merger from LALSuite and lisagwresponse among binaries, in one fit."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+import pci_jax
+from pci_jax.samplers.batching import start_chains, sweep_chains
+from pci_jax.samplers.chains import chain_starts
+from pci_jax.samplers.targets import target_of
+from studies.mergers import CHECKED, merger_record
+from tests.blocks import cases
+from tests.peers import START
+from tests.test_lowering import host_calls
+
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:(The sky position is unresolved|NOT CONVERGED. R-hat):pci_jax.FitWarning"),
+]
+
+
+def crowded(seed, duration, count, **changes):
+    """The binaries lie from 4 to 9 mHz, where the merger is loud too, and have SNRs of about 30 to 100."""
+    (record, truth), rng = merger_record(seed, duration, 10.0, **changes), np.random.default_rng(seed)
+    binaries = [
+        pci_jax.Binary(f0, 3e-16, np.arcsin(sine), 3 * (1 + turn), 5e-19 / duration**0.5, np.arccos(cosine), 1.0, 2.0)
+        for f0, (sine, turn, cosine) in zip(
+            np.linspace(4e-3, 9e-3, count), rng.uniform(-0.9, 0.9, (count, 3)), strict=True
+        )
+    ]
+    with_them, without = (
+        pci_jax.simulate(duration, 10.0, seed=seed, delays=record.orbits, t0=START, binaries=each).links
+        for each in (binaries, ())
+    )
+    return replace(record, links=record.links + (with_them - without)), truth, binaries
+
+
+def assert_right(fit, truth, binaries):
+    (merger,) = fit.summary["mergers"]
+    pairs = [(merger[name], truth[name]) for name in (*CHECKED, "distance_mpc")]
+    for source, binary in zip(fit.summary["sources"], binaries, strict=True):
+        pairs += [
+            (source[name], getattr(binary, name)) for name in ("f0", "amplitude", "inclination", "ecliptic_latitude")
+        ]
+    scores = [(entry["mean"] - value) / entry["sd"] for entry, value in pairs]
+    print(
+        np.round(scores, 1),
+        fit.summary["diagnostics"],
+        [round(each["snr"]) for each in (merger, *fit.summary["sources"])],
+    )
+    assert np.abs(scores).max() < 4 and merger["chirp_mass"]["sd"] < 0.01 * truth["chirp_mass"]
+    assert fit.summary["diagnostics"]["residual_to_floor"] == pytest.approx(1, abs=0.1) and not fit.summary["glitches"]
+    assert [words for words in fit.warnings if "unresolved" not in words and "R-hat" not in words] == []
+
+
+def test_a_merger_and_two_binaries_past_a_gap(tmp_path, monkeypatch):
+    monkeypatch.setattr("pci_jax.blocks.mergers.block.PARTICLES", 1024)
+    record, truth, binaries = crowded(1, 86_400.0, 2, gap=7200.0)
+    problem = pci_jax.prepare_fit(record, [pci_jax.Binaries((3e-3, 0.01)), pci_jax.Mergers()])
+    fit = pci_jax.sample(problem, sampler=pci_jax.Sampler(chains=2, warmup=20, draws=180))
+    assert_right(fit, truth, binaries)
+    assert {"merger-sky.png", "sky.png", "waveform.png"} <= {path.name for path in pci_jax.write_report(tmp_path, fit)}
+    assert fit.to_datatree()["posterior"]["merger_time"].dims == ("chain", "draw", "merger")
+
+
+@pytest.mark.long
+def test_a_merger_and_ten_binaries():
+    record, truth, binaries = crowded(2, 864_000.0, 10)
+    problem = pci_jax.prepare_fit(record, [pci_jax.Binaries(), pci_jax.Mergers()])
+    assert_right(pci_jax.sample(problem), truth, binaries)
+    target = target_of(problem.posterior)
+    chains = start_chains(target, *chain_starts(problem.posterior, 0, 2), 20, None)
+    assert host_calls(lambda *arguments: sweep_chains(*arguments, 20, None), target, chains) == []
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("covariance", ["regression", cases.sloped], ids=["regression", "own"])
+def test_a_merger_under_noise_that_varies_from_bin_to_bin_on_a_mesh(covariance):
+    record, truth, binaries = crowded(3, 86_400.0, 2)
+    blocks, mesh = [pci_jax.Binaries((3e-3, 0.01)), pci_jax.Mergers()], jax.make_mesh((1,), ("chains",))
+    problem = pci_jax.prepare_fit(record, blocks, (2e-4, 0.02), model=pci_jax.Model(covariance=covariance))
+    assert_right(
+        pci_jax.sample(problem, sampler=pci_jax.Sampler(chains=2, warmup=20, draws=180, mesh=mesh)), truth, binaries
+    )

@@ -33,9 +33,9 @@ from pci_jax.io.results import write_results
 from pci_jax.io.tables.columns import measurement_from_columns
 from pci_jax.io.write import write_measurement
 from pci_jax.linalg.eigh import eigh3
-from pci_jax.noise.blocks import draw_inverse_wishart
 from pci_jax.noise.model import NoiseModel
 from pci_jax.noise.regression import covariance_regression
+from pci_jax.noise.subbands import draw_inverse_wishart
 from pci_jax.posterior.likelihood import Likelihood
 from pci_jax.posterior.marginal import MarginalPosterior, marginalise
 from pci_jax.posterior.model import Model

@@ -14,7 +14,7 @@ import numpy as np
 
 import pci_jax
 from pci_jax.fit.delays import model_delays
-from pci_jax.noise.blocks import PRIOR_DEGREES
+from pci_jax.noise.subbands import PRIOR_DEGREES
 from pci_jax.posterior.exact import narrow_signal
 from pci_jax.posterior.likelihood import operator_error, spill_error
 from pci_jax.posterior.preparation import band_likelihood, recentred
@@ -104,8 +104,8 @@ def compare(
         delays = np.asarray(likelihood.coefficients) + here[8:].reshape(-1, 6)
         scale = np.asarray(likelihood.noise.scale) + np.asarray(_exact_scatter(band, delays, links(wide, here)))
         exact = -(PRIOR_DEGREES + np.asarray(band.counts)) @ np.linalg.slogdet(scale)[1]
-        if estimate.elsewhere is not None:
-            mean, factor = estimate.elsewhere
+        if estimate.other_pieces is not None:
+            mean, factor = estimate.other_pieces
             exact -= np.sum((factor @ ((delays - estimate.coefficients).ravel() - mean)) ** 2) / 2
         values.append([exact, fast_at(here)])
     exact, fast = (np.array(values) - values[0]).T
@@ -127,7 +127,7 @@ def prepare(
 ) -> tuple[DelayEstimate, pci_jax.Likelihood]:
     """The steps of `prepare_likelihood`, with the estimate that holds the exact streams."""
     estimate = model_delays(record, Layout(narrow=band), model.whole_band, orbits, model)
-    return estimate, recentred(band_likelihood(estimate.point)[0], estimate.point, estimate.elsewhere)
+    return estimate, recentred(band_likelihood(estimate.point)[0], estimate.point, estimate.other_pieces)
 
 
 def main() -> None:

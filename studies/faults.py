@@ -65,7 +65,7 @@ FAULTS = {
         "terms/glitches.py", "delays[REVERSE[channel.link]])", "delays[channel.link])", "terms/test_glitches.py"
     ),
     "degrees of freedom of Ψ's integral": Fault(
-        "noise/blocks.py", "DEGREES - 2 * self.diagonal + self", "DEGREES - 2 + self", "noise/test_blocks.py"
+        "noise/subbands.py", "DEGREES - 2 * self.diagonal + self", "DEGREES - 2 + self", "noise/test_subbands.py"
     ),
     "sign of the polarisation": Fault(
         "sources/binary.py", "twist, phase = 2 *", "twist, phase = -2 *", "sources/test_spectrum.py"

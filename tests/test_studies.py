@@ -21,6 +21,7 @@ from tests.fits import SAMPLER, binary_fit, binary_problem
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "count", "record"),
     [
@@ -30,7 +31,6 @@ from tests.fits import SAMPLER, binary_fit, binary_problem
         ("glitches", 6, {}),
     ],
 )
-@pytest.mark.long
 def test_calibration(name, count, record, tmp_path):
     rows = runner.collect(
         tmp_path, lambda seed: calibration.run(calibration.STUDIES[name], seed, SAMPLER, **record), count
@@ -46,6 +46,7 @@ def test_calibration(name, count, record, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("inject", [injections.flexing, injections.gaps])
 def test_fisher_errors_with_flexing_arms_and_gaps(inject):
     """At 2 Hz the gap of 30 s is so long that a hole at each of its ends would just touch the other."""
@@ -59,14 +60,15 @@ def test_fisher_errors_with_flexing_arms_and_gaps(inject):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_outside_simulator():
     runs, converged, *_, p = outside_simulator.describe([outside_simulator.run("constant", seed) for seed in range(3)])
     assert converged == runs and p > 0.002
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["north-pole", "seam", "edge"])
 @pytest.mark.long
+@pytest.mark.parametrize("case", ["north-pole", "seam", "edge"])
 def test_hard_sources(case):
     row = hard_sources.run(case, 100, 0, SAMPLER)
     assert row["level"] < 0.999
@@ -74,6 +76,7 @@ def test_hard_sources(case):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_weak_source_at_the_end_of_the_searched_chirps_does_not_diverge():
     row = hard_sources.run("seam", 12, 0, SAMPLER)
     assert row["summary"]["source"]["fdot"]["mean"] + 3 * row["summary"]["source"]["fdot"]["sd"] > injections.MAX_FDOT
@@ -89,6 +92,7 @@ def test_binaries_of_any_length_and_loudness():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_comparison_of_two_fits_tells_a_shift_from_chance():
     halves = [{name: value[part] for name, value in binary_fit().draws.items()} for part in (slice(2), slice(2, 4))]
     assert np.abs(list(exact_likelihood.compare(*halves).values()))[:, 2:].max() < 4
@@ -97,6 +101,7 @@ def test_the_comparison_of_two_fits_tells_a_shift_from_chance():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_exact_likelihood_gives_the_same_posterior():
     """NUTS on the exact likelihood is slow to compile, so independence Metropolis takes its place within Gibbs."""
     exact, rng = binary_problem().exact_posterior, np.random.default_rng(0)

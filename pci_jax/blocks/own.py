@@ -217,7 +217,7 @@ class OwnPart(Stepped):
 def first_whiteners(likelihood: Likelihood) -> Array:
     """Of each row, under the prior's mean of the noise."""
     noise = likelihood.noise
-    return setup_jit(type(noise).whiten)(noise, noise.initial(), likelihood.data.blocks)[0]
+    return setup_jit(type(noise).whiten)(noise, noise.initial(), likelihood.data.subbands)[0]
 
 
 class OwnFinder(Finder):

@@ -32,7 +32,7 @@ def refuse_conflicts(finders: Sequence[Finder], model: Model) -> None:
         ),
         (
             not finders and (regression or taper),
-            "the covariance regression and the taper act on a source's band; ranging has a Ψ per block",
+            "the covariance regression and the taper act on a source's band; ranging has a Ψ per subband",
         ),
     )
     for applies, reason in table:

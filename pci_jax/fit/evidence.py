@@ -29,7 +29,7 @@ from pci_jax.sources.amplitudes import AmplitudeFit, draw_amplitudes, fit_amplit
 from pci_jax.sources.binary import Binary, physical_amplitudes
 from pci_jax.sources.galactic import NONLINEAR
 from pci_jax.sources.spectrum import Response, binary_templates, record_response
-from pci_jax.streams.band import block_scatter
+from pci_jax.streams.band import subband_scatter
 from pci_jax.streams.layout import Layout
 
 _RUNS = 4
@@ -206,9 +206,9 @@ def _prior_draws(key: Array, priors: list[Any], count: int) -> Array:
 
 @jax.jit
 def _whitened(data: CompressedResidual, counts: Array) -> tuple[Array, Array]:
-    scatter = data.remainder + block_scatter(data.rows, data.blocks, len(counts))
+    scatter = data.remainder + subband_scatter(data.rows, data.subbands, len(counts))
     whiteners = whitener3(scatter / counts[:, None, None])
-    whiteners = whiteners if len(counts) == 1 else whiteners[data.blocks]
+    whiteners = whiteners if len(counts) == 1 else whiteners[data.subbands]
     return matvec(whiteners, data.rows), whiteners
 
 

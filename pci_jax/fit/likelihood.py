@@ -43,7 +43,7 @@ def prepare_likelihood(
         )
     estimate = model_delays(measurement, Layout(narrow=band), model.whole_band, orbits, model)
     likelihood, error = band_likelihood(estimate.point)
-    likelihood = recentred(likelihood, estimate.point, estimate.elsewhere)
+    likelihood = recentred(likelihood, estimate.point, estimate.other_pieces)
     for message in doubts(estimate, likelihood):
         warnings.warn(message, FitWarning, stacklevel=2)
     if reference is not None:

@@ -13,10 +13,10 @@ from pci_jax.blocks.scene import Scene
 from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.instrument.measurement import Measurement
-from pci_jax.noise.blocks import block_covariance, first_whitener
 from pci_jax.noise.model import NoiseModel
 from pci_jax.noise.own import own_noise
 from pci_jax.noise.regression import covariance_regression
+from pci_jax.noise.subbands import first_whitener, subband_covariance
 from pci_jax.posterior.compression import Reduction, compress, every_bin
 from pci_jax.posterior.exact import ExactResidual, exact_residual
 from pci_jax.posterior.mode import at_mode, find_mode, informed, starting_posterior
@@ -132,11 +132,11 @@ def _instrument(point: Linearised) -> Posterior:
     """The posterior of the delays and the noise, in streams without any source."""
     band = point.band
     scatter = np.asarray(setup_jit(Band.scatter)(band, point.streams))
-    start = starting_posterior(compress(point), block_covariance(scatter, band.counts, band.diagonal), point.delays)
+    start = starting_posterior(compress(point), subband_covariance(scatter, band.counts, band.diagonal), point.delays)
     peak = find_mode(start)
     # A loud source pulls the first delays, and so leaves some laser noise in the streams.
     if np.trace(peak.scatter[0]).real < (1 - _SAME_NOISE) * np.trace(scatter[0]).real:
-        noise = block_covariance(peak.scatter, band.counts, band.diagonal)
+        noise = subband_covariance(peak.scatter, band.counts, band.diagonal)
         peak = find_mode(replace(start, noise=noise, mode=peak.posterior.mode))
     return peak.posterior
 
@@ -144,8 +144,8 @@ def _instrument(point: Linearised) -> Posterior:
 def _finished(problem: Problem, model: Model) -> Problem:
     """The problem with the likelihood and the noise model that `model` asks for."""
     posterior = problem.posterior
-    if problem.estimate.elsewhere is not None:
-        posterior = informed(posterior, problem.estimate.elsewhere)
+    if problem.estimate.other_pieces is not None:
+        posterior = informed(posterior, problem.estimate.other_pieces)
     if model.has_bin_noise:
         posterior = replace(posterior, noise=_bin_noise(posterior, problem.estimate.band, model))
     if posterior.priors and not np.isfinite(setup_jit(Posterior.log_prior)(posterior, np.zeros(len(posterior.mode)))):
@@ -163,14 +163,14 @@ def _finished(problem: Problem, model: Model) -> Problem:
 
 
 def _bin_noise(posterior: Posterior, band: Band, model: Model) -> NoiseModel:
-    """The model's noise, around the fit of a posterior with one covariance in each block."""
+    """The model's noise, around the fit of a posterior with one covariance in each subband."""
     if not callable(model.covariance):
         assert isinstance(band.edges, PolynomialEdges)
         return covariance_regression(
-            posterior.noise.stored(posterior.noise.initial(), band.blocks)[0],
+            posterior.noise.stored(posterior.noise.initial(), band.subbands)[0],
             band.edges.basis,
             share=min(float(band.counts[0] / band.edges.count), 1.0),
         )
-    shares = (band.counts / jnp.bincount(band.blocks))[band.blocks]
+    shares = (band.counts / jnp.bincount(band.subbands))[band.subbands]
     rows = setup_jit(Posterior.best_rows)(replace(posterior, movers={}))
-    return own_noise(model.covariance(band.frequencies, rows, shares), band.blocks)
+    return own_noise(model.covariance(band.frequencies, rows, shares), band.subbands)

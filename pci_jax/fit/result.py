@@ -66,10 +66,10 @@ class Spectra(NamedTuple):
     @classmethod
     def of(cls, band: Band, residual: np.ndarray, signal: np.ndarray, centres: np.ndarray) -> "Spectra":
         """From a band's whitened streams, and the bins where the draws of Ψ hold."""
-        frequencies, blocks = np.asarray(band.frequencies), np.asarray(band.blocks)
+        frequencies, subbands = np.asarray(band.frequencies), np.asarray(band.subbands)
         roots = np.linalg.inv(np.asarray(band.whiteners))
         # Gaps and a taper lower the power of every bin by the share of the bins that they cost.
-        gain = np.sqrt(np.bincount(blocks) / np.asarray(band.counts))[blocks, None]
+        gain = np.sqrt(np.bincount(subbands) / np.asarray(band.counts))[subbands, None]
         gain = gain * (np.arange(3) < band.stream_count)
         streams = [np.einsum("fst,ft->fs", roots, part) * gain for part in (residual, signal)]
         order = np.argsort(frequencies)
@@ -210,7 +210,7 @@ def summarise(
     noise_power: np.ndarray,
     diagnostics: dict[str, Any],
 ) -> dict[str, Any]:
-    """Means, deviations and convergence of the instrument's and the source's draws. `noise_power` is (chain, draw, block)."""
+    """Means, deviations and convergence of the instrument's and the source's draws. `noise_power` is (chain, draw, subband)."""
     delays = {link: describe(draws["delays"][..., k]) for k, link in enumerate(LINKS)}
     source = {name: describe(values) for name, values in source_draws.items()}
     others = [noise_power, *([draws["delay_corrections"]] if "delay_corrections" in draws else [])]

@@ -74,8 +74,8 @@ def sample(
     last = {name: value[0, -1] for name, value in state.items()}
     at_best = problem.held([part.streams for part in problem.stepped.values()])
     _, residual, signal, whitened = jax.device_get(_exactly(at_best, 0 * position[0, 0], last))
-    blocks, counts = np.asarray(band.blocks), np.asarray(band.counts)
-    spectra = Spectra.of(band, residual, signal, posterior.noise.stored_bins(blocks))
+    subbands, counts = np.asarray(band.subbands), np.asarray(band.counts)
+    spectra = Spectra.of(band, residual, signal, posterior.noise.stored_bins(subbands))
     covariance = spectra.covariance(relative)
     draws |= noise | {"psi_real": covariance.real, "psi_imag": covariance.imag}
     findings = _findings(problem, own, moved, seed)
@@ -87,7 +87,7 @@ def sample(
         "divergences": int(chains["diverging"].sum()),
         **_floors(problem.estimate, residual),
         "median_block_to_floor": float(np.median(noise_power.mean(axis=(0, 1))) / 3),
-        **residual_tests(whitened[judged], blocks[judged], counts[: blocks[judged].max() + 1])._asdict(),
+        **residual_tests(whitened[judged], subbands[judged], counts[: subbands[judged].max() + 1])._asdict(),
         "likelihood": "exact" if posterior.residual.exact else "compressed",
         "compression_error": error,
     }
@@ -177,7 +177,7 @@ def _physical(posterior: Posterior, key: Array, positions: Array, states: State)
             posterior.source_parameters(position) | posterior.amplitudes(key, position, state),
             {name: mover.parameters(own_state(state, name)) for name, mover in posterior.movers.items()},
             posterior.noise.reported(state),
-            posterior.noise.stored(state, posterior.residual.blocks),
+            posterior.noise.stored(state, posterior.residual.subbands),
         )
 
     shape = positions.shape[:2]
@@ -197,4 +197,4 @@ def _exactly(exact: Posterior, position: Array, state: State) -> tuple[Array, Ar
     rows = residual.at(None if fit is None else fit.best).rows
     log_likelihood = (0 if fit is None else log_evidence(fit, exact.log_variances(state))) - jnp.vdot(white, white).real
     data = replace(exact.residual, signal=None)(*exact.offsets(position)).rows  # type: ignore[type-var]
-    return log_likelihood, rows, data - rows, matvec(exact.noise.whiten(state, exact.residual.blocks)[0], rows)
+    return log_likelihood, rows, data - rows, matvec(exact.noise.whiten(state, exact.residual.subbands)[0], rows)

@@ -39,7 +39,7 @@ def judge(problem: Problem, summary: dict[str, Any], findings: Findings) -> dict
         )
     if not problem.estimate.converged:
         messages.append(UNSETTLED)
-    # A delay error leaves laser noise at all frequencies, while clock noise and loud binaries raise a few blocks.
+    # A delay error leaves laser noise at all frequencies, while clock noise and loud binaries raise a few subbands.
     typical, outside = found["median_block_to_floor"], found.get("outside_band_to_floor")
     laser_free = typical < LASER_FREE or (outside is not None and floor < LASER_FREE)
     if laser_free and not typical < LASER_FREE:

@@ -31,7 +31,7 @@ class NoiseModel(ABC):
 
     @abstractmethod
     def spectrum(self, state: State, blocks: Int[Array, " rows"]) -> Complex[Array, "... 3 3"]:
-        """C of each row, or (1, 3, 3) for all. `blocks` gives each row's block: 0 is the source's band, if any."""
+        """C of each row, or (1, 3, 3) for all. `blocks` gives each row's subband: 0 is the source's band, if any."""
 
     @abstractmethod
     def draw(self, key: Array, state: State, rows: Complex[Array, "rows 3"], blocks: Array, remainder: Array) -> State:
@@ -56,7 +56,7 @@ class NoiseModel(ABC):
         return jnp.zeros(())
 
     def stored_bins(self, blocks: np.ndarray) -> np.ndarray:
-        """The bins whose C is stored with each draw, given each bin's block: five, from the first to the last."""
+        """The bins whose C is stored with each draw, given each bin's subband: five, from the first to the last."""
         return np.arange(5) * (len(blocks) - 1) // 4
 
     def stored(self, state: State, blocks: Int[Array, " rows"]) -> Complex[Array, "stored 3 3"]:

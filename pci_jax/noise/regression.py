@@ -20,8 +20,8 @@ from pci_jax.linalg.planar import Planar, split, total
 from pci_jax.linalg.precision import require_float64
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.linalg.small import cholesky3, dagger, inverse3, matmul, matvec, whitener3
-from pci_jax.noise.blocks import PRIOR_DEGREES, draw_inverse_wishart, hermitian_to_real, real_to_hermitian
 from pci_jax.noise.model import NoiseModel, State
+from pci_jax.noise.subbands import PRIOR_DEGREES, draw_inverse_wishart, hermitian_to_real, real_to_hermitian
 
 _PRIOR_VARIANCE = 10.0
 """Each column of B has the prior CN(0, this × Ψ)."""

@@ -41,8 +41,8 @@ class CompressedResidual:
     rows: Complex[Array, "rows 3"]
     """At the reference delays, with the signal still in."""
     slopes: Complex[Array, "rows 3 delay_parameters"]
-    blocks: Int[Array, " rows"]
-    remainder: Complex[Array, "blocks 3 3"]
+    subbands: Int[Array, " rows"]
+    remainder: Complex[Array, "subbands 3 3"]
     signal: RowSignal | None = None
     amplitudes: Complex[Array, " amplitudes"] | None = None
     """The source's reference amplitudes."""

@@ -1,6 +1,6 @@
 """Reduce the bins, once, to the rows of a `CompressedResidual`.
 
-All that can change in a block lies in a small subspace of its bins. A QR factorisation finds the coordinates in it.
+All that can change in a subband lies in a small subspace of its bins. A QR factorisation finds the coordinates in it.
 """
 
 from collections.abc import Sequence
@@ -47,8 +47,8 @@ class Reduction(NamedTuple):
 
 
 def compress(point: Linearised, reduction: Reduction | None = None) -> CompressedResidual:
-    """The rows of a `reduction`, then a few for each block."""
-    columns, blocks = _columns(point.slopes, point.streams), np.asarray(point.band.blocks)
+    """The rows of a `reduction`, then a few for each subband."""
+    columns, subbands = _columns(point.slopes, point.streams), np.asarray(point.band.subbands)
     first, rest = columns[:0], np.ones(len(columns), bool)
     if reduction is not None:
         kept, basis = reduction
@@ -57,17 +57,19 @@ def compress(point: Linearised, reduction: Reduction | None = None) -> Compresse
             ~kept,
         )
         columns[: len(kept)] -= basis @ first[kept.sum() :]
-    return _residual(*_reduce(first, columns[rest], blocks[rest], len(point.band.counts)))
+    return _residual(*_reduce(first, columns[rest], subbands[rest], len(point.band.counts)))
 
 
 def compress_wide(point: Linearised) -> tuple[CompressedResidual, Nuisance | None]:
-    """A row for each bin of the narrow band and a few for each other block, and the linear terms in those rows."""
+    """A row for each bin of the narrow band and a few for each other subband, and the linear terms in those rows."""
     band, count = point.band, point.slopes.shape[-1]
     changes = point.slopes
     if band.nuisance is not None:
         changes = np.concatenate([changes, np.moveaxis(np.asarray(band.nuisance.columns), 0, -1)], -1)
-    columns, blocks = _columns(changes, point.streams), np.asarray(band.blocks)
-    both = _residual(*_reduce(columns[: band.narrow], columns[band.narrow :], blocks[band.narrow :], len(band.counts)))
+    columns, subbands = _columns(changes, point.streams), np.asarray(band.subbands)
+    both = _residual(
+        *_reduce(columns[: band.narrow], columns[band.narrow :], subbands[band.narrow :], len(band.counts))
+    )
     if band.nuisance is None:
         return both, None
     slopes, terms = np.split(np.asarray(both.slopes), [count], -1)
@@ -78,26 +80,26 @@ def compress_wide(point: Linearised) -> tuple[CompressedResidual, Nuisance | Non
 def every_bin(point: Linearised) -> CompressedResidual:
     """A row for each bin, as a noise model that varies from bin to bin needs."""
     remainder = np.zeros((len(point.band.counts), 3, 3), complex)
-    return CompressedResidual(*jax.device_put((point.streams, point.slopes, point.band.blocks, remainder)))
+    return CompressedResidual(*jax.device_put((point.streams, point.slopes, point.band.subbands, remainder)))
 
 
 def _columns(changes: np.ndarray, streams: np.ndarray) -> np.ndarray:
     return np.concatenate([changes.reshape(len(streams), -1), streams], 1)
 
 
-def _reduce(first: np.ndarray, columns: np.ndarray, blocks: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
-    """`first`, as rows of block 0, and the rows of each block's `columns`; then their blocks, and what they leave out."""
+def _reduce(first: np.ndarray, columns: np.ndarray, subbands: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+    """`first`, as rows of subband 0, and the rows of each subband's `columns`; then their subbands, and what they leave out."""
     kept = columns.shape[1] - 3
     parts, owners, remainder = [first], [np.zeros(len(first), int)], np.zeros((count, 3, 3), complex)
-    for block in np.unique(blocks):
-        triangle = np.asarray(np.linalg.qr(columns[blocks == block], mode="r"))
+    for subband in np.unique(subbands):
+        triangle = np.asarray(np.linalg.qr(columns[subbands == subband], mode="r"))
         parts.append(triangle[:kept])
-        owners.append(np.full(len(parts[-1]), block))
-        remainder[block] = triangle[kept:, kept:].T @ triangle[kept:, kept:].conj()
+        owners.append(np.full(len(parts[-1]), subband))
+        remainder[subband] = triangle[kept:, kept:].T @ triangle[kept:, kept:].conj()
     return np.concatenate(parts), np.concatenate(owners), remainder
 
 
-def _residual(rows: np.ndarray, blocks: np.ndarray, remainder: np.ndarray) -> CompressedResidual:
+def _residual(rows: np.ndarray, subbands: np.ndarray, remainder: np.ndarray) -> CompressedResidual:
     return CompressedResidual(
-        *jax.device_put((rows[:, -3:], rows[:, :-3].reshape(len(rows), 3, -1), blocks, remainder))
+        *jax.device_put((rows[:, -3:], rows[:, :-3].reshape(len(rows), 3, -1), subbands, remainder))
     )

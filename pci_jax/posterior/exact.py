@@ -54,11 +54,11 @@ class ExactResidual:
     exact = on_bins = True
 
     @property
-    def blocks(self) -> Int[Array, " rows"]:
-        return self.band.blocks
+    def subbands(self) -> Int[Array, " rows"]:
+        return self.band.subbands
 
     @property
-    def remainder(self) -> Complex[Array, "blocks 3 3"]:
+    def remainder(self) -> Complex[Array, "subbands 3 3"]:
         return jnp.zeros((len(self.band.counts), 3, 3), complex)
 
     def projection(self, delays: Float[Array, "orders 6"]) -> Callable[[Array], Array]:
@@ -104,7 +104,7 @@ def _plain_streams(band: Band, delays: Array) -> Array:
         )
     ]
     streams = matvec(band.whiteners, stored(orthonormal_streams(list(delays[0]), band.links.frequencies, links)))
-    return without_terms(band.edges.remove(streams), band.nuisance, band.blocks)
+    return without_terms(band.edges.remove(streams), band.nuisance, band.subbands)
 
 
 @setup_jit
@@ -126,4 +126,4 @@ def _slopes(band: Band, delays: Array, operator: SignalOperator) -> Array:
 def narrow_signal(band: Band, delays: Array, links: Complex[Array, "links_bins 6"]) -> Complex[Array, "rows 3"]:
     """What the narrow band holds of a signal. Linear terms carry a little of that into all other bins."""
     streams = replace(band, nuisance=None).signal_streams(delays, links)[: band.narrow]
-    return without_terms(streams, band.nuisance, band.blocks)
+    return without_terms(streams, band.nuisance, band.subbands)

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from pci_jax.errors import FitWarning, InputError
 from pci_jax.linalg.precision import require_float64
 from pci_jax.linalg.pytree import pytree
-from pci_jax.noise.blocks import BlockCovariance
+from pci_jax.noise.subbands import SubbandCovariance
 from pci_jax.posterior.compressed import CompressedResidual
 from pci_jax.posterior.operator import SignalOperator
 from pci_jax.posterior.residual import ResidualRows
@@ -37,13 +37,13 @@ class Likelihood:
     coefficients: Float[Array, "orders 6"]
     """The best `delays`, then the Legendre coefficients of any correction to their trend, s."""
     data: CompressedResidual
-    noise: BlockCovariance
+    noise: SubbandCovariance
     operator: SignalOperator
     finer: SignalOperator | None = None
     """A better and slower operator, for `check`. None if `operator` is exact."""
     reference: Complex[Array, "bins 6"] | None = None
     """A signal whose error under `operator` is already taken out of the data."""
-    elsewhere: DelayFactor | None = None
+    other_pieces: DelayFactor | None = None
 
     @property
     def delays(self) -> Float[Array, " 6"]:
@@ -64,9 +64,9 @@ class Likelihood:
         offsets = self._offsets(delays)
         rows = self.data.rows if offsets is None else self.data.at_delays(offsets)
         rows = ResidualRows(rows).less(self.operator(self.checked(signal))).rows
-        total = self.noise.log_marginal(rows, self.data.blocks, self.data.remainder)
-        if self.elsewhere is not None and offsets is not None:
-            total += log_factor(self.elsewhere, offsets) - log_factor(self.elsewhere, 0 * offsets)
+        total = self.noise.log_marginal(rows, self.data.subbands, self.data.remainder)
+        if self.other_pieces is not None and offsets is not None:
+            total += log_factor(self.other_pieces, offsets) - log_factor(self.other_pieces, 0 * offsets)
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
     def inner(self, a: ArrayLike, b: ArrayLike) -> Float[Array, ""]:

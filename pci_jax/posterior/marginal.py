@@ -68,7 +68,7 @@ class MarginalPosterior:
     def _log_joint(self, shared: Array, residual: ResidualRows) -> Array:
         """A density in the posterior's position and the residual's amplitudes."""
         posterior = self._posterior
-        total = posterior.noise.log_marginal(residual.rows, posterior.residual.blocks, posterior.residual.remainder)
+        total = posterior.noise.log_marginal(residual.rows, posterior.residual.subbands, posterior.residual.remainder)
         if (log_variances := posterior.log_variances({})) is not None:
             total -= jnp.sum((residual.amplitudes * jnp.conj(residual.amplitudes)).real * jnp.exp(-log_variances))
         return total + posterior.log_prior(shared)
@@ -105,17 +105,17 @@ class MarginalPosterior:
 
 
 def marginalise(posterior: Posterior) -> MarginalPosterior:
-    """The posterior with every block's Ψ integrated out under its inverse-Wishart prior, so with no Gibbs step.
+    """The posterior with every subband's Ψ integrated out under its inverse-Wishart prior, so with no Gibbs step.
 
     Blocks that only that step moves, such as a catalogue's binaries, are held at their best fits.
 
     Args:
         posterior: The `posterior` of a `Problem`.
     """
-    blocks, remainder = posterior.residual.blocks, posterior.residual.remainder
+    subbands, remainder = posterior.residual.subbands, posterior.residual.remainder
     # A noise model without a closed form refuses here, not at the first call.
     jax.eval_shape(
-        lambda: posterior.noise.log_marginal(jnp.zeros((len(blocks), 3), remainder.dtype), blocks, remainder)
+        lambda: posterior.noise.log_marginal(jnp.zeros((len(subbands), 3), remainder.dtype), subbands, remainder)
     )
     if "isotropic" in posterior.amplitude_priors:
         raise InputError(

@@ -13,12 +13,12 @@ from jaxtyping import Array
 from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.linalg.least_squares import descend_once
 from pci_jax.linalg.small import matvec
-from pci_jax.noise.blocks import block_covariance
 from pci_jax.noise.model import NoiseModel
+from pci_jax.noise.subbands import subband_covariance
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.posterior.residual import ResidualRows, Residuals
 from pci_jax.sources.coordinates import Coordinates
-from pci_jax.streams.band import block_scatter
+from pci_jax.streams.band import subband_scatter
 from pci_jax.streams.linearised import DelayFactor, Linearised
 
 _MOST_STEPS = 60
@@ -35,7 +35,7 @@ class Peak(NamedTuple):
     """Minus the log-likelihood of the residual's rows."""
     amplitudes: Array | None
     scatter: Array
-    """Σ e e† of each block, without the signal."""
+    """Σ e e† of each subband, without the signal."""
     snr: float
 
 
@@ -43,7 +43,7 @@ class Peak(NamedTuple):
 def _quadratic_model(posterior: Posterior) -> tuple[Array, Array, Array, Array | None, Array, Array]:
     """Misfit, gradient and Gauss–Newton curvature at position 0, with the amplitudes at their best everywhere."""
     state = posterior.noise.initial()
-    whiteners, _ = posterior.noise.whiten(state, posterior.residual.blocks)
+    whiteners, _ = posterior.noise.whiten(state, posterior.residual.subbands)
 
     def rows_at(position: Array) -> tuple[Array, tuple[Array, Array | None, ResidualRows]]:
         residual = posterior.rows_at(position)
@@ -58,7 +58,7 @@ def _quadratic_model(posterior: Posterior) -> tuple[Array, Array, Array, Array |
     if best is not None and residual.templates is not None:
         power = jnp.sum(jnp.abs(matvec(whiteners[: len(residual.templates)], residual.templates @ best)) ** 2)
     remainder = posterior.residual.remainder
-    scatter = remainder + block_scatter(rows, posterior.residual.blocks, len(remainder))
+    scatter = remainder + subband_scatter(rows, posterior.residual.subbands, len(remainder))
     # The coordinates' own measure holds a bounded parameter back from its bound.
     measure, pull = jax.value_and_grad(posterior.log_jacobian)(posterior.initial_position, ())
     return (
@@ -113,7 +113,7 @@ def refit_noise(posterior: Posterior, counts: Array, diagonal: bool, passes: int
     """`find_mode` several times, each under the noise that the last one left. The first noise may hold the signal."""
     peak = find_mode(posterior)
     for _ in range(passes - 1):
-        noise = block_covariance(peak.scatter, counts, diagonal)
+        noise = subband_covariance(peak.scatter, counts, diagonal)
         peak = find_mode(replace(posterior, noise=noise, mode=peak.posterior.mode))
     return peak
 
@@ -140,7 +140,7 @@ def informed(posterior: Posterior, factor: DelayFactor) -> Posterior:
     covariance = np.linalg.inv(np.eye(len(mode)) + slopes.T @ slopes)
     step = covariance @ slopes.T @ np.asarray(factor.root @ (factor.mean - mode[:count]))
     mode, scale = jax.device_put((mode + scale @ step, scale @ np.linalg.cholesky(covariance)))
-    return replace(posterior, mode=mode, scale=scale, elsewhere=jax.device_put(factor))
+    return replace(posterior, mode=mode, scale=scale, other_pieces=jax.device_put(factor))
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:

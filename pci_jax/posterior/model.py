@@ -17,7 +17,7 @@ class Model:
     basis: str | Basis = "pci"
     """"pci", "xyz", "sagnac", "aet", or a function like `null_basis` that returns any TDI matrix."""
     covariance: Literal["full", "diagonal", "regression"] | Callable[..., NoiseModel] = "full"
-    """A constant Ψ per block, its diagonal alone ("unoptimised"), or the Hoff–Niu regression on frequency.
+    """A constant Ψ per subband, its diagonal alone ("unoptimised"), or the Hoff–Niu regression on frequency.
 
     A function that returns a `NoiseModel` gives your own.
     """

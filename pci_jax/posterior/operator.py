@@ -59,7 +59,7 @@ class SignalOperator:
     """From those streams to the band's, if it has a basis of its own."""
     edges: Edges
     nuisance: Nuisance | None
-    blocks: Int[Array, " rows"]
+    subbands: Int[Array, " rows"]
     """Of the rows of the nuisance's columns."""
     tails: Tails | None = None
 
@@ -74,17 +74,17 @@ class SignalOperator:
         if self.tails is not None:
             streams += self.tails(links)
         streams = streams.T if self.rotation is None else matvec(self.rotation, streams.T)
-        return without_terms(self.edges.remove(streams), self.nuisance, self.blocks)
+        return without_terms(self.edges.remove(streams), self.nuisance, self.subbands)
 
 
 def without_terms(
-    signal: Complex[Array, "bins 3"], nuisance: Nuisance | None, blocks: Int[Array, " rows"]
+    signal: Complex[Array, "bins 3"], nuisance: Nuisance | None, subbands: Int[Array, " rows"]
 ) -> Complex[Array, "... 3"]:
     """A signal in the first rows, less what linear terms can explain of it."""
     return (
         signal
         if nuisance is None
-        else nuisance.remove(jnp.pad(signal, ((0, len(blocks) - len(signal)), (0, 0))), blocks)
+        else nuisance.remove(jnp.pad(signal, ((0, len(subbands) - len(signal)), (0, 0))), subbands)
     )
 
 

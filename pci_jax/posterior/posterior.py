@@ -13,8 +13,8 @@ from pci_jax.errors import InputError
 from pci_jax.linalg.precision import require_float64
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.linalg.small import matmul, matvec
-from pci_jax.noise.blocks import BlockCovariance
 from pci_jax.noise.model import NoiseModel, State
+from pci_jax.noise.subbands import SubbandCovariance
 from pci_jax.posterior.likelihood import log_factor
 from pci_jax.posterior.moments import whitened_moments
 from pci_jax.posterior.movers import Mover, RowNoise, named_state, own_state
@@ -56,7 +56,7 @@ class Posterior:
     """Offsets at the mode: the flattened delays', then the coordinates'."""
     scale: Float[Array, "dimensions dimensions"]
     priors: dict[str, Any]
-    elsewhere: DelayFactor | None = None
+    other_pieces: DelayFactor | None = None
     """What the other pieces of a long record say of the delays."""
     single: bool = static(default=False)
     """Whether float32 was asked for."""
@@ -100,8 +100,8 @@ class Posterior:
     def log_prior(self, position: Float[Array, " dimensions"]) -> Float[Array, ""]:
         """The prior's part of `log_density`. Parameters without a prior have their source's default, or are flat."""
         total = self.log_jacobian(position, self.priors)
-        if self.elsewhere is not None:
-            total += log_factor(self.elsewhere, self.offsets(position)[0])
+        if self.other_pieces is not None:
+            total += log_factor(self.other_pieces, self.offsets(position)[0])
         return total + log_prior_density(
             self.priors, self.delay_parameters(position) | self.source_parameters(position)
         )
@@ -123,7 +123,7 @@ class Posterior:
         if self.movers:
             moved, change = self._moved(jax.random.fold_in(key, 3), state, rows)
             latent, rows, held = latent | moved, rows - change, replace(held, taken=change + jnp.asarray(held.taken))
-        data = rows, self.residual.blocks, self.residual.remainder
+        data = rows, self.residual.subbands, self.residual.remainder
         noise = {name: value for name, value in state.items() if name not in latent}
         if self.noise.repeats == 1:
             return latent | self.noise.draw(noise_key, noise, *data), held
@@ -134,7 +134,7 @@ class Posterior:
         """The posterior with its movers held at a state, by default at their best fits."""
         if not self.movers:
             return self
-        left = ResidualRows(jnp.zeros((len(self.residual.blocks), 3), complex)).less(self.taken)
+        left = ResidualRows(jnp.zeros((len(self.residual.subbands), 3), complex)).less(self.taken)
         for name, mover in self.movers.items():
             left = left.less(mover.rows(mover.initial() if state is None else own_state(state, name)))
         return replace(self, movers={}, taken=-left.rows)
@@ -262,7 +262,7 @@ class Posterior:
 
     def whitened(self, residual: ResidualRows, state: State) -> tuple[Complex[Array, "rows 3"], AmplitudeFit | None]:
         """The rows whitened by the state's noise, and the fit of the source's amplitudes to them."""
-        whiteners, shift = self.noise.whiten(state, self.residual.blocks)
+        whiteners, shift = self.noise.whiten(state, self.residual.subbands)
         rows = matvec(whiteners, residual.rows if shift is None else residual.rows + shift)
         if residual.templates is None:
             return rows, None
@@ -277,8 +277,8 @@ class Posterior:
 
     def _moved(self, key: Array, state: State, rows: Complex[Array, "rows 3"]) -> tuple[State, Array]:
         """The movers' states after a step of each in turn, and what those steps take from the rows."""
-        whiteners, shift = self.noise.whiten(state, self.residual.blocks)
-        noise, moved = RowNoise(whiteners, len(whiteners) == 1 or isinstance(self.noise, BlockCovariance)), State()
+        whiteners, shift = self.noise.whiten(state, self.residual.subbands)
+        noise, moved = RowNoise(whiteners, len(whiteners) == 1 or isinstance(self.noise, SubbandCovariance)), State()
         before = after = rows if shift is None else rows + shift
         for k, name in enumerate(sorted(self.movers)):
             own, after = self.movers[name].step(jax.random.fold_in(key, k), own_state(state, name), after, noise)
@@ -288,7 +288,7 @@ class Posterior:
     def _misfit(self, residual: ResidualRows, state: State) -> tuple[Float[Array, ""], AmplitudeFit | None]:
         """The power of the `whitened` rows, and the amplitudes' fit."""
         if self.residual.on_bins and residual.templates is not None and len(residual.templates) == len(residual.rows):
-            whiteners, shift = self.noise.whiten(state, self.residual.blocks)
+            whiteners, shift = self.noise.whiten(state, self.residual.subbands)
             if len(whiteners) == 1 and shift is None:
                 moments = whitened_moments(whiteners[0], residual.templates, residual.rows)
                 return moments[-1, -1].real, fit_moments(moments[:-1], residual.amplitudes)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from pci_jax.compilation.quick_jit import setup_jit
-from pci_jax.noise.blocks import BlockCovariance, block_covariance
+from pci_jax.noise.subbands import SubbandCovariance, subband_covariance
 from pci_jax.posterior.compression import compress_wide, every_bin
 from pci_jax.posterior.exact import narrow_signal
 from pci_jax.posterior.likelihood import Likelihood, operator_error, spill_error
@@ -35,11 +35,11 @@ _WAVE = np.exp(4j * np.pi / 3 * np.array([0, 1, 2, 2, 1, 0]))
 def band_likelihood(point: Linearised, per_bin: bool = False) -> tuple[Likelihood, float]:
     """The likelihood with the cheapest operator that serves the data's loud signals, and its error on those, in nats.
 
-    With `per_bin`, the wide blocks keep a row for each bin too.
+    With `per_bin`, the wide subbands keep a row for each bin too.
     """
     band = point.band
     data, nuisance = (every_bin(point), band.nuisance) if per_bin else compress_wide(point)
-    fixed = replace(fixed_operator(point), nuisance=nuisance, blocks=data.blocks)
+    fixed = replace(fixed_operator(point), nuisance=nuisance, subbands=data.subbands)
     frequencies = np.asarray(band.links.frequencies)[np.asarray(band.bins)[: band.narrow]]
     likelihood = Likelihood(jnp.asarray(frequencies), jnp.asarray(point.delays), data, _quiet_noise(point), fixed)
     if isinstance(band.links, PlainLinks):
@@ -94,31 +94,33 @@ def with_reference(likelihood: Likelihood, point: Linearised, signal: Array, lin
     return replace(likelihood, data=data, reference=signal)
 
 
-def recentred(likelihood: Likelihood, point: Linearised, elsewhere: DelayFactor | None) -> Likelihood:
+def recentred(likelihood: Likelihood, point: Linearised, other_pieces: DelayFactor | None) -> Likelihood:
     """The likelihood around the delays that fit the bins without a loud signal, and what other data say of them.
 
     The first fit took a loud signal for noise, and so knew the delays less well than the data do.
     """
     data, noise = jax.device_get(likelihood.data), likelihood.noise
-    whiteners = np.linalg.inv(np.linalg.cholesky(np.asarray(noise.scale) / 2))[data.blocks]
+    whiteners = np.linalg.inv(np.linalg.cholesky(np.asarray(noise.scale) / 2))[data.subbands]
     whiteners[np.flatnonzero(_loud_bins(point, likelihood)[0])] = 0
     columns = (whiteners @ np.concatenate([data.slopes, data.rows[..., None]], -1)).reshape(data.rows.size, -1)
     moments = 2 * (columns.conj().T @ columns).real
     curvature, pull = moments[:-1, :-1], -moments[:-1, -1]
-    if elsewhere is not None:
-        precision = np.asarray(elsewhere.root).T @ np.asarray(elsewhere.root)
-        curvature, pull = curvature + precision, pull + precision @ np.asarray(elsewhere.mean)
+    if other_pieces is not None:
+        precision = np.asarray(other_pieces.root).T @ np.asarray(other_pieces.root)
+        curvature, pull = curvature + precision, pull + precision @ np.asarray(other_pieces.mean)
     step = np.linalg.solve(curvature, pull)
     return replace(
         likelihood,
         coefficients=jnp.asarray(point.delays + step.reshape(point.delays.shape)),
         data=replace(likelihood.data, rows=jnp.asarray(data.rows + data.slopes @ step)),
-        elsewhere=None if elsewhere is None else jax.device_put(elsewhere._replace(mean=elsewhere.mean - step)),
+        other_pieces=None
+        if other_pieces is None
+        else jax.device_put(other_pieces._replace(mean=other_pieces.mean - step)),
     )
 
 
-def _quiet_noise(point: Linearised) -> BlockCovariance:
-    """The prior of each block's Ψ, with a mean that no signal can raise much.
+def _quiet_noise(point: Linearised) -> SubbandCovariance:
+    """The prior of each subband's Ψ, with a mean that no signal can raise much.
 
     One of the three streams is nearly blind to any one wave, so the narrow band's least eigenvalue is the noise's own.
     """
@@ -126,7 +128,7 @@ def _quiet_noise(point: Linearised) -> BlockCovariance:
     scatter = np.array(setup_jit(Band.scatter)(band, point.streams))
     values, axes = np.linalg.eigh(scatter[0])
     scatter[0] = (axes * np.minimum(values, 3 * values[0])) @ axes.conj().T
-    return block_covariance(jnp.asarray(scatter), band.counts, band.diagonal)
+    return subband_covariance(jnp.asarray(scatter), band.counts, band.diagonal)
 
 
 def _loud_bins(point: Linearised, likelihood: Likelihood) -> tuple[np.ndarray, np.ndarray]:
@@ -141,5 +143,5 @@ def _swapped(likelihood: Likelihood, band: Band, links: Array, signal: Array) ->
     """The rows with the signal's exact streams swapped for the operator's."""
     operator = likelihood.operator
     exact = narrow_signal(replace(band, nuisance=None), likelihood.coefficients, links)
-    change = without_terms(exact - replace(operator, nuisance=None)(signal), operator.nuisance, operator.blocks)
+    change = without_terms(exact - replace(operator, nuisance=None)(signal), operator.nuisance, operator.subbands)
     return ResidualRows(likelihood.data.rows).less(change).rows

@@ -24,7 +24,7 @@ def fixed_operator(point: Linearised) -> SignalOperator:
     band = point.band
     assert band.edges is not None
     rows = np.moveaxis(band.rows(point.delays, np.arange(band.narrow)), 0, -1)
-    return SignalOperator(jax.device_put(rows), (), None, band.edges, None, band.blocks)
+    return SignalOperator(jax.device_put(rows), (), None, band.edges, None, band.subbands)
 
 
 def refinements(

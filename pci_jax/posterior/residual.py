@@ -14,7 +14,7 @@ from pci_jax.sources.source import Source
 
 
 class ResidualRows(NamedTuple):
-    """Rows whose scatter, block by block, is that of the eigenstreams less the signal."""
+    """Rows whose scatter, subband by subband, is that of the eigenstreams less the signal."""
 
     rows: Complex[Array, "rows 3"]
     templates: Complex[Array, "source_rows 3 amplitudes"] | None = None
@@ -51,11 +51,11 @@ class Residuals(Protocol):
     """A pytree that gives the `ResidualRows` at any offsets."""
 
     @property
-    def blocks(self) -> Int[Array, " rows"]:
-        """The block of each row."""
+    def subbands(self) -> Int[Array, " rows"]:
+        """The subband of each row."""
 
     @property
-    def remainder(self) -> Complex[Array, "blocks 3 3"]:
+    def remainder(self) -> Complex[Array, "subbands 3 3"]:
         """Scatter that the rows leave out, and that no parameter changes."""
 
     @property

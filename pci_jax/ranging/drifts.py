@@ -68,8 +68,8 @@ def find_drifts(estimate: DelayEstimate, delays: bool) -> list[Drift]:
 
 def _by_cell(point: Linearised, columns: Sequence[np.ndarray], cells: int) -> tuple[np.ndarray, np.ndarray]:
     """The (cells, columns) scores and the Fisher matrices, with less weight where the noise is loud."""
-    blocks, counts = np.asarray(point.band.blocks), np.asarray(point.band.counts)
-    edges = np.flatnonzero(np.diff(blocks)) + 1
+    subbands, counts = np.asarray(point.band.subbands), np.asarray(point.band.counts)
+    edges = np.flatnonzero(np.diff(subbands)) + 1
     psi = np.array([part.T @ part.conj() for part in np.split(point.streams, edges)]) / counts[:, None, None]
     psi = psi + 1e-9 * np.trace(psi, axis1=1, axis2=2)[:, None, None] * np.eye(3)[None]
     whiteners = np.linalg.inv(np.linalg.cholesky(psi)).astype(np.complex64)

@@ -20,7 +20,7 @@ from pci_jax.ranging.allowances import Fitter
 from pci_jax.ranging.ambiguity import resolve_ambiguity
 from pci_jax.ranging.descent import Start, starts
 from pci_jax.ranging.diagnosis import diagnose, windowed
-from pci_jax.ranging.pieces import Digest, combine, plan_pieces
+from pci_jax.ranging.pieces import PieceSummary, combine, plan_pieces
 from pci_jax.ranging.result import LASER_FREE as LASER_FREE
 from pci_jax.ranging.result import Biases
 from pci_jax.ranging.result import DelayEstimate as DelayEstimate
@@ -58,7 +58,7 @@ def estimate_delays(
     blind: bool = False,
     order: int | None = None,
 ) -> DelayEstimate:
-    """The maximum-likelihood delays, with a noise covariance that is estimated block by block.
+    """The maximum-likelihood delays, with a noise covariance that is estimated subband by subband.
 
     Clocks and tilts are dealt with if the record has them. Glitches are not looked for.
 
@@ -135,12 +135,12 @@ def fit_delays(
         # Pieces are tied together by constant biases, and a source or a user's term needs the whole record's bins.
         divisible = layout.narrow is None and not (blind or order or terms)
         kept, *others = plan_pieces(clock, layout.wide and layout.wide[1]) if divisible else [(0, size)]
-        digests = []
+        summaries = []
         for number, span in enumerate(others, 1):
             _log.info("piece %d of %d", number, len(others) + 1)
-            digests.append(Digest.of(fit_piece(clock, *span)))
+            summaries.append(PieceSummary.of(fit_piece(clock, *span)))
         estimate = fit_piece(clock, *kept)
-        estimate = _on_own_clocks(combine(estimate, digests, size) if digests else estimate, clock)
+        estimate = _on_own_clocks(combine(estimate, summaries, size) if summaries else estimate, clock)
         return replace(estimate, caveats=sentences(faults, _readout_glitches(estimate, measurement)) + estimate.caveats)
 
 

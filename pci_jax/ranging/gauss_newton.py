@@ -1,4 +1,4 @@
-"""The best delays by Gauss–Newton steps, with each block's noise covariance estimated along the way."""
+"""The best delays by Gauss–Newton steps, with each subband's noise covariance estimated along the way."""
 
 import itertools
 import math
@@ -53,7 +53,7 @@ def _covariances(band: Band, streams: Array) -> Array:
 def fisher_matrix(band: Band, streams: Array, slopes: Array) -> Float[Array, "parameters parameters"]:
     """Of the flattened delays."""
     whiteners = materialise(whitener3(_covariances(band, streams)))
-    white = [sum(whiteners[band.blocks, i, j][None] * slopes[..., j] for j in range(i + 1)) for i in range(3)]
+    white = [sum(whiteners[band.subbands, i, j][None] * slopes[..., j] for j in range(i + 1)) for i in range(3)]
     parts = pack([part(stream) for stream in white for part in (jnp.real, jnp.imag)]).reshape(len(slopes), -1)
     return 2 * (parts @ parts.T)
 
@@ -61,7 +61,7 @@ def fisher_matrix(band: Band, streams: Array, slopes: Array) -> Float[Array, "pa
 @setup_jit
 def _score(band: Band, streams: Array, slopes: Array) -> Float[Array, " parameters"]:
     """The gradient of the log-likelihood."""
-    weighted = matvec(inverse3(_covariances(band, streams))[band.blocks], streams)
+    weighted = matvec(inverse3(_covariances(band, streams))[band.subbands], streams)
     return -2 * (slopes.reshape(len(slopes), -1) @ weighted.ravel().conj()).real
 
 
@@ -82,7 +82,7 @@ def newton_moved(point: Linearised) -> Linearised:
 
 
 def profile_log_likelihood(band: Band, delays: Float[Array, "orders 6"]) -> Float[Array, ""]:
-    """Log-likelihood of the delays at the best noise covariance of each block, up to a constant.
+    """Log-likelihood of the delays at the best noise covariance of each subband, up to a constant.
 
     Args:
         band: The `band` of a `DelayEstimate`.

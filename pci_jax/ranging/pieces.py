@@ -58,7 +58,7 @@ def plan_pieces(clock: CommonClock, top: float | None) -> list[tuple[int, int]]:
     return [(int(first), length) for first in firsts[usable]] or [(0, size)]
 
 
-class Digest(NamedTuple):
+class PieceSummary(NamedTuple):
     """All that is kept of a piece."""
 
     t0: float
@@ -73,7 +73,7 @@ class Digest(NamedTuple):
     findings: Mapping[str, Any]
 
     @classmethod
-    def of(cls, piece: DelayEstimate) -> "Digest":
+    def of(cls, piece: DelayEstimate) -> "PieceSummary":
         """From a piece's estimate."""
         assert piece.biases is not None
         bins = float(np.sum(np.asarray(piece.band.counts)))
@@ -91,9 +91,9 @@ class Digest(NamedTuple):
         )
 
 
-def combine(kept: DelayEstimate, others: Sequence[Digest], size: int) -> DelayEstimate:
+def combine(kept: DelayEstimate, others: Sequence[PieceSummary], size: int) -> DelayEstimate:
     """The estimate from all pieces of a record of `size` samples."""
-    every = [own := Digest.of(kept), *others]
+    every = [own := PieceSummary.of(kept), *others]
     caveats = [message for piece in every for message in piece.caveats]
     kept, disagreement = _with_shared_biases(kept, others)
     if disagreement:
@@ -133,7 +133,7 @@ def combine(kept: DelayEstimate, others: Sequence[Digest], size: int) -> DelayEs
     )
 
 
-def _with_shared_biases(kept: DelayEstimate, others: Sequence[Digest]) -> tuple[DelayEstimate, float]:
+def _with_shared_biases(kept: DelayEstimate, others: Sequence[PieceSummary]) -> tuple[DelayEstimate, float]:
     """The estimate with what the others say of its biases, and 0. If they disagree: as it was, and by how much, s."""
     assert kept.biases is not None
     size, point = len(kept.covariance), kept.point
@@ -156,7 +156,7 @@ def _with_shared_biases(kept: DelayEstimate, others: Sequence[Digest]) -> tuple[
     )
     biases = Biases(kept.biases.values - step[:6], kept.biases.sd / np.sqrt(1 + shared))
     factor = DelayFactor(np.linalg.lstsq(information, pull)[0] - step, np.sqrt(values.clip(0))[:, None] * axes.T)
-    return replace(kept, point=moved, covariance=covariance, biases=biases, elsewhere=factor), 0.0
+    return replace(kept, point=moved, covariance=covariance, biases=biases, other_pieces=factor), 0.0
 
 
 def _disagree(fits: Sequence[TermFit], pooled: TermFit) -> bool:

@@ -61,7 +61,7 @@ class DelayEstimate:
     """Legendre series of the delays on the common clock over the whole record, if that is more than `record`."""
     clock_step: tuple[Measurement, Measurement] | None = None
     """`record` before and after the clock noise was removed, with any glitches still in."""
-    elsewhere: DelayFactor | None = None
+    other_pieces: DelayFactor | None = None
     """What the other pieces of a long record say of the delays."""
     others: OtherPieces = OtherPieces()  # noqa: RUF009 (immutable)
     caveats: tuple[str, ...] = ()

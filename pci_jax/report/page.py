@@ -40,7 +40,7 @@ _DIAGNOSTICS = {
     "min_ess_bulk": ("smallest bulk ESS", ".0f", f"above {MIN_ESS}"),
     "divergences": ("divergences", "g", "0"),
     "residual_to_floor": ("residual power over the nominal floor", ".3g", "near 1"),
-    "median_block_to_floor": ("the same in the median noise block", ".3g", f"below {LASER_FREE:g}"),
+    "median_block_to_floor": ("the same in the median subband", ".3g", f"below {LASER_FREE:g}"),
     "outside_band_to_floor": ("the same outside the source's band, where further sources may lie", ".3g", ""),
     "whiteness_p": ("p-value of a white residual", ".2g", "not tiny"),
     "gaussianity_p": ("p-value of a Gaussian residual", ".2g", "not tiny"),
@@ -97,7 +97,7 @@ record, and a length is a delay times c.{epoch}</p>
 {_table(estimate_rows(summary, truth, units) + instrument_rows(summary, bool(truth)))}</section>
 {_catalogue(summary)}{_modes(summary)}{_glitches(summary)}<section id="diagnostics"><h2>Diagnostics</h2>
 <p>The residual is what the laser noise and any fitted signal leave. The nominal floor is the power that the record's
-readout and test-mass noise should give it. The noise is estimated in blocks of neighbouring frequencies.</p>
+readout and test-mass noise should give it. The noise is estimated in subbands of neighbouring frequencies.</p>
 {_table([("check", "found", "expected"), *diagnostics])}</section>
 {"".join(map(_figure, pictures))}
 <section id="provenance"><h2>Provenance</h2>{_table([("item", "value"), *record])}</section>

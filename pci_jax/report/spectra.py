@@ -22,7 +22,7 @@ def spectra_figure(spectra: Spectra, psi: np.ndarray, source: bool) -> Figure:
     ratios = np.quantile(np.einsum("...ss->...s", psi), [0.025, 0.5, 0.975], axis=(0, 1)) / nominal[None]
     centres, ratios = spectra.psi_frequencies[order], ratios[:, order]
 
-    # The regression is given at points from end to end of the band. Otherwise each value holds across its block.
+    # The regression is given at points from end to end of the band. Otherwise each value holds across its subband.
     smooth = centres[0] == spectra.frequencies[0]
     several = len(centres) > 1
     height = 9.6 if several else 7.2

@@ -9,8 +9,8 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from pci_jax.errors import InputError
-from pci_jax.noise.blocks import BlockCovariance
 from pci_jax.noise.regression import CovarianceRegression
+from pci_jax.noise.subbands import SubbandCovariance
 from pci_jax.posterior.movers import named_state
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.samplers.batching import STRETCH as STRETCH
@@ -112,7 +112,7 @@ def run_chains(
     else:
         progress = Progress(chains, ())
     # A user's code may batch LAPACK calls, and two of those at once can deadlock jaxlib 0.10.
-    small = type(posterior.noise) in (BlockCovariance, CovarianceRegression)
+    small = type(posterior.noise) in (SubbandCovariance, CovarianceRegression)
     small &= not any(part.on_bins for part in (posterior.residual, *posterior.movers.values()))  # type: ignore[attr-defined]
 
     def advance(chains: Chain) -> tuple[Chain, Draws]:

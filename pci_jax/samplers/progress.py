@@ -12,7 +12,7 @@ from pci_jax.samplers.sweep import Chain
 
 Draws = dict[str, np.ndarray]
 Shapes = dict[str, tuple[int, ...]]
-"""Of the noise model's state. A target may append empty blocks to it, which are neither returned nor stored."""
+"""Of the noise model's state. A target may append empty subbands to it, which are neither returned nor stored."""
 _MOST_SHIFT, _MOST_STRETCHING = 0.25, 0.1
 """How far a checkpoint's whitened coordinates may be from this fit's: in σ of the delays, and as a share of the scale."""
 SAME_DATA = 0.5
@@ -46,7 +46,7 @@ def joined(stretches: Sequence[Draws]) -> Draws:
 
 
 def unpadded(sites: Mapping[str, Any], shapes: Shapes) -> dict[str, Any]:
-    """Sites without the blocks that a target has appended."""
+    """Sites without the subbands that a target has appended."""
     return {name: value[..., *map(slice, shapes.get(name, ()))] for name, value in sites.items()}
 
 
@@ -71,7 +71,7 @@ def resumed(saved: Draws, fresh: Chain, frame: Draws, shapes: Shapes) -> Progres
             "the checkpoint comes from other data, or from versions of pci-jax or NumPyro whose set-up of this fit "
             "differs; resume it with those, or start afresh with --overwrite"
         )
-    # The Gibbs step draws the appended blocks without regard to their last values.
+    # The Gibbs step draws the appended subbands without regard to their last values.
     leaves = [
         np.pad(saved[name], [(0, more) for more in np.subtract(like.shape, saved[name].shape)])
         for name, like in _named(fresh).items()

@@ -21,7 +21,7 @@ class GibbsState(NamedTuple):
 class PsiInfo(NamedTuple):
     """What a Ψ step drew."""
 
-    psi: Complex[Array, "blocks 3 3"]
+    psi: Complex[Array, "subbands 3 3"]
     """Relative to the nominal noise."""
 
 
@@ -46,6 +46,6 @@ def psi_kernel(posterior: Posterior) -> Kernel:
 
     def step(key: Array, state: GibbsState) -> tuple[GibbsState, PsiInfo]:
         latent = posterior.gibbs_step(key, state.position, state.latent)
-        return state._replace(latent=latent), PsiInfo(posterior.noise.stored(latent, posterior.residual.blocks))
+        return state._replace(latent=latent), PsiInfo(posterior.noise.stored(latent, posterior.residual.subbands))
 
     return Kernel(init, step)

@@ -72,7 +72,7 @@ def shard_posterior(posterior: Posterior, mesh: Mesh) -> Posterior:
             'spread the chains instead, along a mesh axis named "chains"'
         )
     mesh = _bin_mesh(mesh)
-    residual, bins = _ShardedResidual(posterior.residual, mesh), len(posterior.residual.blocks)
+    residual, bins = _ShardedResidual(posterior.residual, mesh), len(posterior.residual.subbands)
     each = _BINS if bins % mesh.shape["bins"] == 0 else PartitionSpec()
     return jax.tree.map(
         lambda leaf: place(leaf, mesh, each if np.shape(leaf)[:1] == (bins,) else PartitionSpec()),
@@ -110,8 +110,8 @@ class _ShardedResidual:
     on_bins = True
 
     @property
-    def blocks(self) -> Array:
-        return self.whole.blocks
+    def subbands(self) -> Array:
+        return self.whole.subbands
 
     @property
     def remainder(self) -> Array:
@@ -127,7 +127,7 @@ class _ShardedResidual:
         sharding = NamedSharding(current if current.manual_axes else self.mesh, _BINS)
 
         def spread(leaf: Any) -> Any:
-            per_bin = isinstance(leaf, jax.core.Tracer) and leaf.shape[:1] == self.blocks.shape
+            per_bin = isinstance(leaf, jax.core.Tracer) and leaf.shape[:1] == self.subbands.shape
             return jax.lax.with_sharding_constraint(leaf, sharding) if per_bin else leaf
 
         return jax.tree.map(spread, jax.tree.map(spread, self.whole)(delay_offsets, offsets))

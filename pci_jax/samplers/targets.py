@@ -13,11 +13,11 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from pci_jax.linalg.pytree import pytree
 from pci_jax.linalg.small import inverse3, matmul
-from pci_jax.noise.blocks import BlockCovariance, hermitian_to_real, real_to_hermitian
 from pci_jax.noise.model import State
+from pci_jax.noise.subbands import SubbandCovariance, hermitian_to_real, real_to_hermitian
 from pci_jax.posterior.compressed import CompressedResidual
 from pci_jax.posterior.posterior import Posterior
-from pci_jax.streams.layout import MOST_BLOCKS
+from pci_jax.streams.layout import MOST_SUBBANDS
 
 
 class Conditional(Protocol):
@@ -38,7 +38,12 @@ class Target(Protocol):
 def target_of(posterior: Posterior) -> Target:
     """`DelayTarget` where that applies."""
     residual, noise = posterior.residual, posterior.noise
-    if _is_quadratic(posterior) and type(noise) is BlockCovariance and not posterior.movers and posterior.taken is None:
+    if (
+        _is_quadratic(posterior)
+        and type(noise) is SubbandCovariance
+        and not posterior.movers
+        and posterior.taken is None
+    ):
         return _delay_target(posterior, residual, noise)  # type: ignore[arg-type]
     return AnyTarget(posterior)
 
@@ -61,7 +66,7 @@ class AnyTarget:
 
     def advanced(self, key: Array, position: Array, state: State) -> tuple[State, Conditional]:
         state, held = self.posterior.advanced(key, position, state)
-        whiteners, shift = held.noise.whiten(state, held.residual.blocks)
+        whiteners, shift = held.noise.whiten(state, held.residual.subbands)
         if not _is_quadratic(held):
             return state, _AtState(replace(held, noise=_KnownNoise(whiteners, shift)), state)  # type: ignore[arg-type]
         rows = held.rows_at(held.initial_position).rows + (0 if shift is None else shift)
@@ -79,7 +84,7 @@ class _KnownNoise:
     whiteners: Array
     shift: Array | None
 
-    def whiten(self, state: State, blocks: Array) -> tuple[Array, Array | None]:
+    def whiten(self, state: State, subbands: Array) -> tuple[Array, Array | None]:
         return self.whiteners, self.shift
 
 
@@ -94,15 +99,15 @@ class _AtState:
 
 @pytree
 class DelayTarget:
-    """Delays and blocks of noise, with no source. Each block's scatter is then a quadratic in the position.
+    """Delays and subbands of noise, with no source. Each subband's scatter is then a quadratic in the position.
 
-    Empty blocks fill the number up to `MOST_BLOCKS`, so that records of any length share one compiled sampler.
+    Empty subbands fill the number up to `MOST_SUBBANDS`, so that records of any length share one compiled sampler.
     """
 
-    moments: Float[Array, "blocks 3 3 terms terms"]
+    moments: Float[Array, "subbands 3 3 terms terms"]
     """Between (1, position) on both sides, these give the rows' scatter as `hermitian_to_real` packs it."""
-    remainder: Complex[Array, "blocks 3 3"]
-    noise: BlockCovariance
+    remainder: Complex[Array, "subbands 3 3"]
+    noise: SubbandCovariance
     prior: Posterior
     """Without its data."""
 
@@ -131,13 +136,13 @@ class _Quadratic:
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
 
-def _delay_target(posterior: Posterior, residual: CompressedResidual, noise: BlockCovariance) -> DelayTarget:
+def _delay_target(posterior: Posterior, residual: CompressedResidual, noise: SubbandCovariance) -> DelayTarget:
     residual, noise, mode, scale = jax.device_get((residual, noise, posterior.mode, posterior.scale))
     count = len(noise.counts)
-    size = count if count == 1 else max(count, MOST_BLOCKS)
+    size = count if count == 1 else max(count, MOST_SUBBANDS)
     columns = np.concatenate([(residual.rows + residual.slopes @ mode)[..., None], residual.slopes @ scale], -1)
-    blocks = (columns[residual.blocks == block] for block in range(size))
-    moments = np.stack([np.einsum("rsp,rtq->stpq", rows, rows.conj()) for rows in blocks])
+    subbands = (columns[residual.subbands == subband] for subband in range(size))
+    moments = np.stack([np.einsum("rsp,rtq->stpq", rows, rows.conj()) for rows in subbands])
 
     def filled(values: Array, filler: ArrayLike) -> Array:
         return jax.device_put(

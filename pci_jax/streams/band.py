@@ -29,10 +29,10 @@ _BATCH = 1024
 
 @pytree
 class Band:
-    """The bins of a record that a fit uses, grouped in blocks that each have their own noise covariance. A pytree.
+    """The bins of a record that a fit uses, grouped in subbands that each have their own noise covariance. A pytree.
 
     Streams are whitened by the nominal noise, so a covariance of 1 is the nominal floor. If there is a narrow band,
-    where a source may lie and `edges` acts, its bins come first and make up block 0.
+    where a source may lie and `edges` acts, its bins come first and make up subband 0.
     """
 
     links: Links
@@ -40,9 +40,9 @@ class Band:
     """Indices into the links' frequencies."""
     own_whiteners: Complex[Array, "bins 3 3"] | None
     """None if the streams are those with which the links were inpainted."""
-    blocks: Int[Array, " bins"]
-    counts: Float[Array, " blocks"]
-    """Number of independent bins in each block, less what gaps and edge terms take."""
+    subbands: Int[Array, " bins"]
+    counts: Float[Array, " subbands"]
+    """Number of independent bins in each subband, less what gaps and edge terms take."""
     edges: Edges | None
     narrow: int = static()
     """Number of bins in the narrow band."""
@@ -133,9 +133,9 @@ class Band:
         batches = np.pad(index, (0, -len(index) % _BATCH), "edge").reshape(-1, _BATCH)
         return np.concatenate([_own_rows(self, delays, batch) for batch in batches])[: len(index)]
 
-    def scatter(self, streams: Complex[Array, "bins 3"]) -> Complex[Array, "blocks 3 3"]:
-        """Σ e e† over each block."""
-        return block_scatter(streams, self.blocks, len(self.counts))
+    def scatter(self, streams: Complex[Array, "bins 3"]) -> Complex[Array, "subbands 3 3"]:
+        """Σ e e† over each subband."""
+        return subband_scatter(streams, self.subbands, len(self.counts))
 
     def whitened(self, links: Sequence[Complex[Array, "links_bins 6"]]) -> Complex[Array, "3 links_bins"]:
         """The streams on all bins of the inpainted links, from the data of each of the `parts`."""
@@ -169,7 +169,7 @@ class Band:
         if self.edges is not None:
             streams = jnp.concatenate([self.edges.remove(streams[: self.narrow]), streams[self.narrow :]])
         streams = streams if filler is None else streams + filler
-        return streams if self.nuisance is None else self.nuisance.remove(streams, self.blocks)
+        return streams if self.nuisance is None else self.nuisance.remove(streams, self.subbands)
 
 
 _streams = setup_jit(Band.streams)
@@ -198,9 +198,9 @@ def _iterate(band: Band, delays: Array) -> tuple[Sequence[Estimates], Array]:
     return states, band._project(times, links, band._filler(delays))
 
 
-def block_scatter(
-    rows: Complex[Array, "rows 3"], blocks: Int[Array, " rows"], count: int
-) -> Complex[Array, "blocks 3 3"]:
-    """Σ e e† over the rows of each of `count` blocks."""
+def subband_scatter(
+    rows: Complex[Array, "rows 3"], subbands: Int[Array, " rows"], count: int
+) -> Complex[Array, "subbands 3 3"]:
+    """Σ e e† over the rows of each of `count` subbands."""
     outer = rows[:, :, None] * rows.conj()[:, None, :]
-    return outer.sum(0, keepdims=True) if count == 1 else jax.ops.segment_sum(outer, blocks, count)
+    return outer.sum(0, keepdims=True) if count == 1 else jax.ops.segment_sum(outer, subbands, count)

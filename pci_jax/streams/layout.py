@@ -30,9 +30,9 @@ from pci_jax.streams.unmeasured import find_unmeasured
 
 FEWEST_BINS = 32
 _MOST_EDGE_TERMS = 32
-_BLOCK_BINS = 400
-"""With fewer bins in a block, the noise of its covariance estimate would cost the delays more than 1% in σ."""
-MOST_BLOCKS = 64
+_SUBBAND_BINS = 400
+"""With fewer bins in a subband, the noise of its covariance estimate would cost the delays more than 1% in σ."""
+MOST_SUBBANDS = 64
 _FIRST_RESONANCE = 0.09
 """Hz. The null basis turns quickly near 1/τ, where no polynomial follows the edge terms."""
 
@@ -133,9 +133,9 @@ def lay_out(
             polynomial_edges(len(narrow), terms) if layout.taper is None else tapered_edges(len(narrow), *layout.taper)
         )
         counts.append(edges.count)
-    blocks = [np.zeros(len(narrow), int)]
-    for part in np.array_split(wide, np.clip(len(wide) // _BLOCK_BINS, 1, MOST_BLOCKS)) if len(wide) else []:
-        blocks.append(np.full(len(part), len(counts)))
+    subbands = [np.zeros(len(narrow), int)]
+    for part in np.array_split(wide, np.clip(len(wide) // _SUBBAND_BINS, 1, MOST_SUBBANDS)) if len(wide) else []:
+        subbands.append(np.full(len(part), len(counts)))
         counts.append(len(part))
     whiteners = None
     if isinstance(links, PlainLinks) or own_basis:
@@ -144,7 +144,7 @@ def lay_out(
         links=links,
         bins=jax.device_put(index),
         own_whiteners=whiteners,
-        blocks=jax.device_put(np.concatenate(blocks)),
+        subbands=jax.device_put(np.concatenate(subbands)),
         counts=jax.device_put(np.array(counts) * counted.mean()),
         edges=edges,
         narrow=len(narrow),

@@ -29,7 +29,7 @@ def padded(band: Band, counted: np.ndarray, streams: np.ndarray | None = None) -
     """
     if band.stream_count == 3 and band.splice is None:
         return band
-    bins, blocks, served = np.asarray(band.bins), np.asarray(band.blocks), served_samples(band, counted)
+    bins, subbands, served = np.asarray(band.bins), np.asarray(band.subbands), served_samples(band, counted)
     size = scipy.fft.next_fast_len(2 * len(band.links.frequencies), real=True)
     white = np.random.default_rng(0).normal(scale=size**-0.5, size=(3, size))
 
@@ -41,7 +41,9 @@ def padded(band: Band, counted: np.ndarray, streams: np.ndarray | None = None) -
         if streams is None:
             return np.ones(len(bins))
         power = np.sum(np.abs(along(directions, streams.T)) ** 2, axis=0)
-        return np.sqrt([_level(power[blocks == k], expected[blocks == k]) for k in range(len(band.counts))])[blocks]
+        return np.sqrt([_level(power[subbands == k], expected[subbands == k]) for k in range(len(band.counts))])[
+            subbands
+        ]
 
     rows = np.array([[np.asarray(entry)[bins] for entry in row] for row in band.weights])
     lost = [lost_directions(rows, part.used) for part in band.parts]

@@ -93,16 +93,16 @@ def integrate_terms(
 ) -> tuple[Linearised, TermFit]:
     """The band with the terms integrated out, at the delays that are then best, and the terms' posterior.
 
-    The coefficients, the delays and each block's noise are fitted together. All but the noise enter linearly.
+    The coefficients, the delays and each subband's noise are fitted together. All but the noise enter linearly.
     `columns` are the `term_streams`, if they are at hand.
     """
     band, groups = point.band, tuple(term.coefficients for term in terms)
     widths = np.concatenate([_prior_sd(group) for group in groups])
-    count, blocks = len(widths), np.asarray(band.blocks)
-    vectors = np.empty((count + point.delays.size + 1, len(blocks), 3), complex)
+    count, subbands = len(widths), np.asarray(band.subbands)
+    vectors = np.empty((count + point.delays.size + 1, len(subbands), 3), complex)
     vectors[:count] = term_streams(point, terms) if columns is None else columns
     vectors[count:-1], vectors[-1] = -np.moveaxis(point.slopes, -1, 0), point.streams
-    precisions, moments, best = _joint_fit(vectors, blocks, band, count)
+    precisions, moments, best = _joint_fit(vectors, subbands, band, count)
 
     values, axes = np.linalg.eigh(moments[:count, :count])
     roots = np.sqrt(1 + np.maximum(values, 0))
@@ -121,10 +121,10 @@ def integrate_terms(
 
 
 def _joint_fit(
-    vectors: np.ndarray, blocks: np.ndarray, band: Band, count: int
+    vectors: np.ndarray, subbands: np.ndarray, band: Band, count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Fit the last vector by the others, of which `count` have a unit prior: each Ψ⁻¹, all products, and the fit."""
-    parts = np.split(vectors, np.flatnonzero(np.diff(blocks)) + 1, axis=1)
+    parts = np.split(vectors, np.flatnonzero(np.diff(subbands)) + 1, axis=1)
     prior, best = np.diag(np.arange(len(vectors) - 1) < count), np.zeros(len(vectors) - 1)
     for _ in range(_MOST_PASSES):
         precisions, moments = [], np.zeros((len(vectors), len(vectors)))

@@ -16,7 +16,7 @@ FREQUENCIES = (BINS + 200) / 3200
 RNG = np.random.default_rng(0)
 PROJECTION = RNG.normal(size=(3, 6, 2)) @ [1, 1j]
 NOISE, SLOPES = (RNG.normal(size=(len(BINS), *shape, 2)) @ [1, 1j] / 2**0.5 for shape in ((3,), (3, 6)))
-BAND = SimpleNamespace(blocks=np.zeros(len(BINS), int), counts=np.array([len(BINS)]))
+BAND = SimpleNamespace(subbands=np.zeros(len(BINS), int), counts=np.array([len(BINS)]))
 DRAWS = RNG.normal(size=(200, 3))
 
 

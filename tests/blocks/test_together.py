@@ -124,9 +124,7 @@ def test_all_blocks_with_each_model(model):
 @pytest.mark.slow
 @pytest.mark.long
 def test_all_blocks_with_clocks_and_tilts():
-    record = cases.record(
-        3, delays=cases.ORBITS, clocks=pci_jax.ClockErrors(), couplings=np.full((4, 6), 1e-3)
-    )
+    record = cases.record(3, delays=cases.ORBITS, clocks=pci_jax.ClockErrors(), couplings=np.full((4, 6), 1e-3))
     fit = pci_jax.sample(pci_jax.prepare_fit(record, cases.blocks(), cases.BAND), sampler=SAMPLER)
     assert_right(fit)
     assert {"clocks synchronised", "tilts fitted"} <= set(fit.summary["corrections"])

@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from pci_jax.fit.residuals import residual_tests
-from pci_jax.noise.blocks import block_covariance
 from pci_jax.noise.regression import covariance_regression
+from pci_jax.noise.subbands import subband_covariance
 from pci_jax.streams.edges import polynomial_edges
 
 BINS = 600
@@ -40,7 +40,7 @@ def test_the_regression_recovers_a_slope_that_a_constant_covariance_misses():
 
     error, whiteness = judge(covariance_regression(scatter / BINS, polynomial_edges(BINS, 2).basis))
     assert error < 3.5 and whiteness > 0.01
-    error, whiteness = judge(block_covariance(scatter[None], jnp.array([float(BINS)]), False))
+    error, whiteness = judge(subband_covariance(scatter[None], jnp.array([float(BINS)]), False))
     assert error > 10 and whiteness < 1e-6
 
 

@@ -55,7 +55,7 @@ def results(inputs, devices=None, everything=True):
     for name, count in [("uneven", 4), *([("even", 3)] if everything else [])]:
         posterior = pci_jax.shard_posterior(inputs["burst"], mesh(bins=count)) if devices else inputs["burst"]
         compiled(name, log_density, np.ones(len(posterior.mode)), posterior)
-        found[f"{name} bins held"] = len(posterior.residual.blocks.addressable_shards[0].data)
+        found[f"{name} bins held"] = len(posterior.residual.subbands.addressable_shards[0].data)
     found["chains"] = run_chains(inputs["ranging"], 1, pci_jax.Sampler(draws=50, mesh=mesh(chains=4)))
     if everything:
         found["both"] = run_chains(

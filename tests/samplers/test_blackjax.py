@@ -61,7 +61,7 @@ def scatter_at(problem, position):
     """Σ e e† of each block, from every bin's exact streams."""
     band = problem.estimate.band
     delays = jax.jit(pci_jax.Posterior.parameters)(problem.posterior, position)["delays"]
-    streams, blocks = np.asarray(jax.jit(type(band).streams)(band, delays[None])), np.asarray(band.blocks)
+    streams, blocks = np.asarray(jax.jit(type(band).streams)(band, delays[None])), np.asarray(band.subbands)
     return np.stack([streams[blocks == k].T @ streams[blocks == k].conj() for k in range(blocks.max() + 1)])
 
 

@@ -17,9 +17,9 @@ from numpyro.distributions import Normal
 
 import pci_jax
 from pci_jax.linalg.pytree import pytree
-from pci_jax.noise import blocks as covariance
 from pci_jax.noise import regression
-from pci_jax.noise.blocks import BlockCovariance, draw_inverse_wishart
+from pci_jax.noise import subbands as covariance
+from pci_jax.noise.subbands import SubbandCovariance, draw_inverse_wishart
 from pci_jax.posterior.residual import ResidualRows
 from pci_jax.sources.galactic import binary_coordinates
 
@@ -116,14 +116,14 @@ def block_chains(fault, model, psi, rng, options):
 @each_fault
 def test_full_psi_step(fault):
     rng = np.random.default_rng(0)
-    model = BlockCovariance(jnp.array([SCALE, SCALE]), jnp.array([3.0, 2.0]))
+    model = SubbandCovariance(jnp.array([SCALE, SCALE]), jnp.array([3.0, 2.0]))
     block_chains(fault, model, prior_psi(rng, CHAINS, 2), rng, FAULTS[fault])
 
 
 @pytest.mark.parametrize("fault", list(FAULTS)[:3])
 def test_diagonal_psi_step(fault):
     rng = np.random.default_rng(0)
-    model = BlockCovariance(jnp.array([SCALE, SCALE]), jnp.array([3.0, 2.0]) + FAULTS[fault][0], diagonal=True)
+    model = SubbandCovariance(jnp.array([SCALE, SCALE]), jnp.array([3.0, 2.0]) + FAULTS[fault][0], diagonal=True)
     # Each variance has the full prior's marginal, and they are independent.
     psi = np.einsum("cbsss->cbs", prior_psi(rng, CHAINS, 2, 3))[..., None] * np.eye(3)
     block_chains(fault, model, psi, rng, ())
@@ -170,7 +170,7 @@ def toy_templates(xp, offsets):
 class ToyResidual:
     data: jax.Array
 
-    blocks = jnp.zeros(ROWS, int)
+    subbands = jnp.zeros(ROWS, int)
     remainder = jnp.zeros((1, 3, 3), complex)
     on_bins = True
 
@@ -180,7 +180,7 @@ class ToyResidual:
 
 @jax.jit
 def sweeps(data, starts, extra, real):
-    model = BlockCovariance(jnp.asarray(SCALE)[None], jnp.array([float(ROWS)]))
+    model = SubbandCovariance(jnp.asarray(SCALE)[None], jnp.array([float(ROWS)]))
     priors = dict.fromkeys(("delays", "f0", "fdot"), Normal())
     toy = pci_jax.Posterior(None, model, jnp.zeros((1, 6)), CHART, jnp.zeros(10), jnp.eye(10), priors)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpyro.distributions import Normal
 
-from pci_jax.noise.blocks import BlockCovariance
+from pci_jax.noise.subbands import SubbandCovariance
 from pci_jax.posterior.compressed import CompressedResidual
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.samplers.targets import AnyTarget, DelayTarget, target_of
@@ -20,8 +20,8 @@ def delay_posterior(blocks):
     scale = roots @ roots.conj().mT + np.eye(3)
     residual = CompressedResidual(rows, slopes, np.arange(200) % blocks, 3 * scale)
     frame = np.full((1, 6), 8.3), None, rng.normal(size=6), np.tril(rng.normal(size=(6, 6)))
-    posterior = Posterior(residual, BlockCovariance(scale, np.full(blocks, 50.0)), *frame, {"delays": Normal(8, 2)})
-    return jax.device_put(replace(posterior, elsewhere=DelayFactor(np.ones(6), np.eye(6))))
+    posterior = Posterior(residual, SubbandCovariance(scale, np.full(blocks, 50.0)), *frame, {"delays": Normal(8, 2)})
+    return jax.device_put(replace(posterior, other_pieces=DelayFactor(np.ones(6), np.eye(6))))
 
 
 @pytest.mark.parametrize("form", [target_of, AnyTarget])
@@ -37,7 +37,9 @@ def test_a_target_has_the_posteriors_density(form):
 
 
 def test_the_quadratic_gives_the_gibbs_step_the_same_scatter(monkeypatch):
-    monkeypatch.setattr(BlockCovariance, "draw_given", lambda self, key, scatter: self.initial() | {"scatter": scatter})
+    monkeypatch.setattr(
+        SubbandCovariance, "draw_given", lambda self, key, scatter: self.initial() | {"scatter": scatter}
+    )
     posterior = delay_posterior(3)
 
     @jax.jit

@@ -37,7 +37,7 @@ def test_the_misfit_is_that_of_the_marginal_likelihood(case):
     record, term = case
     before = pci_jax.estimate_delays(record).point
     point, fitted = integrate_terms(before, [term])
-    nuisance, blocks = point.band.nuisance, np.asarray(point.band.blocks)
+    nuisance, blocks = point.band.nuisance, np.asarray(point.band.subbands)
     roots = np.linalg.cholesky(np.asarray(nuisance.precisions))[blocks].conj()
 
     def real(streams):

@@ -15,7 +15,7 @@ from pci_jax.blocks.binaries.templates import GRID_LOSS, search_grid
 from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
-from pci_jax.noise.blocks import BlockCovariance, block_covariance, first_whitener
+from pci_jax.noise.subbands import SubbandCovariance, first_whitener, subband_covariance
 from pci_jax.posterior.exact import ExactResidual, exact_residual
 from pci_jax.posterior.mode import Peak, at_mode, find_mode, refit_noise, starting_posterior
 from pci_jax.posterior.posterior import Posterior
@@ -97,7 +97,7 @@ class BinaryFitter(NamedTuple):
         peak = refit_noise(start(residual, rough.posterior.noise), band.counts, band.diagonal, 2)
         return peak, exact
 
-    def _loudest(self, table: np.ndarray, noise: BlockCovariance) -> Modes:
+    def _loudest(self, table: np.ndarray, noise: SubbandCovariance) -> Modes:
         """The modes of the best candidate among a window's templates, which are sorted."""
         table, found = table[table[:, 0] >= 0.6 * table[0, 0]], []
         for _ in range(_GROUPS):
@@ -118,8 +118,8 @@ class BinaryFitter(NamedTuple):
     def _landscape(self, point: Linearised, signal: NodeSignal, span: np.ndarray, noise: Any) -> Landscape:
         return Landscape.of(signal, self.priors, span.conj().T @ point.streams[: len(span)], first_whitener(noise))
 
-    def _robust_noise(self) -> BlockCovariance:
-        """The noise of each block, in block 0 without the bins that a loud source stands out in."""
+    def _robust_noise(self) -> SubbandCovariance:
+        """The noise of each subband, in subband 0 without the bins that a loud source stands out in."""
         band, streams = self.point.band, self.point.streams
         scatter = np.array(setup_jit(Band.scatter)(band, streams))
         narrow = streams[: band.narrow]
@@ -127,7 +127,7 @@ class BinaryFitter(NamedTuple):
         # Noise alone passes ten times its median power less than once in 1,000 bins.
         quiet = narrow[power < 10 * np.median(power)]
         scatter[0] = quiet.T @ quiet.conj() * len(narrow) / len(quiet)
-        return block_covariance(jax.device_put(scatter), band.counts, band.diagonal)
+        return subband_covariance(jax.device_put(scatter), band.counts, band.diagonal)
 
 
 @setup_jit

@@ -35,7 +35,7 @@ def survey_caveats(survey: Survey, band: tuple[float, float]) -> Iterator[str]:
             f"NOT CONVERGED: the catalogue was cut at {len(survey.members)} binaries, one for every {BINS_PER_BINARY} bins "
             f"of the band, so any fainter ones are missing and count as noise. Widen the band, or use a longer record."
         )
-    if not survey.finished:
+    if not survey.settled:
         yield (
             "NOT CONVERGED: the search still changed the catalogue when it stopped. The band may hold more binaries than "
             "this record resolves, or something that is no binary."
@@ -96,7 +96,7 @@ def catalogue_findings(
         summary={"sources": sources, "search": search},
         estimates=[*weights, *(source[name] for source in sources for name in names)],
         found=bool(entries),
-        complete=survey.finished and not survey.full,
+        complete=survey.settled and not survey.full,
         warnings=warnings,
     )
 

@@ -92,7 +92,7 @@ class Roaming(Catalogue):
         signal, span, best = member.window.signal, mover.lanes.window.span, member.rows
         if span is not None:
             signal, best = replace(signal, kernel=span[0, 0] @ signal.kernel), np.asarray(span)[0, 0] @ best
-        rows = np.asarray(data.rows) + np.pad(best, ((0, len(data.blocks) - len(best)), (0, 0)))  # type: ignore[attr-defined]
+        rows = np.asarray(data.rows) + np.pad(best, ((0, len(data.subbands) - len(best)), (0, 0)))  # type: ignore[attr-defined]
         rows, amplitudes = jax.device_put((rows, member.amplitudes))
         root = self.modes.some(slice(1)).gaussians(partial(locate_places, signal.coordinates))[1][0]
         lower = np.asarray(np.linalg.qr(root.T, mode="r")).T

@@ -13,10 +13,10 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from pci_jax.blocks.binaries.alternatives import best_alternative
 from pci_jax.blocks.binaries.cluster import Member, with_members
 from pci_jax.blocks.binaries.nodes import NodeSignal
 from pci_jax.blocks.binaries.peaks import ENTANGLED, PeakFinder
-from pci_jax.blocks.binaries.rivals import best_rival
 from pci_jax.blocks.binaries.templates import GRID_LOSS
 from pci_jax.posterior.likelihood import Likelihood
 from pci_jax.sources.binary import Binary
@@ -43,7 +43,7 @@ class Survey:
         """With the members subtracted."""
         self.source, self.windows, self.threshold = source, finder.fit.windows, threshold
         self.members: list[Member] = []
-        self.loudest_left, self.finished, self._rng = 0.0, False, np.random.default_rng(0)
+        self.loudest_left, self.settled, self._rng = 0.0, False, np.random.default_rng(0)
         # Until the loud binaries are out, the prior's mean is the estimate of the noise that they raise least.
         self.finder = finder.under(np.asarray(likelihood.noise.scale)[0] / 2)
         self._price, self._reach, self.bins = threshold**2 / 2, finder.scanner.grid.reach, bins
@@ -73,7 +73,7 @@ class Survey:
                     changed |= self._relocate(place) | self._untangle(place)
             _log.info("search, round %d: %d binaries", number + 1, len(self.members))
             if number and not changed:
-                self.finished = True
+                self.settled = True
                 break
         self.members.sort(key=lambda member: member.parameters[0])
 
@@ -148,7 +148,7 @@ class Survey:
         present = fit(streams, [member.parameters for member in old])
         # `near` sorts by distance, so the entangled ones lead the cluster.
         own = with_members(streams, present.members[count:], -1)
-        rival = best_rival(self.finder, own, present.starts[:count], self._price, self._rng)
+        rival = best_alternative(self.finder, own, present.starts[:count], self._price, self._rng)
         best = fit(streams, rival.starts + present.starts[count:])
         if best.score(self._price) < present.score(self._price) + _BETTER:
             return False

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -151,12 +152,12 @@ class Found(Stepped):
 @pytree
 class _Spanned:
     signal: HeterodynedSignal
-    span: Array
+    span: Array | np.ndarray
 
     on_bins = False
 
     def rows(self, offsets: Array, amplitudes: Array | None) -> SignalRows:
-        return SignalRows(self.span @ self.signal.rows_of(self.signal.links(offsets)), None)
+        return SignalRows(jnp.asarray(self.span) @ self.signal.rows_of(self.signal.links(offsets)), None)
 
 
 class Mergers(Finder):

@@ -1,4 +1,4 @@
-"""One constant covariance for each block of bins, with its conjugate Gibbs step."""
+"""One constant covariance for each subband of bins, with its conjugate Gibbs step."""
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from pci_jax.linalg.pytree import pytree, static
 from pci_jax.linalg.small import cholesky3, dagger, inverse3, invert_lower3, logdet3, lower3, matmul, whitener3
 from pci_jax.noise.gamma import draw_gamma
 from pci_jax.noise.model import NoiseModel, State
-from pci_jax.streams.band import block_scatter
+from pci_jax.streams.band import subband_scatter
 
 PRIOR_DEGREES = 5
 """ν0 = d + 2, as in the paper. The complex inverse-Wishart's mean is then Ψ0 / 2."""
@@ -55,49 +55,53 @@ def _diagonal(matrices: Array) -> Array:
 
 
 @pytree
-class BlockCovariance(NoiseModel):
-    """One constant Ψ per block of bins, with an inverse-Wishart prior. With one block, this is the paper's model."""
+class SubbandCovariance(NoiseModel):
+    """One constant Ψ per subband of bins, with an inverse-Wishart prior. With one subband, this is the paper's model."""
 
-    scale: Complex[Array, "blocks 3 3"]
+    scale: Complex[Array, "subbands 3 3"]
     """Ψ0."""
-    counts: Float[Array, " blocks"]
+    counts: Float[Array, " subbands"]
     diagonal: bool = static(default=False)
 
     def initial(self) -> State:
         """The prior's mean."""
         return {"psi": hermitian_to_real(self._masked(self.scale) / (PRIOR_DEGREES - 3))}
 
-    def covariances(self, state: State) -> Complex[Array, "blocks 3 3"]:
-        """Ψ of each block."""
+    def covariances(self, state: State) -> Complex[Array, "subbands 3 3"]:
+        """Ψ of each subband."""
         return real_to_hermitian(state["psi"])
 
-    def spectrum(self, state: State, blocks: Int[Array, " rows"]) -> Complex[Array, "rows 3 3"]:
-        return self.covariances(state)[blocks]
+    def spectrum(self, state: State, subbands: Int[Array, " rows"]) -> Complex[Array, "rows 3 3"]:
+        return self.covariances(state)[subbands]
 
-    def whiten(self, state: State, blocks: Int[Array, " rows"]) -> tuple[Complex[Array, "... 3 3"], Array | None]:
+    def whiten(self, state: State, subbands: Int[Array, " rows"]) -> tuple[Complex[Array, "... 3 3"], Array | None]:
         whiteners = whitener3(self.covariances(state))
-        return (whiteners if len(whiteners) == 1 else whiteners[blocks]), None
+        return (whiteners if len(whiteners) == 1 else whiteners[subbands]), None
 
-    def remainder_misfit(self, state: State, remainder: Complex[Array, "blocks 3 3"]) -> Float[Array, ""]:
+    def remainder_misfit(self, state: State, remainder: Complex[Array, "subbands 3 3"]) -> Float[Array, ""]:
         return jnp.sum(inverse3(self.covariances(state)).conj() * remainder).real
 
-    def stored_bins(self, blocks: np.ndarray) -> np.ndarray:
-        """The middle of each block."""
-        sizes = np.bincount(blocks)
+    def stored_bins(self, subbands: np.ndarray) -> np.ndarray:
+        """The middle of each subband."""
+        sizes = np.bincount(subbands)
         return np.cumsum(sizes) - (sizes + 1) // 2
 
-    def stored(self, state: State, blocks: Int[Array, " rows"]) -> Complex[Array, "stored 3 3"]:
+    def stored(self, state: State, subbands: Int[Array, " rows"]) -> Complex[Array, "stored 3 3"]:
         return self.covariances(state)
 
-    def scatter(self, rows: Complex[Array, "rows 3"], blocks: Array, remainder: Array) -> Complex[Array, "blocks 3 3"]:
-        """Σ e e† of each block, from a residual's rows and what they leave out."""
-        return remainder + block_scatter(rows, blocks, len(self.counts))
+    def scatter(
+        self, rows: Complex[Array, "rows 3"], subbands: Array, remainder: Array
+    ) -> Complex[Array, "subbands 3 3"]:
+        """Σ e e† of each subband, from a residual's rows and what they leave out."""
+        return remainder + subband_scatter(rows, subbands, len(self.counts))
 
-    def draw(self, key: Array, state: State, rows: Complex[Array, "rows 3"], blocks: Array, remainder: Array) -> State:
+    def draw(
+        self, key: Array, state: State, rows: Complex[Array, "rows 3"], subbands: Array, remainder: Array
+    ) -> State:
         """Draw every Ψ from its conditional."""
-        return self.draw_given(key, self.scatter(rows, blocks, remainder))
+        return self.draw_given(key, self.scatter(rows, subbands, remainder))
 
-    def draw_given(self, key: Array, scatter: Complex[Array, "blocks 3 3"]) -> State:
+    def draw_given(self, key: Array, scatter: Complex[Array, "subbands 3 3"]) -> State:
         """`draw`, from the residual's `scatter`."""
         scale = self.scale + scatter
         if not self.diagonal:
@@ -105,14 +109,14 @@ class BlockCovariance(NoiseModel):
         shapes = jnp.tile((PRIOR_DEGREES - 2 + self.counts)[:, None], 3)
         return {"psi": _diagonal(scale.real / draw_gamma(key, shapes)[:, :, None])}
 
-    def log_marginal(self, rows: Complex[Array, "rows 3"], blocks: Array, remainder: Array) -> Float[Array, ""]:
+    def log_marginal(self, rows: Complex[Array, "rows 3"], subbands: Array, remainder: Array) -> Float[Array, ""]:
         """The log-likelihood with every Ψ integrated out, up to a constant."""
         # XLA would copy the determinant's derivative into the loop over the rows, but not into a matrix product.
         one = len(self.counts) == 1
         scatter = (
             remainder + jnp.matmul(rows.T, rows.conj(), precision="highest")[None]
             if one
-            else self.scatter(rows, blocks, remainder)
+            else self.scatter(rows, subbands, remainder)
         )
         scale = self._masked(self.scale + scatter)
         # Counting from the expected determinant keeps the sum small, and with it the rounding.
@@ -123,15 +127,15 @@ class BlockCovariance(NoiseModel):
         return _diagonal(matrices) if self.diagonal else matrices
 
 
-def block_covariance(
-    scatter: Complex[Array | np.ndarray, "blocks 3 3"], counts: Float[Array, " blocks"], diagonal: bool
-) -> BlockCovariance:
+def subband_covariance(
+    scatter: Complex[Array | np.ndarray, "subbands 3 3"], counts: Float[Array, " subbands"], diagonal: bool
+) -> SubbandCovariance:
     """The model whose prior mean is a first fit's sample covariance, which is positive definite where a median is not."""
     scale = (PRIOR_DEGREES - 3) * np.asarray(scatter) / np.asarray(counts)[:, None, None]
-    return BlockCovariance(jax.device_put(scale), counts, diagonal)
+    return SubbandCovariance(jax.device_put(scale), counts, diagonal)
 
 
-def first_whitener(noise: BlockCovariance) -> Complex[np.ndarray, "3 3"]:
-    """That of the prior's mean in the first block."""
+def first_whitener(noise: SubbandCovariance) -> Complex[np.ndarray, "3 3"]:
+    """That of the prior's mean in the first subband."""
     mean = np.asarray(noise.scale)[0] / (PRIOR_DEGREES - 3)
     return np.linalg.inv(np.linalg.cholesky(np.diag(np.diag(mean)) if noise.diagonal else mean))

@@ -15,7 +15,7 @@ from pci_jax.blocks.binaries.peaks import ENTANGLED, PeakFinder, mirrored
 _BRANCHES, _HOPS = 2, 24
 
 
-def best_rival(
+def best_alternative(
     finder: PeakFinder, streams: np.ndarray, starts: Sequence[np.ndarray], price: float, rng: np.random.Generator
 ) -> Cluster:
     """The cluster of the highest score that is found for the streams, with no more members than `starts`."""

@@ -3,12 +3,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from pci_jax.noise.blocks import (
+from pci_jax.noise.subbands import (
     PRIOR_DEGREES,
-    block_covariance,
     draw_inverse_wishart,
     hermitian_to_real,
     real_to_hermitian,
+    subband_covariance,
 )
 
 SCALE = np.array([[2, 0.6 + 0.8j, -0.3j], [0.6 - 0.8j, 3, 0.5], [0.3j, 0.5, 1.5]])
@@ -54,7 +54,7 @@ def test_packing_loses_nothing():
 @pytest.mark.parametrize("diagonal", [False, True])
 def test_the_marginal_is_the_likelihood_averaged_over_the_prior(diagonal):
     rng = np.random.default_rng(0)
-    model = block_covariance(jnp.asarray(SCALE)[None], jnp.array([2.0]), diagonal)
+    model = subband_covariance(jnp.asarray(SCALE)[None], jnp.array([2.0]), diagonal)
     vectors = np.linalg.cholesky(np.linalg.inv(2 * SCALE)) @ (
         rng.normal(size=(COUNT, 3, 3, PRIOR_DEGREES, 2)) @ [1, 1j]
     )

@@ -60,6 +60,7 @@ nav:
       - one-binary.md
       - binaries.md
       - mergers.md
+      - blocks.md
       - likelihood.md
       - extending.md
       - embedding.md

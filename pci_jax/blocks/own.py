@@ -29,6 +29,9 @@ from pci_jax.samplers.convergence import describe
 from pci_jax.samplers.progress import Draws
 from pci_jax.sources.source import Source
 
+_TAKEN = ("psi", "delay", "ranging", "light", "ttl", "noise", "ecliptic", "merger")
+"""The names of a fit's other draws begin with these."""
+
 
 @pytree
 class Residual:
@@ -226,9 +229,10 @@ class OwnFinder(Finder):
     needs_orbits = False
 
     def __init__(self, block: Block) -> None:
-        if not (isinstance(block.name, str) and block.name.isidentifier()):
+        if not (isinstance(block.name, str) and block.name.isidentifier()) or block.name in _TAKEN:
             raise InputError(
-                f"a block has the name {block.name!r}, but one of letters, digits and underscores is needed"
+                f"a block has the name {block.name!r}, but one of letters, digits and underscores is needed, other than "
+                f"{', '.join(_TAKEN)}"
             )
         self.block, self.name = block, block.name
 

@@ -1,5 +1,6 @@
 """A merger from LALSuite and lisagwresponse among binaries, in one fit."""
 
+import re
 from dataclasses import replace
 
 import jax
@@ -13,6 +14,7 @@ from pci_jax.samplers.targets import target_of
 from studies.mergers import CHECKED, merger_record
 from tests.blocks import cases
 from tests.peers import START
+from tests.sources.mergers.injections import peer_links
 from tests.test_lowering import host_calls
 
 pytestmark = [
@@ -84,3 +86,12 @@ def test_a_merger_under_noise_that_varies_from_bin_to_bin_on_a_mesh(covariance):
     assert_right(
         pci_jax.sample(problem, sampler=pci_jax.Sampler(chains=2, warmup=20, draws=180, mesh=mesh)), truth, binaries
     )
+
+
+@pytest.mark.long
+def test_a_second_merger_is_warned_of(monkeypatch):
+    monkeypatch.setattr("pci_jax.blocks.mergers.block.PARTICLES", 1024)
+    (record, truth), times = merger_record(1, 86_400.0, 10.0, time=START + 7e4), START + np.arange(0, 86_400, 10.0)
+    second = peer_links(record.orbits, truth | {"time": START + 2e4, "distance_mpc": 1e6}, times)
+    problem = pci_jax.prepare_fit(replace(record, links=record.links + second), [pci_jax.Mergers()])
+    assert re.search(r"a further candidate for a merger, of SNR \d+ and (19|20)\d{3} s", " ".join(problem.warnings))

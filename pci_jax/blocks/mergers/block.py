@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from pci_jax.blocks.caveats import told
-from pci_jax.blocks.mergers.detection import MergerSearch, find_merger, separated
+from pci_jax.blocks.mergers.detection import MergerSearch, find_merger, further_candidates, separated
 from pci_jax.blocks.mergers.doubts import doubts, nothing_found, refusal
 from pci_jax.blocks.mergers.exploration import PARTICLES, Unsettled, explore
 from pci_jax.blocks.mergers.heterodyne import HeterodynedSignal, corrected_signal
@@ -75,7 +75,7 @@ class Found(Stepped):
         doubted = doubts(
             self.search, self.peak._replace(reference=reference._replace(quiet=scene.point)), scene.estimate
         )
-        caveats = told(doubted.caveats)
+        caveats = told([*doubted.caveats, *(further_candidates(band, scene.point.streams) if self.listed else ())])
         if doubted.hopeless:
             raise refusal(self.search, self.peak, doubted)
         nodes = MergerTarget(reference.signal).nodes

@@ -1,13 +1,14 @@
 """Find the merger in a band, and tell it and the glitches apart."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
-from pci_jax.blocks.mergers.bank import scan
+from pci_jax.blocks.mergers.bank import Candidate, scan
 from pci_jax.blocks.mergers.reference import BeforeRecord, MergerBand, MergerValues
 from pci_jax.blocks.mergers.refinement import BestMerger, from_template, refined
 from pci_jax.glitches.catalogue import refit_without
@@ -50,9 +51,7 @@ def find_merger(estimate: DelayEstimate, merger: Merger) -> MergerSearch:
     """The loudest candidate that a merger explains better than a glitch does."""
     band = MergerBand(estimate.point, merger)
     _log.info("searching for a merger")
-    narrow = estimate.point.streams[: len(band.frequencies)]
-    data = np.einsum("hfs,fs->hf", band.overhead.conj(), narrow) / band.gain[None]
-    candidates, threshold = scan(merger, band.frequencies, data, band.gain)
+    candidates, threshold = _scanned(band, estimate.point.streams)
     loudest, passed = 0.0, tuple[str, ...]()
     for candidate in candidates[:_MOST_CANDIDATES]:
         if candidate.snr < 0.85 * threshold:
@@ -73,6 +72,22 @@ def find_merger(estimate: DelayEstimate, merger: Merger) -> MergerSearch:
         else:
             loudest = max(loudest, snr)
     return MergerSearch(band, loudest, threshold, caveats=passed)
+
+
+def further_candidates(band: MergerBand, residual: np.ndarray) -> Iterator[str]:
+    """A caveat if the streams still hold a candidate when all that was found is gone."""
+    candidates, threshold = _scanned(band, residual)
+    if candidates and candidates[0].snr > threshold:
+        yield (
+            f"The residual holds a further candidate for a merger, of SNR {candidates[0].snr:.0f} and "
+            f"{candidates[0].elapsed:.0f} s into the record. Only the loudest merger is fitted, and other blocks may hold "
+            "parts of this one."
+        )
+
+
+def _scanned(band: MergerBand, streams: np.ndarray) -> tuple[list[Candidate], float]:
+    data = np.einsum("hfs,fs->hf", band.overhead.conj(), streams[: len(band.frequencies)]) / band.gain[None]
+    return scan(band.merger, band.frequencies, data, band.gain)
 
 
 def separated(

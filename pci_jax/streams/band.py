@@ -124,9 +124,10 @@ class Band:
         return self._with([replace(part, state=state) for part, state in zip(self.parts, states, strict=True)]), streams
 
     def rows(
-        self, delays: Float[ArrayLike, "orders 6"], index: Int[np.ndarray, " some"]
+        self, delays: Float[ArrayLike, "orders 6"], index: Int[ArrayLike, " some"]
     ) -> Complex[np.ndarray, "some 3 6"]:
         """In NumPy: the map from link data to streams at some of the bins, while all links that are `used` are there."""
+        index = np.asarray(index)
         if self.own_whiteners is None:
             bins = np.asarray(self.bins)[index]
             return np.moveaxis(np.array([[np.asarray(entry)[bins] for entry in row] for row in self.weights]), -1, 0)

@@ -77,9 +77,11 @@ def _projection(
     if trend is None:
         return np.repeat(rows, len(x), 0)
     # The lasers' estimate takes up part of the signal, and the iterations subtract that part's flexing with it.
-    frequency, delays = np.asarray(band.frequencies)[index], np.asarray(setup_jit(Band.light_times)(band, delays))
-    fixed = plain_mixing(frequency, np.asarray(band.links.basis_delays(delays))) * np.isin(range(6), band.used)[:, None]  # type: ignore[arg-type]
-    course = delays[0] + sum(legendre.legval(x, part).T - legendre.legval(0, part) for part in (delays, trend))
+    frequency, times = np.asarray(band.frequencies)[index], setup_jit(Band.light_times)(band, delays)
+    fixed = plain_mixing(frequency, np.asarray(band.links.basis_delays(times))) * np.isin(range(6), band.used)[:, None]
+    course = np.asarray(times)[0] + sum(
+        legendre.legval(x, part).T - legendre.legval(0, part) for part in (delays, trend)
+    )
     moving = plain_mixing(frequency, course)
     fit = np.linalg.solve(fixed.conj().mT @ fixed, fixed.conj().mT)
     change = fit @ moving - np.eye(3)

@@ -113,7 +113,7 @@ def blocks():
 
 @functools.cache
 def problem():
-    return pci_jax.prepare_fit(record(), blocks(), BAND)
+    return pci_jax.prepare_fit(record(), blocks(), BAND, model=pci_jax.Model(covariance=sloped))
 
 
 def scores(fit):

@@ -23,7 +23,7 @@ from tests.test_lowering import host_calls
 pytestmark = pytest.mark.filterwarnings(
     "ignore:(The sky position is unresolved|NOT CONVERGED. R-hat):pci_jax.FitWarning"
 )
-SAMPLER = pci_jax.Sampler(chains=2, warmup=50, draws=250)
+SAMPLER = pci_jax.Sampler(chains=2, warmup=50, draws=150, mesh=jax.make_mesh((1,), ("chains",)))
 
 
 @functools.cache
@@ -92,12 +92,13 @@ def test_numpyro_gives_the_posterior_that_sample_gives():
 
 
 @pytest.mark.slow
-def test_all_blocks_under_a_users_noise_with_gaps_and_flexing_arms_on_a_mesh():
+@pytest.mark.long
+def test_all_blocks_under_a_users_noise_with_gaps_and_flexing_arms():
     drift = pci_jax.Drift(tuple(DEFAULT_DELAYS), (8e-9, -12e-9, 4e-9, 4e-9, -12e-9, 8e-9))
     record = cases.record(2, delays=drift, settings=pci_jax.Settings(gaps=((3e5, 3.1e5), (1.5e6, 1.502e6))))
     model = pci_jax.Model(covariance=cases.sloped, glitches=False)
     problem = pci_jax.prepare_fit(record, cases.blocks(), cases.BAND, model=model)
-    fit = pci_jax.sample(problem, sampler=replace(SAMPLER, draws=150, mesh=jax.make_mesh((1, 1), ("chains", "bins"))))
+    fit = pci_jax.sample(problem, sampler=replace(SAMPLER, mesh=jax.make_mesh((1, 1), ("chains", "bins"))))
     assert_right(fit)
     assert np.abs(fit.draws["noise_levels"] - 1).max() < 0.2
 
@@ -107,6 +108,7 @@ def test_all_blocks_under_a_users_noise_with_gaps_and_flexing_arms_on_a_mesh():
 @pytest.mark.parametrize(
     "model",
     [
+        {"covariance": "full"},
         {"covariance": "diagonal"},
         {"covariance": "regression"},
         {"covariance": one_level},

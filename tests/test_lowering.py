@@ -25,7 +25,7 @@ def host_calls(function, *arguments):
     [
         hot.kernels,
         pytest.param(hot.records, marks=pytest.mark.long),
-        hot.candidates,
+        pytest.param(hot.candidates, marks=pytest.mark.long),
         lambda size: hot.chains(size, {"": fits.ranging_problem().posterior}),
     ],
     ids=["kernels", "records", "candidates", "chains"],

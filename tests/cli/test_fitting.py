@@ -105,6 +105,7 @@ def test_resume_after_a_full_disk(record, tmp_path, monkeypatch, capsys):
     np.testing.assert_array_equal(delay_draws(tmp_path), fits.ranging_fit().draws["delays"])
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("no_plots")
 def test_resume_after_a_kill_in_a_process_that_reuses_compiled_code(record, tmp_path):
     expected, out, log = fits.ranging_fit().draws["delays"], tmp_path / "out", tmp_path / "log"

@@ -45,6 +45,7 @@ def faint_fit():
         return pci_jax.sample(prepare(month(1, 5e-23)[0]), seed=1, sampler=SAMPLER)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("seed", "fdot"), [*((seed, 7e-16) for seed in range(5)), (5, -1.5e-13), (6, 6e-13)])
 def test_the_search_finds_the_true_mode_even_of_an_unusual_chirp(seed, fdot):
     record, binary = month(seed, fdot=fdot)
@@ -100,6 +101,7 @@ def test_the_report_lists_the_modes(tmp_path):
     assert "The weights of the modes on the sky" in (tmp_path / "report.html").read_text("utf-8")
 
 
+@pytest.mark.long
 def test_tight_priors_across_the_longitudes_seam_give_a_fit():
     record, binary = month(3, 2e-21, ecliptic_longitude=0.0)
     latitudes = binary.ecliptic_latitude + np.array([-1e-3, 2e-3])
@@ -130,12 +132,14 @@ def test_any_tight_prior_gives_a_fit(names, kind):
         assert fit.draws[name].std() / float(priors[name].variance) ** 0.5 == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.long
 def test_a_prior_on_f0_picks_the_fainter_of_two_binaries():
     record, binary = month(5, 2e-22, [pci_jax.HM_CNC._replace(f0=6.19e-3, amplitude=4e-22)], f0=6.25e-3)
     assert abs(best(prepare(record))["f0"] - 6.19e-3) < 2e-6
     assert abs(best(prepare(record, f0=Uniform(6.24e-3, 6.26e-3)))["f0"] - binary.f0) < 2e-6
 
 
+@pytest.mark.long
 def test_a_prior_that_the_data_exclude_is_kept_and_named(caplog):
     with caplog.at_level(logging.INFO, "pci_jax"):
         problem = prepare(month(6)[0], fdot=Uniform(4e-13, 5e-13))

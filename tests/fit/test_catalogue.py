@@ -159,6 +159,7 @@ def test_options_that_do_not_go_together_are_refused(options, cause, tmp_path, c
     assert cause in capsys.readouterr().err
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pci_jax.FitWarning")
 def test_a_catalogue_that_is_cut_short_or_inexact_says_so(monkeypatch):

@@ -50,6 +50,7 @@ def dense_ratio(measurement, estimate):
     return log_gaussian(noise + templates @ templates.conj().T) - log_gaussian(noise), snr
 
 
+@pytest.mark.long
 def test_likelihood_is_a_ratio_of_two_gaussians():
     measurement = record(WEAK)
     estimate = fit_delays(measurement, Layout(narrow=BAND), False, orbits=None, blind=False, order=None)

@@ -47,6 +47,7 @@ def own_basis(frequencies, delays):
     return pci_jax.sagnac(frequencies, delays) @ np.array([[1, 2, 0], [0, 1j, 1], [1, 0, 3]])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("basis", ["xyz", own_basis])
 def test_any_tdi_with_its_full_covariance_is_pci(basis):
     (mode, widths), (expected, expected_widths) = laplace(prepare(basis=basis)), laplace(fits.binary_problem())
@@ -103,6 +104,7 @@ def test_falling_back_on_the_exact_likelihood_is_checkpointed_too(tmp_path, monk
     np.testing.assert_array_equal(results[-1]["position"], results[0]["position"])
 
 
+@pytest.mark.long
 def test_new_data_of_the_same_shape_compile_nothing(caplog):
     fits.binary_fit()
     record = paper_case(2)

@@ -27,6 +27,7 @@ def to_time(spectra, size, dt):
     return np.fft.irfft(spectra, size, axis=0) * np.sqrt(size / (2 * dt))
 
 
+@pytest.mark.long
 def test_burst_is_recovered_from_a_coarse_grid():
     # The exact likelihood is costly, so the chains are too short for the verdict on convergence.
     with pytest.warns(pci_jax.FitWarning, match="Take more draws"):
@@ -125,13 +126,8 @@ def prepare_power_law(signal):
     return pci_jax.prepare_signal(record, (5e-4, 0.05), signal, {"size": 2.0, "time": 20_003.0}, model=model), truth
 
 
-@pytest.mark.parametrize(
-    "signal",
-    [
-        power_law,
-        pytest.param(lambda p, f: power_law(p, f) + 0 * jax.numpy.log(f - 3e-4)[:, None], marks=pytest.mark.long),
-    ],
-)
+@pytest.mark.long
+@pytest.mark.parametrize("signal", [power_law, lambda p, f: power_law(p, f) + 0 * jax.numpy.log(f - 3e-4)[:, None]])
 def test_a_signal_need_be_finite_in_the_band_alone(signal):
     problem, truth = prepare_power_law(signal)
     distances = problem.posterior.position(truth)[-2:]

@@ -56,6 +56,7 @@ def test_a_clean_record_is_fitted_as_it_is():
     np.testing.assert_array_equal(estimate.record.links, fits.ranging_record().links)
 
 
+@pytest.mark.long
 @slow
 def test_a_kick_that_pulls_the_first_delays_off_is_no_reason_to_refuse():
     record, clean = fits.ranging_record(), fits.ranging_problem().estimate

@@ -132,6 +132,7 @@ for call in (
 """
 
 
+@pytest.mark.long
 def test_a_worker_without_64_bit_mode_is_refused():
     response = pci_jax.prepare_response(
         pci_jax.analytic_orbits(0.0, burst.DURATION), plain().frequencies, t0=0.0, dt=burst.DT, size=4000
@@ -189,6 +190,7 @@ def test_tails_beyond_the_band_are_in_the_stated_error():
         pci_jax.prepare_likelihood(estimate.record, BAND)
 
 
+@pytest.mark.long
 def test_a_signal_too_loud_is_warned_of_and_a_reference_mends_it():
     record, estimate, likelihood = broken()
     response = pci_jax.prepare_response(record.orbits, likelihood.frequencies, t0=0.0, dt=DT, size=SIZE)

@@ -32,6 +32,7 @@ def test_vmap_over_posteriors_and_bands():
     np.testing.assert_allclose(jax.vmap(values)(*stack(pairs)), separate, rtol=0, atol=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_vmap_over_optima():
     estimates = [burst.estimate(1), burst.estimate(2)]
@@ -41,6 +42,7 @@ def test_vmap_over_optima():
         assert np.abs((delays[0] - estimate.delays) / estimate.errors).max() < 0.02
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_derivative_of_the_optimum_matches_finite_differences():
     estimate = fits.ranging_problem().estimate

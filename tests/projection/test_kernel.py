@@ -129,6 +129,7 @@ def test_equal_arms_take_the_limit_where_the_mixing_matrix_loses_rank(full, dela
     assert all(np.isfinite(gradient).all() for gradient in gradients)
 
 
+@pytest.mark.long
 def test_hessian_and_forward_mode():
     delays, *rest = problem(laser=1e3)
     hessian, gradient = jax.jit(lambda *x: (jax.hessian(log_likelihood)(*x), jax.jacfwd(log_likelihood)(*x)))(
@@ -141,6 +142,7 @@ def test_hessian_and_forward_mode():
     np.testing.assert_allclose(hessian, np.array(rows) / 2e-6, atol=1e-6 * abs(hessian).max())
 
 
+@pytest.mark.long
 @noises
 def test_a_band_in_pieces_counts_each_bin_once(full, monkeypatch):
     # On two cores a 6×6 noise makes three chunks, of which the last two overlap. A diagonal one leaves an odd bin out.
@@ -236,6 +238,7 @@ for noise, varied in ((psd, (0, 2)), (psd[:, :, None] * np.eye(6), (2,))):
 """
 
 
+@pytest.mark.long
 def test_bins_shard_over_devices_without_gathering():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_ENABLE_X64": "1", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", SHARDED], env=environment, check=True)

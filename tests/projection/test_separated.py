@@ -123,6 +123,7 @@ def test_the_null_term_equals_log_likelihood():
     assert exact(DELAYS, residual, noise, lasers).null == pytest.approx(float(expected), abs=1e-8, rel=0)
 
 
+@pytest.mark.long
 def test_gradient_matches_differences_of_the_dense_gaussian():
     noise, lasers = NOISES["correlated"], 10 * FLOOR * LASERS
     residual, step = draw(noise, lasers), 1e-5 * np.array([1.0, -2.0, 0.5, 3.0, -1.0, 0.7])

@@ -121,6 +121,7 @@ def test_one_file_in_the_way_stops_all_of_them(tmp_path):
     assert verdicts(tmp_path)
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_the_report_of_a_real_fit(tmp_path):
     assert names(write_report(tmp_path, fits.binary_fit(), truth=PAPER_TRUTH)) == ALWAYS | {"sky.png"}

@@ -218,6 +218,7 @@ def toy_model():
     return [(data[half], {name: value[half] for name, value in sites.items()}) for half in kept]
 
 
+@pytest.mark.long
 @each_fault
 def test_whole_sweep(fault):
     def statistics(data, sites):

@@ -55,7 +55,7 @@ def test_what_needs_double_precision_refuses():
             replace(problem.posterior, priors={name: prior}).single_precision()
 
 
-@pytest.mark.parametrize("kind", ["double", "single", "exact"])
+@pytest.mark.parametrize("kind", ["double", "single", pytest.param("exact", marks=pytest.mark.long)])
 def test_sampler_step_lowers_for_cuda_and_stays_on_the_device(kind):
     problem = fits.binary_problem()
     posterior = problem.exact_posterior if kind == "exact" else problem.posterior

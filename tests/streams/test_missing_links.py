@@ -119,7 +119,7 @@ def test_two_equal_arms_do_not_measure_their_common_length():
         ([("31", 0, 1)], {without("31"): 1}),
         pytest.param([("12", 0, 1), ("21", 0, 1)], {without("12", "21"): 1}, marks=pytest.mark.long),
         pytest.param([("12", 0, 1), ("23", 0, 1)], {without("12", "23"): 1}, marks=pytest.mark.long),
-        ([("13", 0.3, 1)], {ALL: 0.3, without("13"): 0.7}),
+        pytest.param([("13", 0.3, 1)], {ALL: 0.3, without("13"): 0.7}, marks=pytest.mark.long),
         pytest.param(
             [("13", 0, 0.5), ("32", 0.5, 1)], {without("13"): 0.5, without("32"): 0.5}, marks=pytest.mark.long
         ),

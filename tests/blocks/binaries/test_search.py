@@ -11,6 +11,7 @@ from studies import injections, search
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("snr", [12, 200])
 def test_it_finds_the_true_mode(snr):
     row = search.run(snr, 0)
@@ -18,11 +19,13 @@ def test_it_finds_the_true_mode(snr):
     assert abs(row["snr"] - snr) < 4 + 0.05 * snr
 
 
+@pytest.mark.long
 def test_it_finds_nothing_in_noise():
     row = search.run(0, 0)
     assert not row["found"] and 5 < row["snr"] < row["threshold"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("latitude", [-math.pi / 2, -0.15, 0.0, 0.15])
 def test_it_tells_a_source_from_its_mirror_image(latitude):
     record, _ = injections.joint(0, 100, ecliptic_latitude=latitude)

@@ -86,14 +86,14 @@ class Line(pci_jax.Block):
         return {"frequency": frequency, "sizes": self.scale * jax.random.normal(second, (2,))}
 
 
-def burst_series():
+def burst_series(times=TIMES):
     def strain(times):
         lag = times - ARRIVAL
         return (
             STRAIN * jnp.exp(2j * jnp.pi * BURST["frequency"] * lag - (lag / BURST["width"]) ** 2 / 2)
         ).real, 0 * lag
 
-    return np.asarray(jax.jit(lambda: pci_jax.strain_series(ORBITS, TIMES, strain, *SKY))())
+    return np.asarray(jax.jit(lambda: pci_jax.strain_series(ORBITS, times, strain, *SKY))())
 
 
 def line_series():

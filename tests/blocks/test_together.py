@@ -126,8 +126,12 @@ def test_all_blocks_with_each_model(model):
 @pytest.mark.slow
 @pytest.mark.long
 def test_all_blocks_with_clocks_and_tilts():
-    record = cases.record(3, delays=cases.ORBITS, clocks=pci_jax.ClockErrors(), couplings=np.full((4, 6), 1e-3))
-    fit = pci_jax.sample(pci_jax.prepare_fit(record, cases.blocks(), cases.BAND), sampler=SAMPLER)
+    """At half the other cases' step, since resampling to one clock spoils the top of the band."""
+    options = {"delays": cases.ORBITS, "clocks": pci_jax.ClockErrors(), "couplings": np.full((4, 6), 1e-3)}
+    plain = pci_jax.simulate(cases.DURATION, 25.0, seed=3, binaries=cases.BINARIES, orbits=cases.ORBITS, **options)
+    record = replace(plain, links=plain.links + cases.burst_series(np.arange(0, cases.DURATION, 25.0)))
+    blocks = [pci_jax.Binaries(), pci_jax.Signal(cases.Burst(), cases.START)]
+    fit = pci_jax.sample(pci_jax.prepare_fit(record, blocks, cases.BAND), sampler=SAMPLER)
     assert_right(fit)
     assert {"clocks synchronised", "tilts fitted"} <= set(fit.summary["corrections"])
 

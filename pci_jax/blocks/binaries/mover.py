@@ -182,7 +182,7 @@ class ExactBinaries(BinariesMover):
     @classmethod
     def like(cls, mover: BinariesMover, source: GalacticBinary, point: Linearised) -> "ExactBinaries":
         """The `source` is on the bins of the band's links."""
-        lanes, slots = np.nonzero(mover.lanes.used)
+        lanes, slots = np.nonzero(np.asarray(mover.lanes.used))
         # Each binary now reaches every row, so no two move at once.
         schedule = np.where(lanes[:, None] == np.arange(len(mover.lanes.used)), slots[:, None], -1)
         window = replace(mover.lanes.window, span=None, first=0 * mover.lanes.window.first)

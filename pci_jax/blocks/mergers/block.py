@@ -134,7 +134,7 @@ class Found(Stepped):
             draws=named,
             units={f"merger_{name}": unit for name, unit in Merger.units.items()},
             dimensions=dict.fromkeys(named, ("merger",)),
-            summary={"mergers": [entry | {"snr": self.search.snr, "sky_modes": modes}]},
+            summary={"mergers": [entry | {"snr": self.peak.measured_snr, "sky_modes": modes}]},
         )
 
     def in_position(self, posterior: Posterior, mover: MergerMover) -> tuple[Posterior, ExactResidual]:

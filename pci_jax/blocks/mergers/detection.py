@@ -64,7 +64,8 @@ def find_merger(estimate: DelayEstimate, merger: Merger) -> MergerSearch:
             threshold = max(threshold, _ECHO * candidate.snr)
             continue
         snr = peak.snr / candidate.level**0.5
-        if snr < _loudest_near(estimate, merger.start + candidate.elapsed):
+        # Binaries raise the noise in the bank's filters, and not in those of the glitch search.
+        if max(snr, peak.measured_snr) < _loudest_near(estimate, merger.start + candidate.elapsed):
             # Long templates that merge hours later pick up a part of that glitch too.
             threshold = max(threshold, _ECHO * candidate.snr)
         elif snr > threshold:

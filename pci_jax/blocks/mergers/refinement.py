@@ -44,6 +44,13 @@ class BestMerger(NamedTuple):
         signal, rest = self.reference.streams, self.reference.quiet.streams
         return float(np.sqrt(max(2 * np.vdot(signal, signal + 2 * rest).real, 0)))
 
+    @property
+    def measured_snr(self) -> float:
+        """Under the noise that the fit leaves. That is a median over the merger's bins, which binaries do not raise."""
+        signal, rest = self.reference.streams, self.reference.quiet
+        median = np.quantile(abs(rest.streams) ** 2, 0.5, weights=abs(signal) ** 2, method="inverted_cdf")
+        return self.snr * float(np.log(2) * rest.band.counts[0] / rest.band.narrow / median) ** 0.5
+
 
 def from_template(band: MergerBand, candidate: Candidate) -> BestMerger:
     """The best fit near one of the bank's candidates."""

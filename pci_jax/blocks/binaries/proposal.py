@@ -22,6 +22,8 @@ _RESERVED, _RESERVE = 8, 0.1
 _PARTICLES, _ROUNDS = 2048, 2
 _EFFICIENT = 0.5
 """If the modes' Gaussians give this share of effective draws, no particles need to move."""
+_SHOULDER = 8.0
+"""Nats below the best mode within which its mirror image gets a component."""
 _DEGREES = 6
 _NEAR, _FAR = 4, 9
 """Tries around the present place, and from the mixture."""
@@ -59,12 +61,15 @@ def fit_proposal(rng: np.random.Generator, landscape: Landscape, modes: Modes) -
     def target(points: Points) -> np.ndarray:
         return np.asarray(landscape(chart.places(points)).log_density + chart.log_jacobian(points))
 
-    base = Mixture.of((weights + shares) / 2, means, shapes)
+    # Near the ecliptic the best mode's mirror image may be a shoulder and no maximum. A chain would stick there.
+    image = chart.points(chart.places(means[0] + np.vstack([np.zeros(4), roots[0].T])) * np.array([[1, 1, -1, 1]]))
+    parts, root = ((weights + shares) / 2, means, shapes), (image[1:] - image[0]).T
+    if np.subtract(*target(np.vstack([image[0], means[0]]))) > -_SHOULDER:
+        parts = np.append(parts[0], _RESERVE), np.vstack([means, image[0]]), np.vstack([shapes, [root @ root.T]])
+    base = Mixture.of(*parts)
     points = base.draw(rng, _PARTICLES)
     odds = scipy.special.softmax(target(points) - base.log_density(points))
-    if len(means) <= _COMPONENTS and 1 / np.sum(odds**2) > _EFFICIENT * _PARTICLES:
-        parts = base.components()
-    else:
+    if len(base.means) > _COMPONENTS or not 1 / np.sum(odds**2) > _EFFICIENT * _PARTICLES:
         clouds = [temper(rng, target, base.log_density, points)]
         for _ in range(_ROUNDS):
             clouds.append(moved(rng, clouds[-1], target))

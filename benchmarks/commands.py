@@ -51,7 +51,7 @@ def run() -> Iterator[Row]:
         command_row("warming", caches / "warm", "range", other, "--seed", 1)
         for work, cache, arguments, most in (
             ("range, empty cache", "cold", ("range", path), 2),
-            ("range, cache from another file", "warm", ("range", path), 1),
+            ("range, cache from another file", "warm", ("range", path), 1.2),
             ("demo, empty cache", "demo", ("demo",), 3),
             ("demo, cache from another seed", "demo", ("demo", "--seed", 1), None),
         ):

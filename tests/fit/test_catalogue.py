@@ -62,6 +62,8 @@ def test_the_search_finds_each_binary_and_no_other():
 def test_the_catalogue_holds_the_truth_and_is_written(tmp_path):
     fit = crowd.fit()
     assert fit.warnings == []
+    # The weak binary near the ecliptic has a twentieth of its weight in a shoulder at its mirror image.
+    assert fit.summary["sources"][3]["ecliptic_latitude"]["ess_bulk"] > 1800
     assert fit.summary["diagnostics"]["residual_to_floor"] == pytest.approx(1, abs=0.05)
     for source, binary in zip(fit.summary["sources"], crowd.BINARIES, strict=True):
         for name in pci_jax.Binary._fields[:6]:

@@ -25,6 +25,7 @@ from pci_jax.samplers.targets import Target, target_of
 
 MOST_CHAINS, MOST_SWEEPS = 1024, 1_000_000
 """Every sweep's noise matrices are kept, which takes some kilobytes."""
+_FEWEST_ADAPTING = 100
 
 
 class Checkpoint(Protocol):
@@ -102,8 +103,10 @@ def run_chains(
         posterior = posterior.single_precision()
     mesh = None if sampler.mesh is None else automatic(sampler.mesh)
     target = _placed_target(posterior, mesh)
+    # Blocks need few sweeps to warm up. In so few, the adaptation would end on a worse step size than it began with.
+    adapting = 0 if posterior.movers and sampler.warmup < _FEWEST_ADAPTING else sampler.warmup
     with _precision_of(posterior):
-        chains = start_chains(target, *chain_starts(posterior, seed, sampler.chains, begun), sampler.warmup, mesh)
+        chains = start_chains(target, *chain_starts(posterior, seed, sampler.chains, begun), adapting, mesh)
         shapes = {name: like.shape for name, like in jax.eval_shape(posterior.noise.initial).items()}
     if checkpoint is not None and (saved := checkpoint.load()) is not None:
         progress = resumed(saved, chains, frame, shapes)
@@ -117,7 +120,7 @@ def run_chains(
 
     def advance(chains: Chain) -> tuple[Chain, Draws]:
         with _precision_of(posterior):
-            chains, draws = advance_chains(target, chains, sampler.warmup, mesh, small)
+            chains, draws = advance_chains(target, chains, adapting, mesh, small)
         return chains, unpadded(gather(draws), shapes)
 
     save = None if checkpoint is None else lambda progress: checkpoint.save(stored(progress, frame, shapes))

@@ -61,7 +61,7 @@ def test_a_merger_and_two_binaries_past_a_gap(tmp_path, monkeypatch):
     monkeypatch.setattr("pci_jax.blocks.mergers.block.PARTICLES", 1024)
     record, truth, binaries = crowded(1, 86_400.0, 2, gap=7200.0)
     problem = pci_jax.prepare_fit(record, [pci_jax.Binaries((3e-3, 0.01)), pci_jax.Mergers()])
-    fit = pci_jax.sample(problem, sampler=pci_jax.Sampler(chains=2, warmup=80, draws=170))
+    fit = pci_jax.sample(problem, sampler=pci_jax.Sampler(chains=2, warmup=20, draws=180))
     assert_right(fit, truth, binaries)
     assert {"merger-sky.png", "sky.png", "waveform.png"} <= {path.name for path in pci_jax.write_report(tmp_path, fit)}
     assert fit.to_datatree()["posterior"]["merger_time"].dims == ("chain", "draw", "merger")
@@ -84,7 +84,7 @@ def test_a_merger_under_noise_that_varies_from_bin_to_bin_on_a_mesh(covariance):
     blocks, mesh = [pci_jax.Binaries((3e-3, 0.01)), pci_jax.Mergers()], jax.make_mesh((1,), ("chains",))
     problem = pci_jax.prepare_fit(record, blocks, (2e-4, 0.02), model=pci_jax.Model(covariance=covariance))
     assert_right(
-        pci_jax.sample(problem, sampler=pci_jax.Sampler(chains=2, warmup=80, draws=170, mesh=mesh)), truth, binaries
+        pci_jax.sample(problem, sampler=pci_jax.Sampler(chains=2, warmup=20, draws=180, mesh=mesh)), truth, binaries
     )
 
 

@@ -91,11 +91,11 @@ def test_the_pair_has_the_posterior_that_nuts_gives_for_their_sum():
     found = {f"{name}_{k}": fit.draws[name][..., 1 + k] for k in (0, 1) for name in pci_jax.Binary._fields[:6]}
     start = {name: draws.mean() for name, draws in found.items() if name[:-2] in NONLINEAR}
 
-    priors = {
-        name: Uniform(x - 12 * found[name].std(), x + 12 * found[name].std())
-        for name, x in start.items()
-        if name[0] == "f"
-    }
+    priors = {}
+    for k, entry in enumerate(crowd.problem().parts[0].entries[1:3]):
+        f0 = found[f"f0_{k}"]
+        priors[f"f0_{k}"] = Uniform(f0.mean() - 12 * f0.std(), f0.mean() + 12 * f0.std())
+        priors[f"fdot_{k}"] = entry.priors["fdot"]
     pair = pci_jax.sum_sources([pci_jax.GalacticBinary(response(frequencies))] * 2)
     problem = pci_jax.prepare_signal(crowd.record(), band, pair, start, model=pci_jax.Model(priors=priors))
     for name, draws in pci_jax.sample(problem, seed=2).draws.items():
@@ -103,7 +103,7 @@ def test_the_pair_has_the_posterior_that_nuts_gives_for_their_sum():
             print(name, (found[name].mean() - draws.mean()) / draws.std(), found[name].std() / draws.std())
             # The narrower band has its own estimate of the noise and of the edge terms.
             assert abs(found[name].mean() - draws.mean()) < 0.3 * draws.std()
-            assert found[name].std() == pytest.approx(draws.std(), rel=0.15)
+            assert found[name].std() == pytest.approx(draws.std(), rel=0.15, abs=0)
 
 
 @pytest.mark.slow

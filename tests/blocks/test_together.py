@@ -52,6 +52,7 @@ def test_two_binaries_a_burst_over_them_and_a_users_block_are_fitted_and_written
     assert fit().to_datatree()["posterior"]["line_frequency"].attrs["units"] == "Hz"
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_a_resumed_fit_is_the_same_fit(tmp_path):
     checkpoint = pci_jax.CheckpointFile(tmp_path / "checkpoint.npz", {})

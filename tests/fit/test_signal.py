@@ -134,6 +134,7 @@ def test_a_signal_need_be_finite_in_the_band_alone(signal):
     assert np.abs(distances).max() < 4 and np.asarray(problem.posterior.scale)[-2, -2] < 0.3
 
 
+@pytest.mark.long
 def test_a_signal_that_is_not_finite_is_named_with_the_frequency():
     with pytest.raises(pci_jax.InputError, match=r"the signal is not finite at 0\.010025 Hz"):
         prepare_power_law(lambda p, f: power_law(p, f) * jax.numpy.sqrt(0.01001 - f)[:, None])

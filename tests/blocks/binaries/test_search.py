@@ -33,6 +33,7 @@ def test_it_tells_a_source_from_its_mirror_image(latitude):
     assert abs(posterior.parameters(posterior.initial_position)["ecliptic_latitude"] - latitude) < 0.05
 
 
+@pytest.mark.long
 def test_a_faint_source_at_a_pole_has_one_rival_at_the_other():
     record, _ = injections.joint(300_000, 12, ecliptic_latitude=math.pi / 2)
     problem = pci_jax.prepare_binary(record, PAPER_BAND)

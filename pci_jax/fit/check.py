@@ -56,11 +56,8 @@ def check_block(
         )
     estimate = model_delays(measurement, Layout(narrow=band), False, orbits, Model())
     scene = Scene(estimate, measurement, source_orbits(measurement, orbits)[0], band, Model(), True)
-    mover, whiteners, key = (
-        OwnFinder(block).find(scene, None).fast,
-        first_whiteners(scene.likelihood),
-        jax.random.key(seed),
-    )
+    mover = OwnFinder(block).find(scene, None).fast
+    whiteners, key = first_whiteners(scene.likelihood), jax.random.key(seed)
     faults = list(_impurities(mover.block, mover.initial(), mover.residual(scene.likelihood.data.rows, whiteners), key))
     shifts: dict[str, float] = {}
     for level, factor in () if faults else _LEVELS.items():

@@ -112,14 +112,12 @@ def assembled(scene: Scene, parts: Sequence[Part], caveats: tuple[str, ...]) -> 
     kept = reduce(np.logical_or, (part.kept for part in stepped), kept)
     reduction = Reduction.of(kept, [part.span for part in stepped if part.span is not None])
     if smooth is None and (stepped or scene.model.has_bin_noise):
-        point = quiet.point
-        data = (
-            quiet.likelihood.data
-            if on_bins
-            else every_bin(point)
-            if scene.model.has_bin_noise
-            else compress(point, reduction)
-        )
+        if on_bins:
+            data = quiet.likelihood.data
+        elif scene.model.has_bin_noise:
+            data = every_bin(quiet.point)
+        else:
+            data = compress(quiet.point, reduction)
         posterior = replace(posterior, residual=data)
     priors = posterior.priors | dict(scene.model.priors)
     posterior = replace(posterior, priors=priors, movers={part.name: part.mover(reduction) for part in stepped})

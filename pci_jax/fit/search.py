@@ -59,7 +59,8 @@ def searched(
     def around(cleaned: DelayEstimate, raw: DelayEstimate, refit: Refit) -> DelayEstimate:
         for finder in finders:
             cleaned, part = finder.while_ranging(replace(scene_of(cleaned), model=models[finder.name]), raw, refit)
-            parts.update({} if part is None else {finder.name: part})
+            if part is not None:
+                parts[finder.name] = part
         return cleaned
 
     whole_band = model.whole_band if finders else band is None

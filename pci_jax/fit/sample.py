@@ -75,7 +75,8 @@ def sample(
     at_best = problem.held([part.streams for part in problem.stepped.values()])
     _, residual, signal, whitened = jax.device_get(_exactly(at_best, 0 * position[0, 0], last))
     subbands, counts = np.asarray(band.subbands), np.asarray(band.counts)
-    spectra = Spectra.of(band, residual, signal, posterior.noise.stored_bins(subbands))
+    stored = posterior.noise.stored_bins(subbands)
+    spectra = Spectra.of(band, residual, signal, stored)
     covariance = spectra.covariance(relative)
     draws |= noise | {"psi_real": covariance.real, "psi_imag": covariance.imag}
     findings = _findings(problem, own, moved, seed)
@@ -86,7 +87,9 @@ def sample(
     diagnostics: dict[str, Any] = {
         "divergences": int(chains["diverging"].sum()),
         **_floors(problem.estimate, residual),
-        "median_block_to_floor": float(np.median(noise_power.mean(axis=(0, 1))) / 3),
+        "median_block_to_floor": float(
+            np.median(noise_power.mean(axis=(0, 1)) * problem.estimate.point.excess[stored]) / 3
+        ),
         **residual_tests(whitened[judged], subbands[judged], counts[: subbands[judged].max() + 1])._asdict(),
         "likelihood": "exact" if posterior.residual.exact else "compressed",
         "compression_error": error,

@@ -18,11 +18,14 @@ from pci_jax.fit.orbits import source_orbits
 from pci_jax.fit.problem import Problem, assembled
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
+from pci_jax.noise.changes import revised_course
 from pci_jax.posterior.model import Model
 from pci_jax.ranging.estimate import Refit
 from pci_jax.ranging.result import DelayEstimate
 from pci_jax.ranging.start import orbit_course
+from pci_jax.ranging.unsteady import NOT_FOLLOWED
 from pci_jax.streams.layout import Layout, usable_band
+from pci_jax.streams.levelling import NoiseCourse
 
 _MOST_ROUNDS = 4
 _SETTLED = 3.0
@@ -51,27 +54,41 @@ def searched(
     layout = Layout(narrow=band or _default_band(measurement, assumed)) if finders else Layout(wide=band)
     for finder in finders:
         finder.check(measurement, layout.narrow, models[finder.name])  # type: ignore[arg-type]
-    parts: dict[str, Part] = {}
 
-    def scene_of(estimate: DelayEstimate) -> Scene:
-        return Scene(estimate, measurement, assumed, band, models[""], len(finders) == 1)
+    def search(layout: Layout) -> tuple[Scene, dict[str, Part], bool]:
+        parts: dict[str, Part] = {}
 
-    def around(cleaned: DelayEstimate, raw: DelayEstimate, refit: Refit) -> DelayEstimate:
-        for finder in finders:
-            cleaned, part = finder.while_ranging(replace(scene_of(cleaned), model=models[finder.name]), raw, refit)
-            if part is not None:
-                parts[finder.name] = part
-        return cleaned
+        def scene_of(estimate: DelayEstimate) -> Scene:
+            return Scene(estimate, measurement, assumed, band, models[""], len(finders) == 1)
 
-    whole_band = model.whole_band if finders else band is None
-    scene = scene_of(model_delays(measurement, layout, whole_band, orbits, model, around, for_source=needs_orbits))
+        def around(cleaned: DelayEstimate, raw: DelayEstimate, refit: Refit) -> DelayEstimate:
+            for finder in finders:
+                cleaned, part = finder.while_ranging(replace(scene_of(cleaned), model=models[finder.name]), raw, refit)
+                if part is not None:
+                    parts[finder.name] = part
+            return cleaned
+
+        whole_band = model.whole_band if finders else band is None
+        scene = scene_of(model_delays(measurement, layout, whole_band, orbits, model, around, for_source=needs_orbits))
+        return scene, parts, _settle(scene, finders, models, parts)
+
     # NumPy's threads would only wait for each other on these small matrices, and stall XLA's.
     with threadpool_limits(1, "blas"):
-        settled = _settle(scene, finders, models, parts)
+        scene, parts, settled = search(layout)
+        # Sources can hide a change of the noise, or pass for one, so their residual has the last word.
+        if (course := _residual_course(scene, parts)) is not scene.point.course:
+            _log.info("searching again, under the noise that the sources leave")
+            scene, parts, settled = search(layout._replace(course=course, follow=False))
+            caveats += told([NOT_FOLLOWED] * (_residual_course(scene, parts) is not course))
         caveats += told(
             [*(caveat for part in parts.values() for caveat in part.caveats), *[_UNSETTLED] * (not settled)]
         )
         return assembled(scene, list(parts.values()), caveats)
+
+
+def _residual_course(scene: Scene, parts: Mapping[str, Part]) -> NoiseCourse | None:
+    residual = scene.less(np.sum([part.streams for part in parts.values()], 0))
+    return scene.point.course if residual is scene else revised_course(residual.point)
 
 
 def _settle(scene: Scene, finders: Sequence[Finder], models: Mapping[str, Model], parts: dict[str, Part]) -> bool:

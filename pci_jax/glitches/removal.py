@@ -46,9 +46,9 @@ def _search(streams: Whitened, glitches: Sequence[Glitch]) -> tuple[list[Glitch]
     """One round: all glitches as now fitted, the other transients, and the SNR of the largest change."""
     response, glitches, others = streams.parts[0], list(glitches), list[Transient]()
     duration = streams.response.size * response.step
-    banks = functools.cache(lambda part: template_bank(streams.parts[part], duration))
-    nulls = functools.cache(lambda part: NullStreams(streams.parts[part]))
-    bank = banks(0)
+    banks = functools.cache(lambda state: template_bank(streams.local(state), duration))
+    nulls = functools.cache(lambda state: NullStreams(streams.local(state)))
+    bank = banks((0, ()))
     if len(streams.parts) > 1:
         bank = template_bank(streams.response.shortened(streams.response.size // response.size), duration)
     largest, length = 0.0, response.size * response.step
@@ -78,9 +78,9 @@ def _search(streams: Whitened, glitches: Sequence[Glitch]) -> tuple[list[Glitch]
         known = [pulse for glitch in near for pulse in glitch.pulses]
         before = window.series(known)
         data = window.visible(streams.series[:, window.samples] + before)
-        raised = [template._replace(threshold=level * template.threshold) for template in banks(window.part)]
+        raised = [template._replace(threshold=level * template.threshold) for template in banks(window.state)]
         found, doubtful = Event(
-            window, data, known, raised, functools.partial(nulls, window.part), _LEAKAGE * largest
+            window, data, known, raised, functools.partial(nulls, window.state), _LEAKAGE * largest
         ).explain()
 
         change = window.series([pulse for glitch in found for pulse in glitch.subtracted]) - before

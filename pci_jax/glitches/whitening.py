@@ -9,6 +9,7 @@ from scipy.special import gammainc, gammaincinv
 
 from pci_jax.instrument.links import REVERSE
 from pci_jax.streams.inpainter import Weights
+from pci_jax.streams.levelling import NoiseCourse
 from pci_jax.streams.linearised import Linearised, counted_share
 from pci_jax.streams.links import InpaintedLinks
 from pci_jax.terms.glitches import CHANNELS, TEST_MASS
@@ -25,6 +26,8 @@ _FEWEST_BINS, _HIGHEST_LEVEL = 6, 10.0
 """Of the lowest octaves. A higher level is a loud kick, which rings through all the few samples that they have."""
 _KEPT = 0.99
 """The share of Gaussian noise's samples that count in its estimate."""
+
+State = tuple[int, tuple[float, ...]]
 
 
 class StreamResponse(NamedTuple):
@@ -84,6 +87,26 @@ class Whitened(NamedTuple):
     """(samples,): which of those serves."""
     detrended: bool
     """Whether the fit has taken polynomials out of the links."""
+    course: NoiseCourse | None = None
+    changes: tuple[Complex[np.ndarray, "shapes 6 3 bins"], ...] = ()
+    """What each shape of that course adds to the rows of each of the `parts`."""
+
+    def state(self, sample: int) -> State:
+        """The set of links that serves a sample, and the amounts of the levelling there, to a per cent or so."""
+        part = int(self.owners[sample % len(self.owners)])
+        if self.course is None:
+            return part, ()
+        return part, tuple(self.course.amounts(np.array([sample / len(self.owners)]))[:, 0].round(2).tolist())
+
+    def local(self, state: State) -> StreamResponse:
+        """The response in a window, where the streams are in that state."""
+        part, amounts = state
+        response = self.parts[part]
+        return (
+            response._replace(rows=response.rows + np.tensordot(amounts, self.changes[part], 1))
+            if amounts
+            else response
+        )
 
 
 def searched_band(point: Linearised) -> tuple[float, float]:
@@ -110,19 +133,23 @@ def whiten(point: Linearised, detrended: bool) -> Whitened:
     windows = scipy.fft.next_fast_len(max(1, int(duration / max(_WINDOW / low, 2000.0))), real=True)
     size = windows * scipy.fft.next_fast_len(int(2.2 * last / windows) + 2, real=True)
 
-    def response(weights: Weights) -> StreamResponse:
+    def response(weights: Weights, matrices: np.ndarray = whiteners) -> StreamResponse:
         entries = np.array([[np.asarray(entry)[first : last + 1] for entry in row] for row in weights])
-        rows = np.einsum("stf,tlf->lsf", whiteners, entries) * np.sqrt(2 * size / duration)
+        rows = np.einsum("stf,tlf->lsf", matrices, entries) * np.sqrt(2 * size / duration)
         return StreamResponse(frequencies, first, size, duration / size, rows, taper, np.asarray(links.fixed_delays))
 
     band, whole, owners = point.band, response(point.band.weights), np.zeros(size, int)
-    parts = [whole]
+    parts, sets, changes = [whole], [part.inpainter.weights for part in band.parts], list[np.ndarray]()
+    if point.course is not None:
+        shapes = np.einsum("stf,jftu->jsuf", whiteners, point.course.matrices_at(frequencies))
+        changes = [np.array([response(own, shape).shortened(windows).rows for shape in shapes]) for own in sets]
     if band.splice is not None:
-        parts = [response(part.inpainter.weights) for part in band.parts]
+        parts = [response(own) for own in sets]
         owners = np.asarray(band.splice.owners)[np.arange(size) * len(point.counted) // size]
     series = whole.series(np.einsum("stf,tf->sf", whiteners, streams) * np.sqrt(size))
     counted = counted_share(point.counted, size) > 0.5
-    return Whitened(series, counted, whole, tuple(part.shortened(windows) for part in parts), owners, detrended)
+    short = tuple(part.shortened(windows) for part in parts)
+    return Whitened(series, counted, whole, short, owners, detrended, point.course, tuple(changes))
 
 
 def _ramp(x: np.ndarray) -> np.ndarray:

@@ -29,8 +29,8 @@ class Excerpt:
     """
 
     def __init__(self, streams: Whitened, centre: int, *, distant_gaps: bool = True) -> None:
-        self.part = int(streams.owners[centre % len(streams.owners)])
-        self.response = response = streams.parts[self.part]
+        self.state = streams.state(centre)
+        self.response = response = streams.local(self.state)
         self.centre, self.duration = centre * response.step, streams.response.size * response.step
         offsets = (np.arange(response.size) + response.size // 2) % response.size - response.size // 2
         # A sample's place in the window is its number modulo the window's length, so pulses keep their own times.
@@ -40,7 +40,7 @@ class Excerpt:
         """Pulses within so many seconds of the centre are fitted together."""
         self._channels = {channel: response.channel(index) for index, channel in enumerate(CHANNELS)}
         self._detrended = streams.detrended
-        self.counted, own = streams.counted[self.samples], streams.owners[self.samples] == self.part
+        self.counted, own = streams.counted[self.samples], streams.owners[self.samples] == self.state[0]
         if own.mean() > 0.5:
             # These links have a gap wherever others serve, and it rings like any other.
             self.counted &= own

@@ -12,6 +12,7 @@ from pci_jax.linalg.fused import materialise_linear
 from pci_jax.linalg.pytree import pytree
 from pci_jax.linalg.small import matvec
 from pci_jax.streams.edges import Edges
+from pci_jax.streams.levelling import Levelling
 from pci_jax.streams.nuisance import Nuisance
 
 
@@ -62,6 +63,7 @@ class SignalOperator:
     subbands: Int[Array, " rows"]
     """Of the rows of the nuisance's columns."""
     tails: Tails | None = None
+    levelling: Levelling | None = None
 
     def __call__(self, links: Complex[Array, "bins 6"]) -> Complex[Array, "rows 3"]:
         """The signal in the narrow band's bins, and in all further rows if linear terms carry it there."""
@@ -74,6 +76,7 @@ class SignalOperator:
         if self.tails is not None:
             streams += self.tails(links)
         streams = streams.T if self.rotation is None else matvec(self.rotation, streams.T)
+        streams = streams if self.levelling is None else self.levelling(streams)
         return without_terms(self.edges.remove(streams), self.nuisance, self.subbands)
 
 

@@ -24,7 +24,11 @@ def fixed_operator(point: Linearised) -> SignalOperator:
     band = point.band
     assert band.edges is not None
     rows = np.moveaxis(band.rows(point.delays, np.arange(band.narrow)), 0, -1)
-    return SignalOperator(jax.device_put(rows), (), None, band.edges, None, band.subbands)
+    operator = SignalOperator(jax.device_put(rows), (), None, band.edges, None, band.subbands)
+    if point.course is None:
+        return operator
+    duration = len(point.counted) * band.parts[0].dt
+    return replace(operator, levelling=point.course.on(np.asarray(band.frequencies)[: band.narrow], duration))
 
 
 def refinements(

@@ -1,4 +1,4 @@
-"""Fits of one record that allow for what their residuals show: a wrong course, drifting couplings or a loud link."""
+"""Fits of one record that allow for what their residuals show: a wrong course, drifts, a loud link or unsteady noise."""
 
 import logging
 from collections.abc import Iterable, Sequence
@@ -12,11 +12,13 @@ from numpy.polynomial import legendre
 from pci_jax.instrument.course import highest_order, record_position
 from pci_jax.instrument.links import LINKS, SPEED_OF_LIGHT
 from pci_jax.instrument.measurement import Measurement
+from pci_jax.noise.changes import revised_course
 from pci_jax.ranging.descent import Start, best_fit
 from pci_jax.ranging.drifts import HIGHEST, Drift, find_drifts
 from pci_jax.ranging.loudness import Loudness, find_loud_links
 from pci_jax.ranging.result import DelayEstimate
 from pci_jax.ranging.reuse import Reuse
+from pci_jax.ranging.unsteady import NOT_FOLLOWED
 from pci_jax.streams.layout import Layout
 from pci_jax.streams.pseudoranges import Course, complete_pseudoranges
 from pci_jax.streams.triangle import loop_bend
@@ -55,7 +57,26 @@ class Fitter:
         self, record: Measurement, starts: Iterable[Start], more: Sequence[LinearTerm] = ()
     ) -> DelayEstimate | None:
         """`best_fit` with further terms, repeated while its residual shows something new."""
-        estimate = self._fit(record, starts, more)
+        estimate = self._with_faults(record, self._fit(record, starts, more), more)
+        # Laser noise that a drift leaves changes in time too, so the noise is followed only after the faults are known.
+        for _ in range(_MOST_ROUNDS - 1 if self.layout.follow else 0):
+            if estimate is None or not estimate.converged:
+                break
+            if (course := revised_course(estimate.point)) is estimate.point.course:
+                break
+            _log.info("fitting again, for noise that changes in time")
+            before, self.layout = self.layout, self.layout._replace(course=course)
+            again = self._fit(record, [Start(estimate.coefficients, estimate.point.trend, True)], more)
+            if again is None or not again.converged:
+                self.layout = before
+                return replace(estimate, caveats=(*estimate.caveats, NOT_FOLLOWED))
+            estimate = again
+        return estimate
+
+    def _with_faults(
+        self, record: Measurement, estimate: DelayEstimate | None, more: Sequence[LinearTerm]
+    ) -> DelayEstimate | None:
+        """The estimate once its drifts and loud links are allowed for."""
         for _ in range(_MOST_ROUNDS):
             if estimate is None or not estimate.converged:
                 break

@@ -139,7 +139,8 @@ def _fit_from(
         )
     if not np.isfinite(fisher).all():
         return None
-    point = Linearised(band, delays, trend, counted, np.asarray(streams), np.moveaxis(np.asarray(slopes), 0, -1))
+    arrays = np.asarray(streams), np.moveaxis(np.asarray(slopes), 0, -1)
+    point = Linearised(band, delays, trend, counted, *arrays, layout.course)
     fitted, columns = None, None
     if terms := terms_at(measurement, delays[0], trend):
         _log.info("fitting %d coefficients of linear terms", sum(len(term.coefficients.labels) for term in terms))

@@ -24,6 +24,7 @@ from pci_jax.ranging.pieces import PieceSummary, combine, plan_pieces
 from pci_jax.ranging.result import LASER_FREE as LASER_FREE
 from pci_jax.ranging.result import Biases
 from pci_jax.ranging.result import DelayEstimate as DelayEstimate
+from pci_jax.ranging.unsteady import with_noise_changes
 from pci_jax.streams.breaks import split_trends
 from pci_jax.streams.clock_noise import without_clock_noise
 from pci_jax.streams.coverage import usual_link_sets
@@ -122,7 +123,7 @@ def fit_delays(
             return fitter.fit(changed, [start], more) or failed
 
         estimate = best if refine is None else refine(best, refit)
-        estimate = replace(estimate, caveats=estimate.caveats + fitter.warnings(estimate))
+        estimate = with_noise_changes(replace(estimate, caveats=estimate.caveats + fitter.warnings(estimate)))
         if not estimate.residual_to_floor < LASER_FREE and (cause := diagnose(estimate.record)) is not None:
             estimate = replace(estimate, caveats=(*estimate.caveats, f"The residual is high because {cause}."))
         step = None if record is synchronised else (replace(synchronised, sidebands=None), record)

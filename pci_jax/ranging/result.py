@@ -120,7 +120,7 @@ class DelayEstimate:
     def over_floor(self, residual: np.ndarray) -> float:
         """`residual_to_floor`, had the band's streams been `residual`."""
         count = self.band.stream_count
-        power = np.sum(np.abs(residual[:, :count]) ** 2) * 3 / count
+        power = np.sum(np.abs(residual[:, :count]) ** 2, 1) @ self.point.excess * 3 / count
         return float((power + self.others.power) / (3 * (np.sum(np.asarray(self.band.counts)) + self.others.bins)))
 
     def course(self, fractions: np.ndarray) -> np.ndarray:

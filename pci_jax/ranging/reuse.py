@@ -13,7 +13,7 @@ import numpy as np
 
 from pci_jax.instrument.measurement import Measurement, missing_links
 from pci_jax.streams.band import Band
-from pci_jax.streams.layout import Layout, lay_out
+from pci_jax.streams.layout import Layout, lay_out, levelled
 from pci_jax.streams.linearised import Linearised
 from pci_jax.streams.links import link_spectra
 from pci_jax.terms.linear import LinearTerm, term_streams
@@ -46,6 +46,8 @@ class Reuse:
             self._laid, self._point, self._terms = wanted, None, ()
             return lay_out(*wanted)
         band, parts = self._point.band, []
+        if layout.course is not self._point.course:
+            band, self._terms = levelled(band, layout.course, len(record.links) * record.dt), ()
         for part in band.parts:
             direct, delayed = link_spectra(record, np.asarray(part.present), slice(len(part.frequencies)))
             parts.append(replace(part, direct=jax.device_put(direct), delayed=jax.device_put(delayed.T)))
@@ -68,7 +70,7 @@ class Reuse:
 
 def _alike(old: _Laid, new: _Laid) -> bool:
     def settings(laid: _Laid) -> tuple[object, ...]:
-        return laid.layout, laid.record.noise, laid.record.breaks, laid.delays.shape
+        return laid.layout._replace(course=None), laid.record.noise, laid.record.breaks, laid.delays.shape
 
     return (
         settings(old) == settings(new)

@@ -18,6 +18,7 @@ from pci_jax.linalg.small import dagger, matmul, matvec
 from pci_jax.projection.tdi import Basis
 from pci_jax.streams.edges import Edges
 from pci_jax.streams.inpainter import Weights
+from pci_jax.streams.levelling import Levelling
 from pci_jax.streams.links import Estimates, InpaintedLinks, Links
 from pci_jax.streams.nuisance import Nuisance
 from pci_jax.streams.splice import Splice
@@ -59,6 +60,8 @@ class Band:
     """Noise in the streams that missing links leave empty."""
     unmeasured: Unmeasured | None = None
     """If a link is missing throughout. Its prior takes the first bins of the last stream, which is then all padding."""
+    levelling: Levelling | None = None
+    """If the noise changes in time."""
 
     @property
     def frequencies(self) -> Float[Array, " bins"]:
@@ -126,7 +129,7 @@ class Band:
     def rows(
         self, delays: Float[ArrayLike, "orders 6"], index: Int[ArrayLike, " some"]
     ) -> Complex[np.ndarray, "some 3 6"]:
-        """In NumPy: the map from link data to streams at some of the bins, while all links that are `used` are there."""
+        """In NumPy: the map from link data to streams at some bins, before any levelling, with all links that are `used`."""
         index = np.asarray(index)
         if self.own_whiteners is None:
             bins = np.asarray(self.bins)[index]
@@ -167,6 +170,7 @@ class Band:
         else:
             rows = materialise(dagger(self.basis(self.frequencies, self.links.basis_delays(delays))))
             streams = matvec(self.whiteners, materialise(matvec(rows, materialise(links[0][self.bins]))))
+        streams = streams if self.levelling is None else self.levelling(streams)
         if self.edges is not None:
             streams = jnp.concatenate([self.edges.remove(streams[: self.narrow]), streams[self.narrow :]])
         streams = streams if filler is None else streams + filler

@@ -24,6 +24,7 @@ from pci_jax.streams.coverage import LEAST_SHARE, present_samples, usual_link_se
 from pci_jax.streams.edges import Edges, edge_terms_needed, polynomial_edges, tapered_edges
 from pci_jax.streams.holes import missing_runs
 from pci_jax.streams.inpainting import GUARD, contraction, inpaint, largest_excursion
+from pci_jax.streams.levelling import NoiseCourse
 from pci_jax.streams.links import Links, PlainLinks, link_spectra
 from pci_jax.streams.padding import padded
 from pci_jax.streams.unmeasured import find_unmeasured
@@ -52,6 +53,10 @@ class Layout(NamedTuple):
     """Whether a wide band may be added where the narrow one does not hold the delays."""
     trend_degree: int | None = None
     """Of the polynomials that a detrended record lacks, if it is higher than its length says, as in a piece."""
+    course: NoiseCourse | None = None
+    """That of the noise, if it changes in time."""
+    follow: bool = True
+    """Whether ranging may revise that course from its own streams, which still hold any sources."""
 
 
 def usable_band(measurement: Measurement, delays: np.ndarray, trend: np.ndarray | None) -> tuple[float, float]:
@@ -153,7 +158,12 @@ def lay_out(
         splice=splice,
     )
     band = replace(band, unmeasured=jax.device_put(find_unmeasured(measurement, band.used, delays[0], trend)))
-    return padded(band, counted), counted
+    return padded(levelled(band, layout.course, duration), counted), counted
+
+
+def levelled(band: Band, course: NoiseCourse | None, duration: float) -> Band:
+    """The band with the levelling that follows a course, in a record of `duration` seconds."""
+    return replace(band, levelling=None if course is None else course.on(np.asarray(band.frequencies), duration))
 
 
 def _six_links_only(measurement: Measurement, present: np.ndarray) -> Measurement:
@@ -170,6 +180,9 @@ def _six_links_only(measurement: Measurement, present: np.ndarray) -> Measuremen
 def _plain_terms(measurement: Measurement, layout: Layout, present: np.ndarray) -> int | None:
     """The number of polynomial edge terms, if they are all that this record and band need."""
     if layout.narrow is None or layout.wide is not None or measurement.detrended:
+        return None
+    if layout.course is not None:
+        # The levelling comes before the polynomials, and would spread edge terms at the lasers' level.
         return None
     (low, high), runs = layout.narrow, missing_runs(present)
     if len(runs) > 1 or high > _FIRST_RESONANCE:

@@ -9,6 +9,7 @@ from numpy.polynomial import legendre
 
 from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.streams.band import Band
+from pci_jax.streams.levelling import NoiseCourse
 from pci_jax.streams.plain import plain_mixing
 
 
@@ -30,6 +31,15 @@ class Linearised(NamedTuple):
     """Which samples count."""
     streams: Complex[np.ndarray, "bins 3"]
     slopes: Complex[np.ndarray, "bins 3 delay_parameters"]
+    course: NoiseCourse | None = None
+    """What the band's levelling follows, or None for steady noise."""
+
+    @property
+    def excess(self) -> Float[np.ndarray, " bins"]:
+        """The mean power of the noise, over that which its levelling leaves in the streams."""
+        return (
+            np.ones(len(self.streams)) if self.course is None else self.course.excess(np.asarray(self.band.frequencies))
+        )
 
 
 def counted_share(counted: np.ndarray, cells: int) -> np.ndarray:
@@ -48,41 +58,62 @@ def served_samples(band: Band, counted: np.ndarray) -> list[np.ndarray]:
     return [counted & (np.asarray(band.splice.owners) == k) for k in range(len(band.parts))]
 
 
-def projection_in_time(
-    point: Linearised, frequency: float, fractions: np.ndarray, part: int | None = None
-) -> Complex[np.ndarray, "times 3 6"]:
+def projection_in_time(point: Linearised, frequency: float, fractions: np.ndarray) -> Complex[np.ndarray, "times 3 6"]:
     """The map from link envelopes to streams near one frequency, at some fractions of the record.
 
-    It jumps where links come or go. With `part`, it is the smooth map of that one of the `served_samples`.
+    It jumps where links come or go, and where the noise changes.
     """
+    each, splice = _narrow_projections(point, frequency, fractions), point.band.splice
+    owners = np.zeros(len(fractions), int)
+    if splice is not None:
+        owners = np.asarray(splice.owners).take((fractions * len(point.counted)).astype(int), mode="clip")
+    rows = each[owners, np.arange(len(owners))]
+    return rows if point.course is None else point.course.at(fractions, np.array([frequency]))[:, 0] @ rows
+
+
+def smooth_projections(
+    point: Linearised, frequency: float, fractions: np.ndarray
+) -> Complex[np.ndarray, "terms times 3 6"]:
+    """Maps without jumps, whose sum with the `projection_shares` is `projection_in_time`, gaps included."""
+    each = _narrow_projections(point, frequency, fractions)
+    if point.course is None:
+        return each
+    return np.concatenate([each, *(matrix @ each for matrix in point.course.matrices_at(np.array([frequency])))])
+
+
+def projection_shares(point: Linearised, cells: int) -> Float[np.ndarray, "terms cells"]:
+    """How much of each of the `smooth_projections` acts, in equal cells of the record."""
+    shares = np.array([counted_share(own, cells) for own in served_samples(point.band, point.counted)])
+    if point.course is None:
+        return shares
+    return np.concatenate([shares, *(shares * shape for shape in point.course.sampled(cells, 0.5))])
+
+
+def _narrow_projections(point: Linearised, frequency: float, fractions: np.ndarray) -> np.ndarray:
+    """Those of each set of links, before any levelling."""
     band = point.band
-    nearest = np.abs(np.asarray(band.frequencies)[: band.narrow] - frequency).argmin()
-
-    def of(band: Band) -> np.ndarray:
-        return _projection(band, point.delays, point.trend, np.array([nearest]), 2 * fractions - 1)
-
-    if band.splice is None:
-        return of(band)
-    if part is not None:
-        return of(replace(band, links=band.parts[part], splice=None))
-    owners = np.asarray(band.splice.owners).take((fractions * len(point.counted)).astype(int), mode="clip")
-    each = np.array([of(replace(band, links=links, splice=None)) for links in band.parts])
-    return np.asarray(each[owners, np.arange(len(owners))])
+    nearest = np.abs(np.asarray(band.frequencies)[: band.narrow] - frequency).argmin(keepdims=True)
+    sets = [band] if band.splice is None else [replace(band, links=links, splice=None) for links in band.parts]
+    return np.array([link_projection(own, point.delays, point.trend, nearest, fractions)[:, 0] for own in sets])
 
 
-def _projection(
-    band: Band, delays: np.ndarray, trend: np.ndarray | None, index: np.ndarray, x: np.ndarray
-) -> np.ndarray:
+def link_projection(
+    band: Band, delays: np.ndarray, trend: np.ndarray | None, index: np.ndarray, fractions: np.ndarray
+) -> Complex[np.ndarray, "times some 3 6"]:
+    """From links to streams before any levelling, at some of the bins of a band that has one set of links."""
     rows = band.rows(delays, index)
     if trend is None:
-        return np.repeat(rows, len(x), 0)
+        return np.repeat(rows[None], len(fractions), 0)
     # The lasers' estimate takes up part of the signal, and the iterations subtract that part's flexing with it.
-    frequency, times = np.asarray(band.frequencies)[index], setup_jit(Band.light_times)(band, delays)
-    fixed = plain_mixing(frequency, np.asarray(band.links.basis_delays(times))) * np.isin(range(6), band.used)[:, None]
-    course = np.asarray(times)[0] + sum(
-        legendre.legval(x, part).T - legendre.legval(0, part) for part in (delays, trend)
+    frequencies, times = np.asarray(band.frequencies)[index], setup_jit(Band.light_times)(band, delays)
+    fixed = (
+        plain_mixing(frequencies, np.asarray(band.links.basis_delays(times))) * np.isin(range(6), band.used)[:, None]
     )
-    moving = plain_mixing(frequency, course)
+    course = np.asarray(times)[0] + sum(
+        legendre.legval(2 * fractions - 1, part).T - legendre.legval(0, part) for part in (delays, trend)
+    )
+    moving = plain_mixing(np.tile(frequencies, len(course)), np.repeat(course, len(index), 0))
+    moving = moving.reshape(len(course), len(index), 6, 3)
     fit = np.linalg.solve(fixed.conj().mT @ fixed, fixed.conj().mT)
     change = fit @ moving - np.eye(3)
     return np.asarray(rows - rows @ moving @ (np.eye(3) - change + change @ change) @ fit)

@@ -24,7 +24,7 @@ from pci_jax.posterior.compression import Reduction, compress, every_bin
 from pci_jax.posterior.residual import SignalRows
 from pci_jax.sources.envelope import link_envelopes, source_turns
 from pci_jax.sources.galactic import AMPLITUDE_UNIT, BinaryCoordinates
-from pci_jax.streams.linearised import Linearised, counted_share, projection_in_time, served_samples
+from pci_jax.streams.linearised import Linearised, projection_shares, smooth_projections
 
 DEPARTURE = 8.0
 """By how many bins a binary that roams between its modes may ever differ in frequency from its reference."""
@@ -39,8 +39,8 @@ class NodeSignal:
     elapsed: Float[Array, " nodes"]
     doppler: Float[Array, " nodes"]
     """The reference's Doppler phase in turns, which `kernel` holds instead of the envelope."""
-    projection: Complex[Array, "sets nodes 3 6"]
-    """For each set of links. Where links come and go it jumps, which no one polynomial could follow."""
+    projection: Complex[Array, "terms nodes 3 6"]
+    """In several terms where links come and go or the noise changes, since no one polynomial could follow a jump."""
     kernel: Complex[Array, "rows columns"]
 
     on_bins = False
@@ -69,14 +69,14 @@ class NodeGrid:
         self.centres = np.asarray(self.geometry.midpoints).mean(axis=1)
         self._cells = (np.arange(cells) + 0.5) / cells
         self._point, self._times = point, start + self._cells * self.duration
-        self._shares = np.array([counted_share(own, cells) for own in served_samples(point.band, point.counted)])
+        self._shares = projection_shares(point, cells)
         vander = np.polynomial.chebyshev.chebvander
         self._cardinal = (vander(2 * self._cells - 1, count - 1) @ np.linalg.inv(vander(nodes, count - 1))).T
 
     def spectra(
         self, coordinates: BinaryCoordinates, bins: np.ndarray, carrier: int
     ) -> Complex[np.ndarray, "bins columns"]:
-        """For each set of links and each node, the reference's phase under an envelope of 1 there.
+        """For each term of the projection and each node, the reference's phase under an envelope of 1 there.
 
         `carrier` is a bin near that signal.
         """
@@ -89,10 +89,9 @@ class NodeGrid:
         series = (reference[:, None] * self._cardinal).reshape(-1, cells)
         return np.asarray(scipy.fft.fft(series).take(offsets, 1, mode="wrap") * factors).T
 
-    def projection(self, frequency: float) -> Complex[np.ndarray, "sets nodes 3 6"]:
+    def projection(self, frequency: float) -> Complex[np.ndarray, "terms nodes 3 6"]:
         """From the links' envelopes to the streams, near one frequency."""
-        sets = range(len(self._shares))
-        return np.array([projection_in_time(self._point, frequency, self.fractions, part) for part in sets])
+        return smooth_projections(self._point, frequency, self.fractions)
 
     def signal(
         self, coordinates: BinaryCoordinates, spectra: np.ndarray, projection: np.ndarray

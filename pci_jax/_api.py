@@ -2,12 +2,15 @@
 
 from pci_jax.blocks.binaries.block import Binaries
 from pci_jax.blocks.mergers.block import Mergers
+from pci_jax.blocks.noise.component import NoiseComponent
+from pci_jax.blocks.noise.sky import Background, Foreground
 from pci_jax.blocks.own import Block, Residual
 from pci_jax.blocks.signal import Signal
 from pci_jax.errors import FitWarning, InputError
 from pci_jax.fit.check import check_block
 from pci_jax.fit.evidence import Evidence, binary_evidence
 from pci_jax.fit.likelihood import prepare_likelihood
+from pci_jax.fit.noise import prepare_noise
 from pci_jax.fit.prepare import (
     prepare_binaries,
     prepare_binary,
@@ -79,6 +82,7 @@ __all__ = [
     "HM_CNC",
     "LINKS",
     "UNEQUAL_FACTORS",
+    "Background",
     "Binaries",
     "Binary",
     "Block",
@@ -92,6 +96,7 @@ __all__ = [
     "Evidence",
     "Fit",
     "FitWarning",
+    "Foreground",
     "GalacticBinary",
     "GibbsState",
     "InputError",
@@ -102,6 +107,7 @@ __all__ = [
     "Merger",
     "Mergers",
     "Model",
+    "NoiseComponent",
     "NoiseLevels",
     "NoiseModel",
     "Orbits",
@@ -150,6 +156,7 @@ __all__ = [
     "prepare_fit",
     "prepare_likelihood",
     "prepare_merger",
+    "prepare_noise",
     "prepare_ranging",
     "prepare_response",
     "prepare_signal",

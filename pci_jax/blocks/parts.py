@@ -8,7 +8,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,15 @@ Retime = Callable[[Source, Draws], Draws]
 """Puts a source's draws on the barycentre's clock, with each periodic parameter in one piece."""
 
 
+class Group(NamedTuple):
+    """The arguments of an `xarray.Dataset`."""
+
+    variables: Mapping[str, tuple[tuple[str, ...], np.ndarray, dict[str, str]]]
+    """Each with the names of its axes, its values and its attributes."""
+    coordinates: Mapping[str, Any]
+    attributes: dict[str, Any]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Findings:
     """What a part adds to its fit."""
@@ -44,6 +53,10 @@ class Findings:
     units: Mapping[str, str] = field(default_factory=dict)
     dimensions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """The names of the draws' axes after chain and draw."""
+    labels: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    """Along some of those axes."""
+    groups: Mapping[str, Group] = field(default_factory=dict)
+    """Further groups of posterior.nc."""
     summary: Mapping[str, Any] = field(default_factory=dict)
     """Further keys of summary.json."""
     estimates: Sequence[Mapping[str, float]] = ()
@@ -61,6 +74,8 @@ class Findings:
             draws=self.draws | other.draws,
             units={**self.units, **other.units},
             dimensions={**self.dimensions, **other.dimensions},
+            labels={**self.labels, **other.labels},
+            groups={**self.groups, **other.groups},
             summary={**self.summary, **other.summary} | {key: self.summary[key] | other.summary[key] for key in shared},
             estimates=[*self.estimates, *other.estimates],
             found=other.found if self.found is None else self.found or bool(other.found),

@@ -34,12 +34,17 @@ _RESULTS = (
     "catalogue.csv",
     "waveform.png",
     "masses.png",
+    "merger-sky.png",
+    "noise.png",
+    "sky-noise.png",
+    "spectrogram.png",
+    "correlations.png",
 )
 _INCIDENTAL = ("run", "earlier_model", "out", "overwrite", "resume", "quiet")
 
 
-def add_sampling_arguments(parser: argparse.ArgumentParser, default_out: str | None = None) -> None:
-    """Add --out and the sampler's options."""
+def add_sampling_arguments(parser: argparse.ArgumentParser, default_out: str | None = None, forms: bool = True) -> None:
+    """Add --out and the sampler's options. With `forms`, those include other forms of the likelihood."""
     add_output(parser, "DIR", default_out)
     parser.add_argument("--resume", action="store_true", help="continue an interrupted run from its checkpoint in DIR")
     add_quiet(parser)
@@ -47,6 +52,9 @@ def add_sampling_arguments(parser: argparse.ArgumentParser, default_out: str | N
     group.add_argument("--chains", type=int, default=4, help="number of chains (default: 4)")
     group.add_argument("--draws", type=int, default=1000, help="draws per chain (default: 1000)")
     group.add_argument("--warmup", type=int, default=300, help="warm-up steps per chain (default: 300)")
+    if not forms:
+        parser.set_defaults(float32=False)
+        return
     group.add_argument("--exact", action="store_true", help="sample the exact likelihood, not the compressed one")
     group.add_argument("--float32", action="store_true", help="sample the compressed likelihood in single precision")
 

@@ -61,6 +61,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     factors.add_argument("--factors", type=float, nargs=6, metavar=LINKS, help="factor on each link's noise power")
     factors.add_argument("--unequal-noise", action="store_true", help="use the paper's unequal factors")
 
+    noise.add_argument(
+        "--test-masses",
+        type=float,
+        nargs=6,
+        metavar=LINKS,
+        help="factor on each test mass's power; both links of an arm then see it",
+    )
+    noise.add_argument(
+        "--loudness",
+        type=float,
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("TIME", "FACTOR"),
+        help="factor on the secondary noise's amplitude, so many seconds after the first sample; repeat it for a course",
+    )
+    noise.add_argument(
+        "--background", type=float, nargs=2, metavar=("OMEGA", "SLOPE"), help="add a power law, with Ω at 3 mHz"
+    )
+    noise.add_argument("--foreground", action="store_true", help="add the Galaxy's unresolved binaries")
+
     arms = parser.add_argument_group("constellation")
     arms.add_argument("--delays", type=float, nargs=6, metavar=LINKS, help="seconds, at the middle of the record")
     arms.add_argument("--rates", type=float, nargs=6, metavar=LINKS, help="drift of the delays in seconds per second")
@@ -75,6 +96,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     import numpy as np
 
+    from pci_jax.blocks.noise.component import NoiseComponent
+    from pci_jax.blocks.noise.sky import Background, Foreground
     from pci_jax.instrument.links import SPEED_OF_LIGHT
     from pci_jax.instrument.noise import NoiseLevels
     from pci_jax.instrument.orbits import analytic_orbits
@@ -97,11 +120,22 @@ def run(arguments: argparse.Namespace) -> None:
         oversampling=arguments.oversampling,
         periodic=arguments.periodic,
         gaps=tuple(map(tuple, arguments.gap)),
+        test_mass_factors=tuple(arguments.test_masses or [1.0] * 6),
+        loudness=tuple(map(tuple, arguments.loudness)),
     )
     size = record_size(arguments.duration, arguments.dt, arguments.t0, settings)
     binaries = [] if arguments.no_binary else [Binary(*values) for values in arguments.binary or [HM_CNC]]
     noise = NoiseLevels(factors=UNEQUAL_FACTORS if arguments.unequal_noise else tuple(arguments.factors or [1.0] * 6))
+    if arguments.test_masses:
+        noise = noise._replace(acceleration=0.0, test_mass=noise.acceleration)
     orbits = read_orbits(arguments.orbits) if arguments.orbits else None
+    components: list[NoiseComponent] = []
+    background = dict(zip(("omega", "slope"), arguments.background or (), strict=False))
+    if background:
+        components.append(Background(**background))
+    if arguments.foreground:
+        orbits = orbits or analytic_orbits(arguments.t0, arguments.duration)
+        components.append(Foreground(orbits))
     constants = tuple(arguments.delays or DEFAULT_DELAYS)
     delays: Arms = Drift(constants, tuple(arguments.rates)) if arguments.rates else constants
     if arguments.flexing:
@@ -126,6 +160,7 @@ def run(arguments: argparse.Namespace) -> None:
         clocks=clocks,
         couplings=couplings,
         ranging_biases=biases,
+        components=components,
     )
     truth = {
         "delays_at_middle": _by_link(true_delays(delays, measurement, clocks)),
@@ -135,6 +170,8 @@ def run(arguments: argparse.Namespace) -> None:
         "rates": arguments.rates and _by_link(arguments.rates),
         "flexing": arguments.flexing,
         "binaries": [binary._asdict() for binary in binaries],
+        "background": background or None,
+        "foreground": arguments.foreground,
         "seed": arguments.seed,
         "settings": dataclasses.asdict(settings),
     }
@@ -146,6 +183,8 @@ def run(arguments: argparse.Namespace) -> None:
         f"{len(binaries)} {'binary' if len(binaries) == 1 else 'binaries'}. True values: attribute 'truth'."
     )
     command = _fit_command(arguments.out, binaries, size * arguments.dt, measurement.max_frequency or 0.0)
+    if components and not binaries:
+        command = command.replace("range", "noise", 1) + " --background" * bool(background)
     print(f"Fit {'the first binary' if len(binaries) > 1 else 'it'} with:\n  {command}")
 
 

@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pci_jax.blocks.parts import Part, Smooth, Stepped
+from pci_jax.blocks.noise.block import NoiseSum
+from pci_jax.blocks.noise.posterior import NoisePosterior
+from pci_jax.blocks.parts import Group, Part, Smooth, Stepped
 from pci_jax.blocks.scene import Scene
 from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.errors import InputError
@@ -32,6 +35,15 @@ _SAME_NOISE = 0.01
 """The share by which the best delays may lower the streams' power before the noise is estimated again."""
 
 
+class Components(NamedTuple):
+    """The noise as a sum of components."""
+
+    found: NoiseSum
+    posterior: NoisePosterior
+    """Its position begins with that of the problem's own."""
+    spectrogram: Group
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A posterior that is ready to sample, and how it came about."""
@@ -47,6 +59,8 @@ class Problem:
     caveats: tuple[str, ...] = ()
     stepping: "tuple[Problem, Posterior] | None" = None
     """If `posterior` shows a source in its position that needs steps of its own: the problem that has them, and that view."""
+    components: Components | None = None
+    """For `prepare_noise`: what `sample` draws the delays from. `posterior` then holds the Ψ that assumes nothing."""
 
     @property
     def sampled(self) -> "Problem":

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from pci_jax._version import __version__
-from pci_jax.blocks.parts import Findings
+from pci_jax.blocks.parts import Findings, Group
 from pci_jax.fit.instrument import Derived, instrument_summary
 from pci_jax.fit.missing_links import with_missing_links
 from pci_jax.fit.problem import Problem
@@ -33,15 +33,6 @@ _DIMENSIONS = {
     "psi_imag": ("psi_frequency", "stream", "other_stream"),
 }
 _COURSE_POINTS = 201
-
-
-class Group(NamedTuple):
-    """The arguments of an `xarray.Dataset`."""
-
-    variables: Mapping[str, tuple[tuple[str, ...], np.ndarray, dict[str, str]]]
-    """Each with the names of its axes, its values and its attributes."""
-    coordinates: Mapping[str, Any]
-    attributes: dict[str, Any]
 
 
 class Spectra(NamedTuple):
@@ -158,7 +149,7 @@ class Fit:
                 )
                 for name, value in self.draws.items()
             },
-            axes | labels | {"psi_frequency": self.spectra.psi_frequencies},
+            axes | labels | dict(self.findings.labels) | {"psi_frequency": self.spectra.psi_frequencies},
             {
                 "format_version": FORMAT_VERSION,
                 "inference_library": "pci-jax",
@@ -174,10 +165,10 @@ class Fit:
             "posterior": Group(*storable(*posterior)),
             "sample_stats": statistics,
             "delay_course": Group(course, {"time": times, "link": list(LINKS)}, {}),
-        }
+        } | {name: Group(*storable(*group)) for name, group in self.findings.groups.items()}
 
     def to_datatree(self) -> "xarray.DataTree":
-        """ArviZ's groups `posterior` and `sample_stats`, and `delay_course`."""
+        """ArviZ's groups `posterior` and `sample_stats`, `delay_course`, and any of the noise's components."""
         import xarray  # With pandas it takes most of a second, which no command needs to spend.
 
         return xarray.DataTree.from_dict({name: xarray.Dataset(*group) for name, group in self.groups().items()})

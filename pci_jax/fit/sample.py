@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from pci_jax.blocks.noise.findings import misfit_p
 from pci_jax.blocks.parts import Findings, Stepped
 from pci_jax.compilation.quick_jit import quick_jit, setup_jit
 from pci_jax.errors import FitWarning, InputError
 from pci_jax.fit.earlier import resumed_chains
 from pci_jax.fit.instrument import instrument_draws
+from pci_jax.fit.noise import component_chains
 from pci_jax.fit.problem import Problem
 from pci_jax.fit.residuals import residual_tests
 from pci_jax.fit.result import Fit, Spectra, summarise, taken_names
@@ -58,7 +60,11 @@ def sample(
 
     key = np.random.default_rng([seed, 4]).integers(2**32, size=2, dtype=np.uint32)
     _prepare_programs(problem.sampled, sampler, key)
-    given, (problem, chains) = problem, resumed_chains(problem, seed, sampler, stage(""))
+    given, findings = problem, Findings()
+    if problem.components is None:
+        problem, chains = resumed_chains(problem, seed, sampler, stage(""))
+    else:
+        chains, findings = component_chains(problem, seed, sampler, stage(""))
     error, cheap = None, isinstance(problem.estimate.band.links, PlainLinks)
     if not problem.posterior.residual.exact:
         error = compression_error(problem, chains, _CHECKED_DRAWS[cheap])
@@ -79,7 +85,7 @@ def sample(
     spectra = Spectra.of(band, residual, signal, stored)
     covariance = spectra.covariance(relative)
     draws |= noise | {"psi_real": covariance.real, "psi_imag": covariance.imag}
-    findings = _findings(problem, own, moved, seed)
+    findings += _findings(problem, own, moved, seed)
     names = distinct_names(findings.source, taken_names(draws | findings.draws, derived, findings.dimensions))
     source = {names[name]: value for name, value in findings.source.items()}
     noise_power = np.trace(relative, axis1=-2, axis2=-1).real
@@ -94,6 +100,8 @@ def sample(
         "likelihood": "exact" if posterior.residual.exact else "compressed",
         "compression_error": error,
     }
+    if problem.components is not None:
+        diagnostics["whiteness_p"] = misfit_p(problem.components.found)
     summary = summarise(problem, draws, source, derived, findings, noise_power, diagnostics)
     summary |= judge(problem, summary, findings)
     for message in summary["warnings"]:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pci_jax.blocks.noise.instrument import REQUIRED
 from pci_jax.blocks.parts import Findings
 from pci_jax.fit.problem import Problem
 from pci_jax.ranging.estimate import LASER_FREE
@@ -42,7 +43,11 @@ def judge(problem: Problem, summary: dict[str, Any], findings: Findings) -> dict
     # A delay error leaves laser noise at all frequencies, while clock noise and loud binaries raise a few subbands.
     typical, outside = found["median_block_to_floor"], found.get("outside_band_to_floor")
     laser_free = typical < LASER_FREE or (outside is not None and floor < LASER_FREE)
-    if laser_free and not typical < LASER_FREE:
+    if "noise" in summary:
+        # What a wrong delay leaves has the spectrum of a readout, so only its size gives it away.
+        loudest = max(level["mean"] for level in summary["noise"]["readout"].values())
+        laser_free = laser_free or (loudest / REQUIRED[0]) ** 2 < LASER_FREE
+    elif laser_free and not typical < LASER_FREE:
         messages.append(
             f"Outside the source's band, in the bins that serve the delays alone, the residual is {outside:.3g} times the "
             "nominal floor. The delays' error bars allow for that power, but not for a bias."
@@ -53,7 +58,7 @@ def judge(problem: Problem, summary: dict[str, Any], findings: Findings) -> dict
             "that power, but not for a bias. "
             + ("See the warnings below." if problem.estimate.caveats or problem.measurement.notes else _USUAL_CAUSES)
         )
-    elif floor > _EXCESS:
+    elif floor > _EXCESS and "noise" not in summary:
         messages.append(
             f"The residual is {floor:.2f} times the nominal floor, so it holds further sources, or noise that the "
             "model does not remove. The error bars include it."

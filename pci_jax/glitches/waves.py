@@ -9,6 +9,7 @@ import scipy.special
 from pci_jax.glitches.whitening import StreamResponse
 from pci_jax.glitches.window import Excerpt
 from pci_jax.instrument.links import EMITTER, RECEIVER
+from pci_jax.sources.stochastic import triangle_corners
 
 _QUALITIES = (1.5, 4.0, 12.0)
 """Centre frequency over the standard deviation of a wavelet's spectrum."""
@@ -65,9 +66,7 @@ def _hemisphere(count: int) -> np.ndarray:
 
 def _antenna(directions: np.ndarray, delays: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each link's two antenna patterns, and the middle and length of the wave's stretch that its light crosses, s."""
-    a, b, c = (delays[[0, 1, 2]] + delays[[5, 4, 3]]) / 2
-    x = (a**2 + c**2 - b**2) / (2 * a)
-    corners = np.array([[0, 0, 0], [a, 0, 0], [x, math.sqrt(c**2 - x**2), 0]])
+    corners = triangle_corners(delays)
     receivers, emitters = corners[list(RECEIVER)], corners[list(EMITTER)]
     arms = (receivers - emitters) / np.linalg.norm(receivers - emitters, axis=1, keepdims=True)
     across = np.cross(directions, [[0, 0, 1]])

@@ -7,7 +7,7 @@ import h5netcdf
 import h5py
 import numpy as np
 
-from pci_jax.fit.result import Group
+from pci_jax.blocks.parts import Group
 
 
 def netcdf_bytes(groups: Mapping[str, Group]) -> bytes:

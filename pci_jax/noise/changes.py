@@ -14,7 +14,7 @@ from pci_jax.noise.tiles import LASTING, Group, noise_groups
 from pci_jax.streams.levelling import NoiseCourse
 from pci_jax.streams.linearised import Linearised
 
-_SIGNIFICANT = 6.0
+SIGNIFICANT = 6.0
 """σ, for the most extreme of some 1e5 intervals and groups."""
 _FIRST, _FURTHER, _AGAIN = 0.025, 0.015, 0.05
 """Relative errors that are added to those of the data, so that slight changes are left alone. Six times these are needed
@@ -28,10 +28,10 @@ def revised_course(point: Linearised) -> NoiseCourse | None:
     """The point's own course if its streams are steady, or else the course that they show. None stands for steady noise."""
     groups = noise_groups(point, levelled=True)
     if point.course is not None:
-        if not groups or _Sums(groups).best_cut(_AGAIN)[0] < _SIGNIFICANT:
+        if not groups or _Sums(groups).best_cut(_AGAIN)[0] < SIGNIFICANT:
             return point.course
         groups = noise_groups(point, levelled=False)
-    if not groups or (sums := _Sums(groups)).best_cut(_FIRST)[0] < _SIGNIFICANT:
+    if not groups or (sums := _Sums(groups)).best_cut(_FIRST)[0] < SIGNIFICANT:
         return None
     bounds = sums.stretches()
     covariances = sums.covariances(bounds)
@@ -73,7 +73,7 @@ class _Sums:
             spans = list(pairwise(sorted(bounds)))
             cuts = {span: cuts.get(span) or self.best_cut(_FURTHER, *span) for span in spans}
             score, *edges = max(cuts.values())
-            if score < _SIGNIFICANT:
+            if score < SIGNIFICANT:
                 break
             bounds |= set(edges)
         return np.array(sorted(bounds))
@@ -111,7 +111,7 @@ class _Sums:
         lengths = np.unique(np.geomspace(LASTING, size, int(2 * np.log2(size))).astype(int))
         each = [np.append(np.arange(0, size - length, max(length // 4, 1)), size - length) for length in lengths]
         starts, stops = np.concatenate(each), np.concatenate([own + n for own, n in zip(each, lengths, strict=True)])
-        if (score := float(_scores(*contrasts(starts, stops), tolerance).max())) < _SIGNIFICANT:
+        if (score := float(significance(*contrasts(starts, stops), tolerance).max())) < SIGNIFICANT:
             return score, first, stop
         start, end = best(starts, stops)
         for _ in range(2):
@@ -125,7 +125,8 @@ class _Sums:
         jumps = np.average(np.abs(rough - np.roll(rough, 1, 0)), 1, self.counts[-1]) > self.streams * np.log(_STEP)
         ends = np.column_stack([jumps, np.roll(jumps, -1)]).tolist()
         each = [
-            self.within(*span, np.array(span[1:]), sharp) for span, sharp in zip(pairwise(bounds), ends, strict=True)
+            self.within(*span, np.array(span[1:]), sharp)
+            for span, sharp in zip(pairwise(bounds.tolist()), ends, strict=True)
         ]
         scatter, counts = map(np.concatenate, zip(*each, strict=True))
         unit, own = np.eye(self.streams), _mean(scatter, counts)
@@ -146,8 +147,8 @@ class _Sums:
         return _power(mean, 0.5) @ ((unit + shapes) * np.exp(logs)[..., None, None]) @ _power(mean, 0.5)
 
 
-def _scores(sums: np.ndarray, weights: np.ndarray, tolerance: float) -> Float[np.ndarray, " intervals"]:
-    """In σ. The (intervals, groups, entries) `sums` have the variance `weights` in steady noise."""
+def significance(sums: np.ndarray, weights: np.ndarray, tolerance: float) -> Float[np.ndarray, " intervals"]:
+    """In σ. The (intervals, groups, entries) `sums` of whitened covariances have the variance `weights` in steady noise."""
     entries = sums.shape[-1]
     streams, safe = round(entries**0.5), np.maximum(weights, 1e-9)
     # Sums over few tiles have longer tails than a Gaussian.

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 from jaxtyping import Complex, Float
-from scipy.special import gammaincinv
+from scipy.special import gammainccinv, gammaincinv
 
 from pci_jax.streams.linearised import Linearised, counted_share
 
@@ -22,8 +22,8 @@ _SPREAD, _REACH = 0.4, 2
 """A channel's Gaussian window, and where it is cut, in channels. A tile then has the same width in cells."""
 _OVERLAP = 1.2
 """By how much that raises the variance of a sum over tiles."""
-_LINE = 8.0
-"""A bin's power over the median of its neighbours."""
+_LINE = 1e-7
+"""The chance that noise passes for a line."""
 _OUTLIER = 5.0
 """A tile's power over its cell's mean."""
 LASTING = 4
@@ -48,7 +48,7 @@ def noise_groups(point: Linearised, levelled: bool) -> list[Group]:
     streams = np.zeros((np.ptp(bins) + 1, band.stream_count), complex)
     streams[bins - bins.min()] = point.streams[:, : band.stream_count]
     power = np.sum(streams.real**2 + streams.imag**2, 1)
-    kept = quiet_bins(power)
+    kept = quiet_bins(streams)
     groups = []
     for first, stop in _group_bounds(frequencies.min() / step, len(streams)):
         part, noise = slice(first, stop), power[first:stop][kept[first:stop]]
@@ -64,19 +64,28 @@ def noise_groups(point: Linearised, levelled: bool) -> list[Group]:
             weights = point.course.at(fractions, middles)[..., : band.stream_count, : band.stream_count]
             tiles = np.linalg.solve(weights.swapaxes(0, 1), tiles[..., None])[..., 0]
         if np.count_nonzero(shares) >= 2 * LASTING and len(tiles) >= 4:
-            scatter, counts = _robust_scatter(tiles, shares)
-            groups.append(Group(float(np.exp(np.log(middles).mean())), scatter, counts * kept[part].mean()))
+            scatter, counts, transient = _robust_scatter(tiles, shares)
+            # In the same way, each line that was cut out makes a loud transient ring.
+            if transient * (1 - len(noise) / np.count_nonzero(power[part])) < 1:
+                groups.append(
+                    Group(
+                        float(np.exp(np.log(middles).mean())), scatter * kept[part].mean(), counts * kept[part].mean()
+                    )
+                )
     return groups
 
 
-def quiet_bins(power: Float[np.ndarray, " bins"]) -> np.ndarray:
+def quiet_bins(streams: Complex[np.ndarray, "bins streams"]) -> np.ndarray:
     """Which of some consecutive bins hold noise, and no line."""
-    blocks = np.array_split(power, max(len(power) // 128, 1))
-    # A low quantile still finds the noise among many lines. For three streams it lies at half the median.
-    levels = np.repeat(
-        [2 * np.partition(block, len(block) // 6)[len(block) // 6] for block in blocks], [*map(len, blocks)]
-    )
-    return (power > 0) & ~scipy.ndimage.binary_dilation(power > _LINE * levels, iterations=2)
+    present, count = streams.any(1), streams.shape[1]
+    power, rows = np.zeros(len(streams)), np.flatnonzero(present)
+    for block in np.array_split(rows, max(len(rows) // 4096, 1)):
+        own = _white_power(streams[block])
+        # A low quantile still finds the noise among many lines.
+        parts = np.array_split(own, max(len(own) // 128, 1))
+        levels = [np.partition(part, len(part) // 6)[len(part) // 6] for part in parts]
+        power[block] = own * gammaincinv(count, 1 / 6) / np.repeat(levels, [len(part) for part in parts])
+    return np.asarray(present & ~scipy.ndimage.binary_dilation(power > gammainccinv(count, _LINE), iterations=2))
 
 
 def _group_bounds(lowest: float, count: int) -> Iterator[tuple[int, int]]:
@@ -115,8 +124,8 @@ def _tile_shares(counted: np.ndarray, cells: int) -> np.ndarray:
     return np.where(shares > 0.6 * shares.max(), shares, 0)
 
 
-def _robust_scatter(tiles: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A `Group`'s scatter and counts."""
+def _robust_scatter(tiles: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """A `Group`'s scatter and counts, and the loudest cell's power over the noise's there."""
     live, count = np.flatnonzero(shares), tiles.shape[-1]
     tiles = tiles[:, live] / np.sqrt(shares[live, None])
     power = _white_power(tiles)
@@ -136,13 +145,17 @@ def _robust_scatter(tiles: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, 
     scatter, counts = np.zeros((len(shares), count, count), complex), np.zeros(len(shares))
     weighted = (tiles * used[..., None]).swapaxes(0, 1)
     scatter[live], counts[live] = weighted.mT @ weighted.conj(), used.sum(0)
-    return scatter * shares[:, None, None] / _OVERLAP, counts * shares / _OVERLAP
+    return (
+        scatter * shares[:, None, None] / _OVERLAP,
+        counts * shares / _OVERLAP,
+        float(np.max(power.mean(0) / lasting) - 1),
+    )
 
 
 def _white_power(tiles: np.ndarray) -> np.ndarray:
     """Each tile's power under a covariance in which no tile weighs more than another, after Tyler."""
     flat = tiles.reshape(-1, tiles.shape[-1])
-    some, whitener = flat[:: 1 + len(flat) // 2000], np.eye(flat.shape[1], dtype=complex)
+    some, whitener = flat[:: 1 + len(flat) // 1000], np.eye(flat.shape[1], dtype=complex)
     for _ in range(4):
         units = some @ whitener.T
         units /= np.linalg.norm(units, axis=1, keepdims=True)

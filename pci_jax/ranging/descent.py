@@ -85,7 +85,7 @@ def best_fit(
             low, high = usable_band(measurement, delays, trend)
             if (high - low) * len(measurement.links) * measurement.dt < FEWEST_BINS:
                 raise InputError(f"the record has only {len(measurement.links)} samples; ranging needs several hundred")
-            layout = layout._replace(wide=(low, high))
+            layout = layout._replace(wide=(low if layout.wide is None else layout.wide[0], high))
         estimate = _fit_from(measurement, widened(measurement, layout, delays, trend), delays, trend, terms_at, reuse)
         if estimate is None:
             continue

@@ -85,7 +85,7 @@ def fit_delays(
     terms: Sequence[LinearTerm] = (),
     refine: Refine | None = None,
 ) -> DelayEstimate:
-    """`estimate_delays` for any layout. With `whole_band`, its wide band becomes all that is usable.
+    """`estimate_delays` for any layout. With `whole_band`, its wide band reaches as high as is usable.
 
     `refine` gets the estimate of the record, or of each of its pieces, and may improve it.
     """

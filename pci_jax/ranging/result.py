@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import ArrayLike
 from numpy.polynomial import legendre
 
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.streams.band import Band
-from pci_jax.streams.linearised import DelayFactor, Linearised
+from pci_jax.streams.linearised import DelayFactor, Linearised, projection_at
 from pci_jax.streams.timing import Timing
 from pci_jax.streams.unmeasured import PRIOR_SD
 from pci_jax.terms.linear import TermFit
@@ -130,6 +131,17 @@ class DelayEstimate:
         if self.timing is None:
             return np.asarray(legendre.legval(2 * fractions - 1, series)).T
         return self.timing.pseudoranges(fractions * self.timing.duration, series)
+
+    def whitening(self, frequencies: ArrayLike, fraction: float = 0.5) -> np.ndarray:
+        """(bins, 3, 6): the map from link data to the whitened streams of `band`, at a fraction of the record.
+
+        It is that of the band's bins nearest to the `frequencies`, in Hz. A spectral matrix S of the links gives the
+        streams the covariance `W @ S @ W.conj().mT`, which is the identity for the nominal noise.
+        """
+        own, point = np.asarray(self.band.frequencies), self.point
+        order = np.argsort(own)
+        index = order[np.searchsorted((own[order][1:] + own[order][:-1]) / 2, np.atleast_1d(np.asarray(frequencies)))]
+        return projection_at(point, index, np.array([float(fraction)]))[0]
 
     def fitted_series(self) -> np.ndarray:
         """(terms, 6): the Legendre series of the delays on the common clock over `record`, s."""

@@ -15,6 +15,7 @@ from pci_jax.report.corner import corner_figure
 from pci_jax.report.densities import REGIONS
 from pci_jax.report.instrument import clocks_figure, couplings_figure, residual_steps, steps_figure
 from pci_jax.report.merger import merger_figures, modes_figure
+from pci_jax.report.noise import noise_figures
 from pci_jax.report.page import Picture, page
 from pci_jax.report.posteriors import course_figure, sky_figure, trace_figure
 from pci_jax.report.quantities import fit_quantities
@@ -34,6 +35,7 @@ def write_report(
     The plots are spectra.png, corner.png and traces.png, with sky.png for a binary and delays.png for flexing arms.
     Flight data add steps.png, clocks.png and couplings.png, glitches glitches.png, and a catalogue subtraction.png.
     A merger adds waveform.png and masses.png, and as a block of `prepare_fit` merger-sky.png.
+    A fit of the noise adds noise.png, spectrogram.png, correlations.png, and with further components sky-noise.png.
 
     Args:
         directory: Where to write.
@@ -65,6 +67,10 @@ def _pictures(fit: Fit, truth: Mapping[str, float]) -> dict[str, Picture]:
             ),
         )
     }
+    if "noise" in fit.summary:
+        pictures = {
+            name: Picture(*words, png(figure)) for name, (words, figure) in noise_figures(fit).items()
+        } | pictures
     if fit.summary.get("sources"):
         pictures |= _catalogue_pictures(fit)
     if "merger" in fit.summary or fit.summary.get("mergers"):

@@ -12,7 +12,8 @@ from pci_jax.io.describe import duration_in_words
 from pci_jax.ranging.estimate import LASER_FREE
 from pci_jax.report.glitches import glitch_rows
 from pci_jax.report.merger import mode_rows
-from pci_jax.report.table import catalogue_rows, estimate_rows, instrument_rows, link_shares
+from pci_jax.report.noise import epoch_rows
+from pci_jax.report.table import background_sentence, catalogue_rows, estimate_rows, instrument_rows, link_shares
 
 _STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; color: #1a1a1a; background: white; max-width: 70rem; margin: auto;
@@ -95,7 +96,7 @@ def page(
 <p>Posterior means and standard deviations. Link ij is received on spacecraft i from j. Delays hold at the middle of the
 record, and a length is a delay times c.{epoch}</p>
 {_table(estimate_rows(summary, truth, units) + instrument_rows(summary, bool(truth)))}</section>
-{_catalogue(summary)}{_modes(summary)}{_glitches(summary)}<section id="diagnostics"><h2>Diagnostics</h2>
+{_noise(summary)}{_catalogue(summary)}{_modes(summary)}{_glitches(summary)}<section id="diagnostics"><h2>Diagnostics</h2>
 <p>The residual is what the laser noise and any fitted signal leave. The nominal floor is the power that the record's
 readout and test-mass noise should give it. The noise is estimated in subbands of neighbouring frequencies.</p>
 {_table([("check", "found", "expected"), *diagnostics])}</section>
@@ -143,6 +144,26 @@ def _corrections(summary: Mapping[str, Any]) -> str:
     if "light_times" in summary:
         text += " The delays are pseudoranges: a light time plus the difference of two clocks."
     return text
+
+
+def _noise(summary: Mapping[str, Any]) -> str:
+    if (noise := summary.get("noise")) is None:
+        return ""
+    held = ", ".join(f"{name.replace('_', ' ')} {1e12 * level:.3g}" for name, level in noise["held"].items())
+    text = (
+        f"<p>A readout's level is that at 20 mHz, and a test mass's that at 1 mHz. The data cannot tell the other optical "
+        f"noises from the readouts, so those are held where the record states them: {held} pm/√Hz.</p>"
+    )
+    if "background" in summary:
+        text += f"<p>{escape(background_sentence(summary))}</p>"
+        text += _table([("prior", "is"), *_flattened(summary["background"]["prior"])])
+    if noise["other_epochs"]:
+        text += "<h3>The instrument changes</h3><p>The estimates above are those of the first of these epochs.</p>"
+        text += _table(epoch_rows(noise))
+    pairs = [(*entry["pair"], f"{entry['correlation']:+.2f}") for entry in noise["alike"]]
+    text += "<h3>What the data cannot tell apart</h3>"
+    text += _table([("this", "and this", "correlation"), *pairs]) if pairs else "<p>No two are closely correlated.</p>"
+    return f'<section id="noise"><h2>Noise</h2>{text}</section>\n'
 
 
 def _catalogue(summary: Mapping[str, Any]) -> str:

@@ -10,6 +10,7 @@ from pci_jax.report.merger import mode_rows
 from pci_jax.report.quantities import round_trip, with_round_trips
 
 HEADER = ("parameter", "estimate", "σ", "unit", "R-hat", "ESS")
+_NOISE_UNITS = {"readout": (1e12, "pm/√Hz"), "test_mass": (1e15, "fm/s²/√Hz"), "arm_test_mass": (1e15, "fm/s²/√Hz")}
 
 
 def estimate_rows(
@@ -38,10 +39,12 @@ def estimate_rows(
 
 
 def instrument_rows(summary: Mapping[str, Any], with_truth: bool = False) -> list[tuple[str, ...]]:
-    """Further rows for `estimate_rows`: ranging biases, light times and the tilts' couplings, where a fit has them."""
+    """Further rows for `estimate_rows`: any ranging biases, light times, tilts' couplings and levels of the noise."""
     groups = [("ranging bias", summary.get("ranging_biases", {}), SPEED_OF_LIGHT, "m")]
     groups += [("light time", summary.get("light_times", {}), 1.0, "s")]
     groups += [(kind.replace("_", " "), entries, 1e3, "mm/rad") for kind, entries in summary.get("ttl", {}).items()]
+    for kind, (factor, unit) in _NOISE_UNITS.items():
+        groups.append((kind.replace("_", " "), summary.get("noise", {}).get(kind, {}), factor, unit))
     return [
         _row(f"{name} {link}", entry, factor, unit) + ("", "") * with_truth
         for name, entries, factor, unit in groups
@@ -91,7 +94,21 @@ def terminal_table(
     if summary.get("glitches"):
         last += f", {len(summary['glitches'])} glitches taken out"
     shares = link_shares(summary)
-    return "\n".join([*lines, "", last, *[shares] * bool(shares)])
+    return "\n".join([*lines, "", *filter(None, [background_sentence(summary), last, shares])])
+
+
+def background_sentence(summary: Mapping[str, Any]) -> str:
+    """What a fit says of a background, if it had one."""
+    if (found := summary.get("background")) is None:
+        return ""
+    factor, prior = found["log_bayes_factor"], found["prior"]
+    answers = "No background found", "The data hint at a background", "The data hold a background"
+    answer = answers[(factor > 3) + (factor > 5)]
+    flat = " for a slope of 0" * ("slope" in prior)
+    return (
+        f"{answer}: ln B = {factor:.1f}, and Ω < {found['upper_limit']:.2g} at 95%{flat}. These rest on the prior of the "
+        f"instrument's spectra, with σ = {prior['shape_sd']['common']:.2g} in common and {prior['shape_sd']['own']:.2g} each."
+    )
 
 
 def link_shares(summary: Mapping[str, Any]) -> str:
@@ -106,10 +123,17 @@ def link_shares(summary: Mapping[str, Any]) -> str:
 
 
 def _parameters(summary: Mapping[str, Any]) -> dict[str, Any]:
-    """The estimates of the source, of a listed merger and of users' blocks, under the names of their draws."""
+    """The estimates of the source, of a listed merger, of users' blocks and of the noise's components, under the names of their draws."""
     groups = [*(("merger", merger) for merger in summary.get("mergers", ())), *summary.get("blocks", {}).items()]
+    groups += [
+        *((name, summary.get(name, {})) for name in ("background", "foreground")),
+        *summary.get("components", {}).items(),
+    ]
     named = {
-        f"{group}_{name}": entry for group, own in groups for name, entry in own.items() if isinstance(entry, Mapping)
+        f"{group}_{name}": entry
+        for group, own in groups
+        for name, entry in own.items()
+        if isinstance(entry, Mapping) and "rhat" in entry
     }
     return dict(summary.get("source", {})) | named
 

@@ -1,5 +1,6 @@
 """The one driver: the chains of NUTS within Gibbs for any posterior, with their checkpoints, on any number of devices."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -16,7 +17,7 @@ from pci_jax.posterior.posterior import Posterior
 from pci_jax.samplers.batching import STRETCH as STRETCH
 from pci_jax.samplers.batching import advance_chains, start_chains
 from pci_jax.samplers.progress import Draws as Draws
-from pci_jax.samplers.progress import Progress, resumed, stored, unpadded
+from pci_jax.samplers.progress import Progress, Shapes, joined, resumed, stored, unpadded
 from pci_jax.samplers.sharding import automatic, place, shard_posterior
 from pci_jax.samplers.stretches import gather, run_stretches
 from pci_jax.samplers.sweep import STATISTICS as STATISTICS
@@ -26,6 +27,8 @@ from pci_jax.samplers.targets import Target, target_of
 MOST_CHAINS, MOST_SWEEPS = 1024, 1_000_000
 """Every sweep's noise matrices are kept, which takes some kilobytes."""
 _FEWEST_ADAPTING = 100
+_THINNING = 2
+"""Trajectories in a sweep of `run_nuts`. With one, the ratio of an arm's two test masses has too few effective draws."""
 
 
 class Checkpoint(Protocol):
@@ -108,12 +111,6 @@ def run_chains(
     with _precision_of(posterior):
         chains = start_chains(target, *chain_starts(posterior, seed, sampler.chains, begun), adapting, mesh)
         shapes = {name: like.shape for name, like in jax.eval_shape(posterior.noise.initial).items()}
-    if checkpoint is not None and (saved := checkpoint.load()) is not None:
-        progress = resumed(saved, chains, frame, shapes)
-    elif begun is not None:
-        progress = Progress(chains._replace(nuts=chains.nuts._replace(i=chains.nuts.i + sampler.warmup)), (begun,))
-    else:
-        progress = Progress(chains, ())
     # A user's code may batch LAPACK calls, and two of those at once can deadlock jaxlib 0.10.
     small = type(posterior.noise) in (SubbandCovariance, CovarianceRegression)
     small &= not any(part.on_bins for part in (posterior.residual, *posterior.movers.values()))  # type: ignore[attr-defined]
@@ -123,6 +120,46 @@ def run_chains(
             chains, draws = advance_chains(target, chains, adapting, mesh, small)
         return chains, unpadded(gather(draws), shapes)
 
+    return _run(advance, chains, frame, shapes, sampler, checkpoint, begun)
+
+
+def run_nuts(target: Target, frame: Draws, seed: int, sampler: Sampler, checkpoint: Checkpoint | None) -> Draws:
+    """`run_chains` for a small target without a Gibbs step, whose position is whitened as the checkpoint's `frame` says."""
+    mesh, rng = None if sampler.mesh is None else automatic(sampler.mesh), np.random.default_rng([seed, 3])
+    target = target if mesh is None else jax.tree.map(lambda leaf: place(leaf, mesh, PartitionSpec()), target)
+    positions, warmup = rng.normal(size=(sampler.chains, len(frame["mode"]))), _THINNING * sampler.warmup
+    keys = rng.integers(2**32, size=(sampler.chains, 2), dtype=np.uint32)
+
+    def advance(chains: Chain) -> tuple[Chain, Draws]:
+        stretches = []
+        for _ in range(_THINNING):
+            chains, draws = advance_chains(target, chains, warmup, mesh, True)
+            stretches.append(gather(draws))
+        each = {
+            name: value.reshape(len(value), STRETCH, _THINNING, *value.shape[2:])
+            for name, value in joined(stretches).items()
+        }
+        totals = {"diverging": each["diverging"].any(2), "n_steps": each["n_steps"].sum(2)}
+        return chains, {name: value[:, :, -1] for name, value in each.items()} | totals
+
+    return _run(advance, start_chains(target, positions, keys, {}, warmup, mesh), frame, {}, sampler, checkpoint)
+
+
+def _run(
+    advance: Callable[[Chain], tuple[Chain, Draws]],
+    chains: Chain,
+    frame: Draws,
+    shapes: Shapes,
+    sampler: Sampler,
+    checkpoint: Checkpoint | None,
+    begun: Draws | None = None,
+) -> Draws:
+    if checkpoint is not None and (saved := checkpoint.load()) is not None:
+        progress = resumed(saved, chains, frame, shapes)
+    elif begun is not None:
+        progress = Progress(chains._replace(nuts=chains.nuts._replace(i=chains.nuts.i + sampler.warmup)), (begun,))
+    else:
+        progress = Progress(chains, ())
     save = None if checkpoint is None else lambda progress: checkpoint.save(stored(progress, frame, shapes))
     return run_stretches(advance, progress, save, sampler.warmup, sampler.draws, sampler.progress)
 

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.fft import irfft, next_fast_len
+from scipy.fft import irfft, next_fast_len, rfft
 from scipy.interpolate import PPoly
 
 from pci_jax.instrument.links import EMITTER, RECEIVER
@@ -17,9 +17,12 @@ _MIN_MARGIN = 1024
 
 
 def link_noise(
-    times: np.ndarray, dt: float, curve: PPoly, levels: NoiseLevels, settings: Settings, seed: int
+    times: np.ndarray, dt: float, curve: PPoly, levels: NoiseLevels, settings: Settings, seed: int, start: float
 ) -> np.ndarray:
-    """(times, 6) laser and secondary noise at `times`, which are `dt` apart, for the delays on `curve`."""
+    """(times, 6) laser and secondary noise at `times`, which are `dt` apart, for the delays on `curve`.
+
+    The record's first sample is taken at `start`.
+    """
     step, taps = dt / settings.oversampling, kaiser_taps(settings.oversampling)
     count = (len(times) - 1) * settings.oversampling + len(taps)
     central = curve((times[0] + times[-1]) / 2)
@@ -30,7 +33,10 @@ def link_noise(
     spectra = NoiseSpectra(size, step, seed)
     lasers = spectra.lasers(settings.laser)
     links = np.empty((len(times), 6))
-    for link, spectrum in enumerate(spectra.secondary(levels, central)):
+    for link, spectrum in enumerate(spectra.secondary(levels, central, settings.test_mass_factors)):
+        if settings.loudness:
+            elapsed = step * (np.arange(size) - len(taps) // 2) + times[0] - start
+            spectrum = rfft(irfft(spectrum, size) * np.interp(elapsed, *np.transpose(settings.loudness)))
         spectrum -= lasers[RECEIVER[link]]
         distant, delay = lasers[EMITTER[link]], PPoly(curve.c[..., link], curve.x)
         if settings.lagrange_order is None and not delay.c[:-1].any():

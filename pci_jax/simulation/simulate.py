@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 from scipy.fft import next_fast_len
 
+from pci_jax.blocks.noise.component import NoiseComponent
 from pci_jax.errors import InputError
 from pci_jax.instrument.lagrange import lagrange_bandwidth
 from pci_jax.instrument.links import SPEED_OF_LIGHT
@@ -20,6 +21,7 @@ from pci_jax.linalg.precision import require_float64
 from pci_jax.simulation.antialias import PASSBAND, kaiser_taps
 from pci_jax.simulation.arms import DEFAULT_DELAYS, Arms, delay_curve, six_numbers
 from pci_jax.simulation.clocks import STAMPING_ORDER, ClockErrors, ClockRun, pseudoranges
+from pci_jax.simulation.components import component_noise
 from pci_jax.simulation.link_noise import link_noise
 from pci_jax.simulation.settings import Settings
 from pci_jax.simulation.signal import link_signal
@@ -48,6 +50,7 @@ def simulate(
     clocks: ClockErrors | None = None,
     couplings: ArrayLike | None = None,
     ranging_biases: ArrayLike | None = None,
+    components: Sequence[NoiseComponent] = (),
 ) -> Measurement:
     """A three-laser record. The same seed gives the same noise whatever the binaries and gaps.
 
@@ -67,6 +70,8 @@ def simulate(
         couplings: (4, 6) m/rad, ordered as for `tilt_noise`. With these the benches jitter, and the record has their
             angular rates.
         ranging_biases: (6,) seconds, in place of the random ones.
+        components: Further noise, such as `Background(omega=3e-11, slope=0.0)` or `Foreground(orbits)`. A parameter that
+            has a prior takes the middle of it.
     """
     require_float64(delays=delays)
     if not isinstance(seed, Integral) or seed < 0:
@@ -93,7 +98,9 @@ def simulate(
 
     margin = 0 if clocks is None else clocks.margin(size * dt, dt)
     taken = t0 - lag + dt * np.arange(-margin, size + margin)
-    tables = {"links": (links := link_noise(taken, float(dt), curve, noise, settings, int(seed)))}
+    tables = {"links": (links := link_noise(taken, float(dt), curve, noise, settings, int(seed), times[0]))}
+    if components:
+        links += component_noise(components, taken, float(dt), curve, passband, int(seed))
     if orbits is not None:
         # The filter is flat at the binaries' frequencies, so all it does to them is the lag.
         for binary in binaries:

@@ -1,6 +1,6 @@
 """Random Fourier coefficients of the noises, after Timmer and König."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -46,7 +46,9 @@ class NoiseSpectra:
         """The rate of a white angle of `asd` rad/√Hz."""
         return self._draw((2 * np.pi * asd * self.frequencies) ** 2, _ANGLE, *source)
 
-    def secondary(self, levels: NoiseLevels, delays: np.ndarray) -> Iterator[np.ndarray]:
+    def secondary(
+        self, levels: NoiseLevels, delays: np.ndarray, test_mass_factors: Sequence[float] = (1.0,) * 6
+    ) -> Iterator[np.ndarray]:
         """The secondary noise of each link in turn, whose spectral matrix is `link_psd`."""
         held = np.maximum(self.frequencies, FLAT_BELOW)
         own = np.asarray(setup_jit(independent_psd)(held, levels))
@@ -57,5 +59,7 @@ class NoiseSpectra:
                 for bench in range(6):
                     if (prompt[bench, link] or delayed[bench, link]) and psd.any():
                         gain = prompt[bench, link] + delayed[bench, link] * self.phasor(delay)
-                        spectrum += gain * self._draw(psd, _BENCH, kind, bench)
+                        spectrum += gain * self._draw(
+                            psd * (1 if kind else test_mass_factors[bench]), _BENCH, kind, bench
+                        )
             yield spectrum

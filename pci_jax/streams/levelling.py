@@ -14,6 +14,7 @@ import scipy.fft
 import scipy.special
 from jaxtyping import Array, Complex, Float, Int
 
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.linalg.pytree import pytree
 from pci_jax.linalg.small import matvec
 
@@ -36,6 +37,16 @@ class Levelling:
         series = jnp.fft.ifft(jnp.zeros((3, self.shapes.shape[1]), complex).at[:, self.places].set(streams.T))
         parts = jnp.fft.fft(self.shapes[:, None] * series[None])[..., self.places]
         return streams + matvec(self.matrices, parts.swapaxes(1, 2)).sum(0)
+
+
+def unlevelled(levelling: Levelling, streams: Complex[np.ndarray, "bins 3"]) -> Complex[np.ndarray, "bins 3"]:
+    """The streams of which these are the levelled ones."""
+
+    def level(flat: np.ndarray) -> np.ndarray:
+        return np.array(setup_jit(Levelling.__call__)(levelling, flat.reshape(-1, 3))).ravel()
+
+    operator = scipy.sparse.linalg.LinearOperator((streams.size, streams.size), level, dtype=complex)
+    return np.asarray(scipy.sparse.linalg.gmres(operator, streams.ravel(), rtol=1e-4, maxiter=20)[0]).reshape(-1, 3)
 
 
 @dataclass(frozen=True, eq=False)

@@ -58,24 +58,31 @@ def served_samples(band: Band, counted: np.ndarray) -> list[np.ndarray]:
     return [counted & (np.asarray(band.splice.owners) == k) for k in range(len(band.parts))]
 
 
-def projection_in_time(point: Linearised, frequency: float, fractions: np.ndarray) -> Complex[np.ndarray, "times 3 6"]:
-    """The map from link envelopes to streams near one frequency, at some fractions of the record.
+def projection_at(point: Linearised, index: np.ndarray, fractions: np.ndarray) -> Complex[np.ndarray, "times some 3 6"]:
+    """The map from link envelopes to streams at some of a band's bins, and at some fractions of the record.
 
     It jumps where links come or go, and where the noise changes.
     """
-    each, splice = _narrow_projections(point, frequency, fractions), point.band.splice
+    each, splice = _set_projections(point, index, fractions), point.band.splice
     owners = np.zeros(len(fractions), int)
     if splice is not None:
         owners = np.asarray(splice.owners).take((fractions * len(point.counted)).astype(int), mode="clip")
     rows = each[owners, np.arange(len(owners))]
-    return rows if point.course is None else point.course.at(fractions, np.array([frequency]))[:, 0] @ rows
+    return (
+        rows if point.course is None else point.course.at(fractions, np.asarray(point.band.frequencies)[index]) @ rows
+    )
+
+
+def projection_in_time(point: Linearised, frequency: float, fractions: np.ndarray) -> Complex[np.ndarray, "times 3 6"]:
+    """`projection_at` the narrow band's bin that is nearest to a frequency."""
+    return projection_at(point, _nearest(point.band, frequency), fractions)[:, 0]
 
 
 def smooth_projections(
     point: Linearised, frequency: float, fractions: np.ndarray
 ) -> Complex[np.ndarray, "terms times 3 6"]:
     """Maps without jumps, whose sum with the `projection_shares` is `projection_in_time`, gaps included."""
-    each = _narrow_projections(point, frequency, fractions)
+    each = _set_projections(point, _nearest(point.band, frequency), fractions)[:, :, 0]
     if point.course is None:
         return each
     return np.concatenate([each, *(matrix @ each for matrix in point.course.matrices_at(np.array([frequency])))])
@@ -89,12 +96,14 @@ def projection_shares(point: Linearised, cells: int) -> Float[np.ndarray, "terms
     return np.concatenate([shares, *(shares * shape for shape in point.course.sampled(cells, 0.5))])
 
 
-def _narrow_projections(point: Linearised, frequency: float, fractions: np.ndarray) -> np.ndarray:
-    """Those of each set of links, before any levelling."""
+def _nearest(band: Band, frequency: float) -> np.ndarray:
+    return np.abs(np.asarray(band.frequencies)[: band.narrow] - frequency).argmin(keepdims=True)
+
+
+def _set_projections(point: Linearised, index: np.ndarray, fractions: np.ndarray) -> np.ndarray:
     band = point.band
-    nearest = np.abs(np.asarray(band.frequencies)[: band.narrow] - frequency).argmin(keepdims=True)
     sets = [band] if band.splice is None else [replace(band, links=links, splice=None) for links in band.parts]
-    return np.array([link_projection(own, point.delays, point.trend, nearest, fractions)[:, 0] for own in sets])
+    return np.array([link_projection(own, point.delays, point.trend, index, fractions) for own in sets])
 
 
 def link_projection(

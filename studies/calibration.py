@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import pci_jax
 from pci_jax.simulation.calibration import Calibration, Trial, assess, run_trial
-from studies import bounds, injections, merger_prior
+from studies import bounds, injections, merger_prior, noise_prior
 from studies.runner import Row, collect, options, print_table, save_figure
 
 
@@ -50,6 +50,7 @@ STUDIES = {
         pci_jax.Sampler(chains=2, warmup=20, draws=700),
         describe=lambda fit, truth: {"sky": merger_prior.sky(fit, truth)} if "merger" in fit.summary else {},
     ),
+    "background": Study(200, noise_prior.injection, noise_prior.prepare, ()),
 }
 
 
@@ -101,7 +102,7 @@ def print_widths(studies: dict[str, list[Row]]) -> None:
     lines = []
     for name, rows in studies.items():
         widths = [row["widths"] for row in rows if row["widths"]]
-        for key in widths[0]:
+        for key in widths[0] if widths else ():
             low, median, high = np.quantile([each[key] for each in widths], [0.05, 0.5, 0.95])
             lines.append([name, key, f"{median:.2f}", f"{low:.2f}–{high:.2f}"])
     print_table(["Study", "Parameters", "σ over the bound", "90% of them"], lines)

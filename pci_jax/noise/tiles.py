@@ -55,24 +55,34 @@ def noise_groups(point: Linearised, levelled: bool) -> list[Group]:
         # Each gap scatters a part of a loud line into all channels, and that follows the line's own course.
         if len(noise) < _FEWEST_BINS or (power[part].sum() - noise.sum()) * (1 - point.counted.mean()) > noise.sum():
             continue
-        centres, tiles = _tiles(streams, kept, first, stop)
-        cells, middles = tiles.shape[1], frequencies.min() + step * centres
-        fractions, shares = np.arange(cells) / cells, _tile_shares(point.counted, cells)
-        if point.course is not None and levelled:
-            shares *= ~point.course.in_transit(fractions, 0.5 / cells)
-        elif point.course is not None:
-            weights = point.course.at(fractions, middles)[..., : band.stream_count, : band.stream_count]
-            tiles = np.linalg.solve(weights.swapaxes(0, 1), tiles[..., None])[..., 0]
-        if np.count_nonzero(shares) >= 2 * LASTING and len(tiles) >= 4:
-            scatter, counts, transient = _robust_scatter(tiles, shares)
-            # In the same way, each line that was cut out makes a loud transient ring.
-            if transient * (1 - len(noise) / np.count_nonzero(power[part])) < 1:
-                groups.append(
-                    Group(
-                        float(np.exp(np.log(middles).mean())), scatter * kept[part].mean(), counts * kept[part].mean()
-                    )
-                )
+        share, found = len(noise) / np.count_nonzero(power[part]), _group(point, streams, kept, part, step, levelled)
+        # In the same way, each line that was cut out makes a loud transient ring. The line may be that transient itself.
+        if found is not None and found[1] * (1 - share) > 1:
+            found = _group(point, streams, power > 0, part, step, levelled)
+            if found is not None and np.trace(found[0].scatter.sum(0)).real > 2 * noise.mean() * found[0].counts.sum():
+                continue
+        groups += [found[0]] if found else []
     return groups
+
+
+def _group(
+    point: Linearised, streams: np.ndarray, kept: np.ndarray, part: slice, step: float, levelled: bool
+) -> tuple[Group, float] | None:
+    """Of the bins in a part that are `kept`, and the excess power of its loudest cell. None if it has too few tiles."""
+    centres, tiles = _tiles(streams, kept, part.start, part.stop)
+    cells, middles = tiles.shape[1], np.asarray(point.band.frequencies).min() + step * centres
+    fractions, shares = np.arange(cells) / cells, _tile_shares(point.counted, cells)
+    if point.course is not None and levelled:
+        shares *= ~point.course.in_transit(fractions, 0.5 / cells)
+    elif point.course is not None:
+        weights = point.course.at(fractions, middles)[..., : streams.shape[1], : streams.shape[1]]
+        tiles = np.linalg.solve(weights.swapaxes(0, 1), tiles[..., None])[..., 0]
+    if np.count_nonzero(shares) < 2 * LASTING or len(tiles) < 4:
+        return None
+    scatter, counts, transient = _robust_scatter(tiles, shares)
+    return Group(
+        float(np.exp(np.log(middles).mean())), scatter * kept[part].mean(), counts * kept[part].mean()
+    ), transient
 
 
 def quiet_bins(streams: Complex[np.ndarray, "bins streams"]) -> np.ndarray:

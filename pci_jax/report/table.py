@@ -123,7 +123,7 @@ def link_shares(summary: Mapping[str, Any]) -> str:
 
 
 def _parameters(summary: Mapping[str, Any]) -> dict[str, Any]:
-    """The estimates of the source, of a listed merger, of users' blocks and of the noise's components, under the names of their draws."""
+    """The estimates of the source, a listed merger, users' blocks and the noise's components, named like their draws."""
     groups = [*(("merger", merger) for merger in summary.get("mergers", ())), *summary.get("blocks", {}).items()]
     groups += [
         *((name, summary.get(name, {})) for name in ("background", "foreground")),

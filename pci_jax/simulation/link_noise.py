@@ -36,7 +36,11 @@ def link_noise(
     for link, spectrum in enumerate(spectra.secondary(levels, central, settings.test_mass_factors)):
         if settings.loudness:
             elapsed = step * (np.arange(size) - len(taps) // 2) + times[0] - start
-            spectrum = rfft(irfft(spectrum, size) * np.interp(elapsed, *np.transpose(settings.loudness)))
+            # On the red noise itself, a change of the factor would be a glitch.
+            colour = spectra.colour(levels)
+            spectrum = colour * rfft(
+                irfft(spectrum / colour, size) * np.interp(elapsed, *np.transpose(settings.loudness))
+            )
         spectrum -= lasers[RECEIVER[link]]
         distant, delay = lasers[EMITTER[link]], PPoly(curve.c[..., link], curve.x)
         if settings.lagrange_order is None and not delay.c[:-1].any():

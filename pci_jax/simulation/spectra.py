@@ -46,6 +46,12 @@ class NoiseSpectra:
         """The rate of a white angle of `asd` rad/√Hz."""
         return self._draw((2 * np.pi * asd * self.frequencies) ** 2, _ANGLE, *source)
 
+    def colour(self, levels: NoiseLevels) -> np.ndarray:
+        """Roughly the secondary noise's amplitude spectrum, and never 0."""
+        held = np.maximum(self.frequencies, FLAT_BELOW)
+        own = np.asarray(setup_jit(independent_psd)(held, levels)).mean(1)
+        return np.sqrt(own + np.sum(setup_jit(bench_psds)(held, levels), 0) + 1e-60)
+
     def secondary(
         self, levels: NoiseLevels, delays: np.ndarray, test_mass_factors: Sequence[float] = (1.0,) * 6
     ) -> Iterator[np.ndarray]:

@@ -110,7 +110,7 @@ def fit_components(
 
 def _start(likelihood: NoiseLikelihood, components: Sequence[NoiseComponent], last: NoiseSum | None) -> np.ndarray:
     """The last fit's values of all parameters that it had, and else the middle of their priors."""
-    start, known = np.zeros(likelihood.places[-1].stop), {}
+    start, known = np.zeros(likelihood.places[-1].stop), dict[tuple[str, str], np.ndarray]()
     if last is not None:
         for component, own, place in zip(
             last.components, last.likelihood.parameters, last.likelihood.places, strict=True

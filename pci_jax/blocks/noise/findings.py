@@ -99,8 +99,8 @@ def _physical(posterior: NoisePosterior, band: Array, positions: Array) -> Any:
     return jax.lax.map(one, positions, batch_size=50)
 
 
-def _levels(powers: np.ndarray) -> dict[str, np.ndarray]:
-    """From the (..., kinds, 6) squares."""
+def quoted_levels(powers: np.ndarray) -> dict[str, np.ndarray]:
+    """The levels that a summary gives, from their (..., kinds, 6) squares."""
     readout, test_mass = np.moveaxis(powers, -2, 0)
     arms = (test_mass + test_mass[..., REVERSE])[..., :3] / 2
     return dict(zip(UNITS, map(np.sqrt, (readout, test_mass, arms)), strict=True))
@@ -116,10 +116,10 @@ def _instrument(found: NoiseSum, powers: np.ndarray) -> Findings:
         seen = used, used | used[list(REVERSE)] & found.shared, used | used[list(REVERSE)]
         entry: dict[str, Any] = {
             kind: {link: describe(values[..., k]) for k, link in enumerate(LINKS[: values.shape[-1]]) if known[k]}
-            for (kind, values), known in zip(_levels(powers[:, :, epoch]).items(), seen, strict=True)
+            for (kind, values), known in zip(quoted_levels(powers[:, :, epoch]).items(), seen, strict=True)
         }
         entries.append(entry | {"spans": _joined(sorted((cell.start, cell.stop) for cell in cells))})
-    draws = {f"noise_{kind}": values for kind, values in _levels(powers[:, :, 0]).items()}
+    draws = {f"noise_{kind}": values for kind, values in quoted_levels(powers[:, :, 0]).items()}
     held = {name: float(getattr(found.stated, name)) for name in ("test_mass_readout", "reference_readout", "backlink")}
     model = {
         "other_epochs": entries[1:],
@@ -164,7 +164,7 @@ def _spectra(found: NoiseSum, vectors: np.ndarray) -> Findings:
             np.quantile(values, QUANTILES, 0),
             {"units": UNITS[kind]},
         )
-        for kind, values in _levels(np.moveaxis(powers * shapes[:, None], -1, 1)).items()
+        for kind, values in quoted_levels(np.moveaxis(powers * shapes[:, None], -1, 1)).items()
     }
     summary = {}
     instrument = np.sum(gains[0].mean(0)[:, None] * likelihood.patterns(0), 0) + np.asarray(likelihood.fixed)

@@ -9,11 +9,11 @@ import scipy.special
 import scipy.stats
 
 import pci_jax
-from pci_jax.simulation.calibration import assess, run_trial
+from pci_jax.simulation.calibration import run_trial
 from pci_jax.sources.angles import nearest
-from studies.calibration import trial_of
+from studies.calibration import print_ranks
 from studies.injections import Injection, draw_delays, generator
-from studies.runner import Row, collect, options, print_table
+from studies.runner import Row, collect, options
 
 DURATION, DT, BAND, ARM = 40_000.0, 5.0, (8e-3, 18e-3), 8.34
 PATTERN = np.cos(2 * (np.radians([0, 120, 240, 60, 300, 180]) - 0.3)) / 2
@@ -108,20 +108,7 @@ def run(seed: int) -> Row:
 
 def main() -> None:
     arguments = options(__doc__, 200)
-    trials = [trial_of(row) for row in collect(arguments.out / "bursts", run, arguments.count)]
-    result, errors = assess(trials), np.array([trial.errors for trial in trials])
-    lines = [
-        [
-            name,
-            result.p_values[name],
-            np.nanmean(own**2) ** 0.5,
-            np.nanmax(np.abs(own)),
-            np.mean(abs(ranks - 0.5) < 0.45),
-        ]
-        for (name, ranks), own in zip(result.ranks.items(), errors.T, strict=True)
-    ]
-    print_table(["Parameter", "p", "rms error / σ", "Largest", "In the 90% interval"], lines)
-    print(f"Combined p = {result.combined_p:.2g}. Failures: {result.failures}")
+    print_ranks(collect(arguments.out / "bursts", run, arguments.count))
 
 
 if __name__ == "__main__":

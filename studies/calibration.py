@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import pci_jax
 from pci_jax.simulation.calibration import Calibration, Trial, assess, run_trial
-from studies import bounds, injections, merger_prior, noise_prior
+from studies import bounds, injections, merger_prior
 from studies.runner import Row, collect, options, print_table, save_figure
 
 
@@ -50,7 +50,6 @@ STUDIES = {
         pci_jax.Sampler(chains=2, warmup=20, draws=700),
         describe=lambda fit, truth: {"sky": merger_prior.sky(fit, truth)} if "merger" in fit.summary else {},
     ),
-    "background": Study(200, noise_prior.injection, noise_prior.prepare, ()),
 }
 
 
@@ -97,12 +96,24 @@ def draw_pp(axes: Axes, title: str, result: Calibration) -> None:
     axes.legend(fontsize=7, loc="upper left", frameon=False, labelspacing=0.25)
 
 
+def print_ranks(rows: list[Row]) -> None:
+    """Each parameter's test and errors."""
+    trials = [trial_of(row) for row in rows]
+    result, errors = assess(trials), np.array([trial.errors for trial in trials])
+    lines = [
+        [name, result.p_values[name], np.nanmean(own**2) ** 0.5, np.nanmax(abs(own)), np.mean(abs(ranks - 0.5) < 0.45)]
+        for (name, ranks), own in zip(result.ranks.items(), errors.T, strict=True)
+    ]
+    print_table(["Parameter", "p", "rms error / σ", "Largest", "In the 90% interval"], lines)
+    print(f"Combined p = {result.combined_p:.2g}. Failures: {result.failures}")
+
+
 def print_widths(studies: dict[str, list[Row]]) -> None:
     """The median ratio to the bound, and the range that holds 90% of the ratios."""
     lines = []
     for name, rows in studies.items():
         widths = [row["widths"] for row in rows if row["widths"]]
-        for key in widths[0] if widths else ():
+        for key in widths[0]:
             low, median, high = np.quantile([each[key] for each in widths], [0.05, 0.5, 0.95])
             lines.append([name, key, f"{median:.2f}", f"{low:.2f}–{high:.2f}"])
     print_table(["Study", "Parameters", "σ over the bound", "90% of them"], lines)

@@ -18,7 +18,9 @@ from pci_jax.errors import InputError
 from pci_jax.instrument.noise import NoiseLevels
 
 _DECISIVE = 5.0
-"""The log Bayes factor that an optional component needs, and that the other kind of acceleration noise does."""
+"""The log Bayes factor that an optional component needs."""
+_OTHER_KIND = 20.0
+"""Nats by which the kind of acceleration noise that the record does not state must fit better."""
 
 _log = logging.getLogger(__name__)
 
@@ -100,7 +102,8 @@ def fit_components(
     others = [*given, *optional]
     first = fitted(others, bool(stated.test_mass), shape_priors[0], None, None)
     other = fitted(others, not first.shared, shape_priors[0], None, first)
-    first = other if other.best.log_evidence > first.best.log_evidence + _DECISIVE else first
+    # The evidence would favour the wrong kind with a background that takes the test masses' place, and saves their splines.
+    first = other if other.best.log_density > first.best.log_density + _OTHER_KIND else first
     epochs = find_epochs(cells, matrices_of(covariance_at(first.likelihood, first.best.vector)))
     fits = (fitted(others, first.shared, shape_sd, epochs, first) for shape_sd in shape_priors)
     found = max(fits, key=lambda found: found.best.log_evidence)

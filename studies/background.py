@@ -1,4 +1,7 @@
-"""The prior of the study of unknown noise that holds a background."""
+"""A P–P test of `prepare_noise` on unknown noise that holds a background.
+
+The chains are short, since a rank needs few draws. So every fit counts with the draws that it has, whatever its verdict.
+"""
 
 from dataclasses import replace
 
@@ -8,10 +11,14 @@ from numpyro.distributions import LogNormal, Normal
 import pci_jax
 from pci_jax.blocks.noise.findings import quoted_levels
 from pci_jax.blocks.noise.instrument import QUOTED_AT, SHAPE_SD, ShapePrior, instrument_noise, level_powers
+from pci_jax.simulation.calibration import run_trial
+from studies.calibration import print_ranks
 from studies.injections import Injection, draw_delays, generator
+from studies.runner import Row, collect, options
 
 NOISE_RECORD, NOISE_BAND = (4 * 86_400.0, 10.0), (2e-4, 2.2e-2)
 STATED = pci_jax.NoiseLevels(readout=7e-12, acceleration=0.0, test_mass=2.4e-15)
+SAMPLER = pci_jax.Sampler(chains=2, warmup=50, draws=150)
 BACKGROUND = {"omega": (np.log(3e-11), np.log(5)), "slope": (0.0, 0.7)}
 
 
@@ -34,7 +41,27 @@ def injection(seed: int) -> Injection:
     return replace(record, noise=STATED), truth | {f"noise_{kind}": values for kind, values in levels.items()}
 
 
-def prepare(record: pci_jax.Measurement) -> pci_jax.Problem:
-    """With the priors that the background is drawn from."""
-    component = pci_jax.Background(omega=LogNormal(*BACKGROUND["omega"]), slope=Normal(*BACKGROUND["slope"]))
-    return pci_jax.prepare_noise(record, [component], NOISE_BAND)
+def run(seed: int) -> Row:
+    """One injection's trial, under the priors that the background is drawn from."""
+    row = {}
+
+    def fit(record: pci_jax.Measurement) -> dict[str, np.ndarray]:
+        component = pci_jax.Background(omega=LogNormal(*BACKGROUND["omega"]), slope=Normal(*BACKGROUND["slope"]))
+        result = pci_jax.sample(pci_jax.prepare_noise(record, [component], NOISE_BAND), seed=seed, sampler=SAMPLER)
+        row["summary"] = result.summary
+        return result.draws
+
+    return {"trial": run_trial(injection, fit, seed)} | row
+
+
+def main() -> None:
+    arguments = options(__doc__, 200)
+    rows = collect(arguments.out / "background", run, arguments.count)
+    print_ranks(rows)
+    found = [row["summary"]["diagnostics"] for row in rows if "summary" in row]
+    print(f"{sum(each['divergences'] > 0 for each in found)} fits had a divergence")
+    print(f"{sum(each['whiteness_p'] < 0.01 for each in found)} fits had a whiteness_p under 0.01")
+
+
+if __name__ == "__main__":
+    main()

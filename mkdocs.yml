@@ -57,6 +57,7 @@ nav:
       - flight-data.md
       - missing-links.md
       - glitches.md
+      - noise.md
       - one-binary.md
       - binaries.md
       - mergers.md

@@ -26,7 +26,9 @@ def _ours() -> BinaryConditional:
     record, limit = paper_case(1), default_max_fdot(PAPER_BAND[1], YEAR)
     point = pci_jax.prepare_binary(record, PAPER_BAND).estimate.point
     grid = search_grid(record, record.orbits, PAPER_BAND[1], (-limit, limit), {})
-    window = Windows(point, record, record.orbits, grid, "isotropic").around(np.array(pci_jax.HM_CNC[:4]))
+    window = Windows(point, record, record.orbits, grid.reach, grid.frequency, "isotropic").around(
+        np.array(pci_jax.HM_CNC[:4])
+    )
     rows = window.span.conj().T @ point.streams[int(window.first) :][: len(window.span)]
     data = Projected(rows, np.eye(3, dtype=complex)[None])
     return BinaryConditional(window.signal, BinaryPriors.of({}).near(pci_jax.HM_CNC.f0).given, data)

@@ -1,6 +1,7 @@
 """The public API. All else in the package is private, and may change."""
 
 from pci_jax.blocks.binaries.block import Binaries
+from pci_jax.blocks.known.block import KnownBinaries
 from pci_jax.blocks.mergers.block import Mergers
 from pci_jax.blocks.noise.component import NoiseComponent
 from pci_jax.blocks.noise.sky import Background, Foreground
@@ -22,6 +23,7 @@ from pci_jax.fit.prepare import (
 from pci_jax.fit.problem import Problem
 from pci_jax.fit.result import Fit
 from pci_jax.fit.sample import sample
+from pci_jax.fit.stored import Results
 from pci_jax.instrument.clocks import Clocks
 from pci_jax.instrument.delays import delay_phasors
 from pci_jax.instrument.fourier import to_fourier
@@ -31,8 +33,11 @@ from pci_jax.instrument.noise import NoiseLevels, laser_psd, link_psd
 from pci_jax.instrument.orbits import Orbits, analytic_orbits
 from pci_jax.io.checkpoint import CheckpointFile
 from pci_jax.io.formats.lisaorbits import read_orbits
+from pci_jax.io.known import read_known_binaries
+from pci_jax.io.l1 import write_l1
+from pci_jax.io.lisacattools import write_lisacattools
 from pci_jax.io.read import read_measurement
-from pci_jax.io.results import write_results
+from pci_jax.io.results import read_results, write_results
 from pci_jax.io.tables.columns import measurement_from_columns
 from pci_jax.io.write import write_measurement
 from pci_jax.linalg.eigh import eigh3
@@ -43,6 +48,10 @@ from pci_jax.posterior.likelihood import Likelihood
 from pci_jax.posterior.marginal import MarginalPosterior, marginalise
 from pci_jax.posterior.model import Model
 from pci_jax.posterior.posterior import Posterior
+from pci_jax.products.clean import clean
+from pci_jax.products.forecast import Forecast, forecast
+from pci_jax.products.level1 import L1Data
+from pci_jax.products.reconstruct import reconstruct
 from pci_jax.projection.eigenstreams import eigenstreams, orthogonalise, stream_covariance
 from pci_jax.projection.kernel import log_likelihood
 from pci_jax.projection.mixing import mixing_matrix, null_basis
@@ -96,10 +105,13 @@ __all__ = [
     "Evidence",
     "Fit",
     "FitWarning",
+    "Forecast",
     "Foreground",
     "GalacticBinary",
     "GibbsState",
     "InputError",
+    "KnownBinaries",
+    "L1Data",
     "Likelihood",
     "LinearTerm",
     "MarginalPosterior",
@@ -114,6 +126,7 @@ __all__ = [
     "Posterior",
     "Problem",
     "Residual",
+    "Results",
     "Sampler",
     "Settings",
     "Signal",
@@ -127,6 +140,7 @@ __all__ = [
     "calibrate",
     "check_block",
     "circular_amplitudes",
+    "clean",
     "clock_noise",
     "covariance_eigenvalues",
     "covariance_regression",
@@ -135,6 +149,7 @@ __all__ = [
     "eigenstreams",
     "eigh3",
     "estimate_delays",
+    "forecast",
     "generalised_snr",
     "laser_basis",
     "laser_psd",
@@ -162,8 +177,11 @@ __all__ = [
     "prepare_signal",
     "profile_log_likelihood",
     "psi_kernel",
+    "read_known_binaries",
     "read_measurement",
     "read_orbits",
+    "read_results",
+    "reconstruct",
     "remove_clock_noise",
     "resample",
     "resolve_ambiguity",
@@ -183,6 +201,8 @@ __all__ = [
     "tilt_noise",
     "to_fourier",
     "true_delays",
+    "write_l1",
+    "write_lisacattools",
     "write_measurement",
     "write_report",
     "write_results",

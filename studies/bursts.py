@@ -10,7 +10,6 @@ import scipy.stats
 
 import pci_jax
 from pci_jax.simulation.calibration import run_trial
-from pci_jax.sources.angles import nearest
 from studies.calibration import print_ranks
 from studies.injections import Injection, draw_delays, generator
 from studies.runner import Row, collect, options
@@ -90,20 +89,15 @@ def draws(record: pci_jax.Measurement, seed: int) -> dict[str, np.ndarray]:
                 break
         if cold == 2 and power == 1:
             chosen = physical(rng.choice(points, DRAWS, p=weights))
+            chosen[:, 4] %= 2 * np.pi
             return dict(zip(RANGES, chosen.T[:, None], strict=True))
         mean, shape, cold = weights @ points, np.cov(points.T, aweights=weights), (cold + 1) * (power == 1)
     raise pci_jax.InputError("the importance sampling did not settle")
 
 
 def run(seed: int) -> Row:
-    """One injection's trial. The burst's angle is compared on the branch of its truth."""
-    record, truth = injection(seed)
-
-    def fit(record: pci_jax.Measurement) -> dict[str, np.ndarray]:
-        found = draws(record, seed)
-        return found | {"angle": nearest(found["angle"], truth["angle"], 2 * np.pi)}
-
-    return {"trial": run_trial(lambda _: (record, truth), fit, seed)}
+    """One injection's trial."""
+    return {"trial": run_trial(injection, lambda record: draws(record, seed), seed)}
 
 
 def main() -> None:

@@ -14,7 +14,7 @@ FOLDERS = [
     "ranging",
     "glitches",
 ]
-FOLDERS += ["samplers", "blocks", "fit", "simulation", "io", "report", "cli"]
+FOLDERS += ["samplers", "blocks", "fit", "products", "simulation", "io", "report", "cli"]
 PACKAGE = Path(__file__).parents[1] / "pci_jax"
 
 

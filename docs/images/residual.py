@@ -6,8 +6,8 @@ from pathlib import Path
 import jax
 
 import pci_jax
+from pci_jax.fit.spectra import residual_steps
 from pci_jax.report.canvas import BLUE, GREY, INK, ORANGE, RED, new_figure, png
-from pci_jax.report.instrument import residual_steps
 from pci_jax.report.spectra import averaged
 
 

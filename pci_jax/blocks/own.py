@@ -12,7 +12,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from pci_jax.blocks.parts import Finder, Findings, Retime, Stepped
+from pci_jax.blocks.parts import Finder, Findings, NamedSignal, Retime, Stepped
 from pci_jax.blocks.scene import Scene
 from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.errors import InputError
@@ -191,6 +191,11 @@ class OwnPart(Stepped):
     @cached_property
     def streams(self) -> np.ndarray:
         return self.exact_streams(self.fast, self.fast.initial())
+
+    def signals(self) -> list[NamedSignal]:
+        return [
+            (self.name, lambda: setup_jit(OwnMover.links)(replace(self.fast, signal=self.wide), self.fast.initial()))
+        ]
 
     def mover(self, reduction: Reduction | None) -> OwnMover:
         return self.fast

@@ -32,6 +32,8 @@ from pci_jax.sources.source import Source
 
 Retime = Callable[[Source, Draws], Draws]
 """Puts a source's draws on the barycentre's clock, with each periodic parameter in one piece."""
+NamedSignal = tuple[str | None, Callable[[], Any]]
+"""A source's name, if it has one, and what computes its links on the first of the frequencies of the band's links."""
 
 
 class Group(NamedTuple):
@@ -68,15 +70,21 @@ class Findings:
     warnings: Sequence[str] = ()
 
     def __add__(self, other: "Findings") -> "Findings":
-        shared = self.summary.keys() & other.summary.keys()
+        """Lists of sources that both have, in the summary and along the draws' last axis, follow each other."""
+        summary, draws = {**self.summary, **other.summary}, self.draws | other.draws
+        for key in self.summary.keys() & other.summary.keys():
+            mine, theirs = self.summary[key], other.summary[key]
+            summary[key] = mine + theirs if isinstance(mine, list) else mine | theirs
+        for name in self.draws.keys() & other.draws.keys():
+            draws[name] = np.concatenate([self.draws[name], other.draws[name]], -1)
         return Findings(
             source=self.source | other.source,
-            draws=self.draws | other.draws,
+            draws=draws,
             units={**self.units, **other.units},
             dimensions={**self.dimensions, **other.dimensions},
             labels={**self.labels, **other.labels},
             groups={**self.groups, **other.groups},
-            summary={**self.summary, **other.summary} | {key: self.summary[key] | other.summary[key] for key in shared},
+            summary=summary,
             estimates=[*self.estimates, *other.estimates],
             found=other.found if self.found is None else self.found or bool(other.found),
             complete=self.complete and other.complete,
@@ -93,6 +101,13 @@ class Part:
     caveats: tuple[str, ...] = ()
     known: Findings = field(default_factory=Findings)
     """The findings that need no draws."""
+
+    listed_in_sources: ClassVar[bool] = False
+    """Whether each of its `signals` is an entry of the summary's `sources`."""
+
+    def signals(self) -> list[NamedSignal]:
+        """The best fit of each of its sources."""
+        return []
 
     @cached_property
     def streams(self) -> Complex[np.ndarray, "bins 3"]:
@@ -114,9 +129,15 @@ class Smooth(Part):
 
     @cached_property
     def streams(self) -> Complex[np.ndarray, "bins 3"]:
-        assert self.exact.signal is not None
+        return self.scene.streams(self.links())
+
+    def links(self) -> Any:
+        """The best fit's."""
         offsets = np.asarray(self.posterior.mode)[self.posterior.delays.size :]
-        return self.scene.streams(setup_jit(SourceSignal.links)(self.exact.signal, offsets, self.exact.amplitudes))
+        return setup_jit(SourceSignal.links)(self.exact.signal, offsets, self.exact.amplitudes)
+
+    def signals(self) -> list[NamedSignal]:
+        return [("source", self.links)]
 
     def findings(self, draws: Draws, retime: Retime) -> Findings:
         assert self.exact.signal is not None
@@ -179,6 +200,10 @@ class Finder(ABC):
     def parameters(self) -> tuple[str, ...]:
         """The names that can have a prior."""
         return ()
+
+    def own_band(self, measurement: Measurement) -> tuple[float, float] | None:
+        """The band that it needs, if it knows one without a search."""
+        return None
 
     def check(self, measurement: Measurement, band: tuple[float, float], model: Model) -> None:  # noqa: B027
         """Refuse what cannot work, before the ranging."""

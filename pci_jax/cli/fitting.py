@@ -9,14 +9,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pci_jax.cli.options import add_output, add_quiet, announce, claimed
+from pci_jax.cli.options import add_output, add_quiet, add_step, announce, claimed
 from pci_jax.errors import FitWarning, InputError
 
 if TYPE_CHECKING:
     from pci_jax.fit.problem import Problem
-    from pci_jax.io.checkpoint import CheckpointFile
 
-_CHECKPOINT = "checkpoint.npz"
+_CHECKPOINT, _CHAINS = "checkpoint.npz", "chains.npz"
+"""A run's progress has the first name, and the second once the run has finished."""
 _RESULTS = (
     "summary.json",
     "posterior.nc",
@@ -39,15 +39,28 @@ _RESULTS = (
     "sky-noise.png",
     "spectrogram.png",
     "correlations.png",
+    "binary.png",
+    _CHAINS,
 )
-_INCIDENTAL = ("run", "earlier_model", "out", "overwrite", "resume", "quiet")
+_INCIDENTAL = ("run", "earlier_model", "out", "overwrite", "resume", "quiet", "l1", "l1_dt")
+_L1_FILES = "l1-*.h5"
 
 
 def add_sampling_arguments(parser: argparse.ArgumentParser, default_out: str | None = None, forms: bool = True) -> None:
     """Add --out and the sampler's options. With `forms`, those include other forms of the likelihood."""
     add_output(parser, "DIR", default_out)
-    parser.add_argument("--resume", action="store_true", help="continue an interrupted run from its checkpoint in DIR")
+    parser.add_argument(
+        "--resume", action="store_true", help="continue an interrupted run in DIR, or with more --draws a finished one"
+    )
     add_quiet(parser)
+    parser.add_argument(
+        "--l1",
+        nargs="*",
+        metavar="PART",
+        help="also write Mojito L1 files: of the residual and the summed signal, or of the parts that are named, such as a "
+        "known binary or a number in the catalogue",
+    )
+    add_step(parser)
     group = parser.add_argument_group("sampling")
     group.add_argument("--chains", type=int, default=4, help="number of chains (default: 4)")
     group.add_argument("--draws", type=int, default=1000, help="draws per chain (default: 1000)")
@@ -79,17 +92,26 @@ def run_fit(
 
 
 def _run_fit(arguments: argparse.Namespace, prepare: Callable[[], "Problem"], truth: Mapping[str, Any] | None) -> None:
-    out, resumed = arguments.out, arguments.resume and (arguments.out / _CHECKPOINT).exists()
-    if not (arguments.overwrite or resumed):
+    out = arguments.out
+    saved = next((out / name for name in (_CHECKPOINT, _CHAINS) if arguments.resume and (out / name).exists()), None)
+    if saved is not None and saved.name == _CHAINS and arguments.overwrite:
+        saved = None
+    if not (arguments.overwrite or saved):
         _refuse_earlier_run(out)
     from pci_jax.io.checkpoint import CheckpointFile
 
-    provenance, identity = _provenance(arguments)
-    checkpoint = CheckpointFile(out / _CHECKPOINT, identity)
-    if resumed:
+    (provenance, identity), resumed = _provenance(arguments), saved is not None
+    checkpoint, earlier = CheckpointFile(out / _CHECKPOINT, identity), None
+    if saved is not None:
         # Another run's checkpoint is refused here, not after the ranging and the search.
-        checkpoint.load()
-        if "no_glitches" in identity and _predates_glitch_search(checkpoint):
+        before = CheckpointFile(saved, identity).read()[0]
+        fewer = before.get("draws", arguments.draws) < arguments.draws
+        if saved.name == _CHAINS and not fewer:
+            _refuse_earlier_run(out)
+        arrays = CheckpointFile(saved, identity | ({"draws": before["draws"]} if fewer else {})).load()
+        earlier = arrays if fewer else None
+        if "no_glitches" in identity and "no_glitches" not in before:
+            # The checkpoint predates the glitch search, so its draws are those of the record with its glitches.
             arguments.no_glitches = provenance["options"]["no_glitches"] = True
             arguments.earlier_model = True
             del identity["no_glitches"]
@@ -104,13 +126,17 @@ def _run_fit(arguments: argparse.Namespace, prepare: Callable[[], "Problem"], tr
         progress=not arguments.quiet,
     )
     problem = prepare()
+    from pci_jax.cli.parts import chosen_parts, write_parts
     from pci_jax.fit.sample import sample
     from pci_jax.io.results import write_results
     from pci_jax.report.html import write_report
     from pci_jax.report.table import terminal_table
 
+    parts = chosen_parts(problem, arguments.l1, arguments.l1_dt)
+    if earlier is not None:
+        checkpoint.save(earlier)
     if arguments.resume:
-        announce(arguments, f"resuming from {checkpoint.path}" if resumed else f"no checkpoint in {out}: starting anew")
+        announce(arguments, f"resuming from {saved}" if resumed else f"no checkpoint in {out}: starting anew")
     if arguments.overwrite and not resumed:
         checkpoint.path.unlink(missing_ok=True)
     elif not resumed:
@@ -127,6 +153,7 @@ def _run_fit(arguments: argparse.Namespace, prepare: Callable[[], "Problem"], tr
         replace = _may_replace(arguments, provenance, resumed)
         write_results(out, fit, provenance=provenance, overwrite=replace)
         written = write_report(out, fit, provenance=provenance, truth=truth, overwrite=replace)
+        written += write_parts(out, fit, parts, arguments.l1_dt, replace)
     except (OSError, MemoryError, KeyboardInterrupt) as error:
         if checkpoint.path.exists():
             error.add_note(f"The progress is saved in {checkpoint.path}. Repeat the command with --resume to go on.")
@@ -137,22 +164,13 @@ def _run_fit(arguments: argparse.Namespace, prepare: Callable[[], "Problem"], tr
         *["catalogue.csv"] * ("sources" in fit.summary),
         *(path.name for path in written),
     ]
-    for stale in set(_RESULTS) - set(names):
+    for stale in {*_RESULTS, *(path.name for path in out.glob(_L1_FILES) if replace)} - set(names):
         (out / stale).unlink(missing_ok=True)
     with suppress(InputError):
         # Without locks the checkpoint may be another run's by now, and then does not load.
-        checkpoint.load()
-        checkpoint.path.unlink(missing_ok=True)
+        if checkpoint.load() is not None:
+            checkpoint.path.replace(out / _CHAINS)
     print(f"Wrote {', '.join(names)} to {out}")
-
-
-def _predates_glitch_search(checkpoint: "CheckpointFile") -> bool:
-    """Whether the checkpoint has no word on the search. Its draws are then those of the record with its glitches."""
-    try:
-        type(checkpoint)(checkpoint.path, checkpoint.identity | {"no_glitches": None}).load()
-    except InputError:
-        return False
-    return True
 
 
 def _may_replace(arguments: argparse.Namespace, provenance: Mapping[str, Any], resumed: bool) -> bool:
@@ -163,7 +181,7 @@ def _may_replace(arguments: argparse.Namespace, provenance: Mapping[str, Any], r
     with suppress(ValueError, KeyError, TypeError):
         theirs = json.loads((out / "summary.json").read_bytes())["provenance"]
         before, now = (each["options"] | each["fingerprints"] for each in (theirs, json.loads(json.dumps(provenance))))
-        if resumed and all(now.get(name) == value for name, value in before.items()):
+        if resumed and all(now.get(name) == value for name, value in before.items() if name != "draws"):
             return True
     raise InputError(
         f"{out} holds the results of another run. To keep both, move {_CHECKPOINT} to a new directory and repeat the "
@@ -174,9 +192,10 @@ def _may_replace(arguments: argparse.Namespace, provenance: Mapping[str, Any], r
 def _refuse_earlier_run(out: Path) -> None:
     if (out / _CHECKPOINT).exists():
         raise InputError(f"{out} holds an interrupted run; continue it with --resume, or replace it with --overwrite")
-    if found := [name for name in _RESULTS if (out / name).exists()]:
+    if found := [name for name in _RESULTS if (out / name).exists()] + [path.name for path in out.glob(_L1_FILES)]:
+        longer = ", or extend it with --resume and more --draws" * (_CHAINS in found)
         raise InputError(
-            f"{out} already holds {found[0]} from a finished run; choose another directory, or pass --overwrite"
+            f"{out} already holds {found[0]} from a finished run; choose another directory, or pass --overwrite{longer}"
         )
 
 

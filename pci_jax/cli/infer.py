@@ -1,16 +1,22 @@
-"""Fit the six delays, the noise and a source, all at once: a galactic binary, all binaries in a band, or a merger."""
+"""Fit the six delays, the noise and a source, all at once: a galactic binary, all in a band, known ones, or a merger."""
 
 import argparse
 import pkgutil
-from typing import TYPE_CHECKING
+import sys
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from pci_jax.cli.fitting import add_delay_arguments, add_sampling_arguments, run_fit
 from pci_jax.cli.inputs import add_input_arguments, read_inputs
 from pci_jax.cli.options import add_band, announce
-from pci_jax.errors import InputError
+from pci_jax.errors import FitWarning, InputError
 
 if TYPE_CHECKING:
+    from pci_jax.blocks.known.block import KnownBinaries
     from pci_jax.fit.problem import Problem
+    from pci_jax.instrument.measurement import Measurement
+    from pci_jax.instrument.orbits import Orbits
     from pci_jax.posterior.model import Model
     from pci_jax.projection.tdi import Basis
 
@@ -24,7 +30,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=tuple(_PREPARE),
         help="the loudest binary in the band (default), all binaries in it, or one black-hole merger",
     )
-    add_band(parser, required=False, help="frequencies in which to look, in Hz; only a merger can do without")
+    parser.add_argument(
+        "--known", type=Path, metavar="TABLE", help="a CSV file of known binaries, to fit alone or beside a --source"
+    )
+    add_band(
+        parser,
+        required=False,
+        help="frequencies in which to look, in Hz; only a merger and known binaries can do without",
+    )
     add_delay_arguments(parser)
     group = parser.add_argument_group("model")
     group.add_argument("--whole-band", action="store_true", help="let all usable frequencies serve the delays")
@@ -61,27 +74,71 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    source = arguments.source or "binary"
-    if arguments.band is None and source != "merger":
+    source = arguments.source or ("binary" if arguments.known is None else None)
+    if arguments.band is None and source in ("binary", "binaries"):
         raise InputError(f"--source {source} needs the frequencies in which to look: give --band LOW HIGH, in Hz")
     options = {} if arguments.false_alarm is None else {"false_alarm": arguments.false_alarm}
     if options and source != "binaries":
-        raise InputError(f"--false-alarm sets a catalogue's threshold, so it needs --source binaries, not {source}")
+        raise InputError(
+            f"--false-alarm sets a catalogue's threshold, so it needs --source binaries, not {source or '--known'}"
+        )
 
     def prepare() -> "Problem":
         from pci_jax.fit.orbits import WrongOrbits
 
-        prepare_source = pkgutil.resolve_name(_PREPARE[source])
-        model = _model(arguments)
-        measurement, orbits = read_inputs(arguments, arguments.whole_band)
-        announce(arguments, f"ranging on {len(measurement.links)} samples, and searching the band")
+        model, known = _model(arguments), arguments.known and _known(arguments.known)
+        highest = 1.1 * known.frequencies.max() if known else 0.0
+        measurement, orbits = read_inputs(
+            arguments, arguments.whole_band or (source == "merger" and not arguments.band), highest
+        )
+        announce(arguments, f"ranging on {len(measurement.links)} samples" + ", and searching the band" * bool(source))
         try:
-            return prepare_source(measurement, arguments.band, orbits=orbits, model=model, **options)
+            if known:
+                return _with_known(measurement, known, source, arguments.band, orbits, model, options)
+            return pkgutil.resolve_name(_PREPARE[str(source)])(
+                measurement, arguments.band, orbits=orbits, model=model, **options
+            )
         except WrongOrbits as error:
             error.add_note(f"The orbits are those in {arguments.orbits or arguments.file}.")
             raise
 
     run_fit(arguments, prepare)
+
+
+def _known(path: Path) -> "KnownBinaries":
+    from pci_jax.io.known import read_known_binaries
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        known = read_known_binaries(path)
+    for each in caught:
+        print(f"WARNING: {each.message}", file=sys.stderr)
+    return known
+
+
+def _with_known(
+    measurement: "Measurement",
+    known: "KnownBinaries",
+    source: str | None,
+    band: tuple[float, float] | None,
+    orbits: "Orbits | None",
+    model: "Model",
+    options: dict[str, float],
+) -> "Problem":
+    """A catalogue searches its own band, so the fit's can grow to hold the known binaries too."""
+    from pci_jax.blocks.binaries.block import Binaries
+    from pci_jax.blocks.binaries.loudest import LoudestBinary
+    from pci_jax.blocks.mergers.block import OneMerger
+    from pci_jax.fit.prepare import prepare_fit
+
+    blocks: list[Any] = [known]
+    if source == "binaries" and band is not None:
+        blocks.append(Binaries(band, false_alarm=options.get("false_alarm", Binaries().false_alarm)))
+        low, high = known.own_band(measurement)
+        band = min(low, band[0]), max(high, band[1])
+    elif source is not None:
+        blocks.append(LoudestBinary() if source == "binary" else OneMerger())
+    return prepare_fit(measurement, blocks, band, orbits=orbits, model=model)
 
 
 def _model(arguments: argparse.Namespace) -> "Model":

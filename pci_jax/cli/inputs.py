@@ -35,8 +35,10 @@ def input_options(arguments: argparse.Namespace) -> dict[str, Any]:
     return {"unit": arguments.unit, "dt": arguments.dt}
 
 
-def read_inputs(arguments: argparse.Namespace, whole_band: bool = False) -> tuple["Measurement", "Orbits | None"]:
-    """The measurement in FILE, decimated to what --band needs unless `whole_band`, and any orbits in --orbits.
+def read_inputs(
+    arguments: argparse.Namespace, whole_band: bool = False, highest: float = 0.0
+) -> tuple["Measurement", "Orbits | None"]:
+    """The measurement in FILE, decimated to what --band and `highest` need unless `whole_band`, and any orbits in --orbits.
 
     A band or orbits that do not suit the record are refused before its samples are read, which can take minutes.
     """
@@ -55,7 +57,7 @@ def read_inputs(arguments: argparse.Namespace, whole_band: bool = False) -> tupl
             check_band(empty, band)
         if orbits is not None:
             check_orbits_cover(orbits, empty)
-        if band is None or whole_band:
+        if (band is None and not highest) or whole_band:
             factor, kept = plan_decimation(record.size, record.dt, None)
             if factor > 1:
                 announce(
@@ -63,7 +65,8 @@ def read_inputs(arguments: argparse.Namespace, whole_band: bool = False) -> tupl
                 )
             measurement = load(record, kept if factor > 1 else None)
         else:
-            measurement = load(record, max(band[1], min(_HEADROOM * band[1], highest_kept(record.size, record.dt))))
+            top = max(highest, band[1] if band else 0.0)
+            measurement = load(record, max(top, min(_HEADROOM * top, highest_kept(record.size, record.dt))))
     return _without_flight_terms(measurement) if arguments.earlier_model else measurement, orbits
 
 

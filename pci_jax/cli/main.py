@@ -21,7 +21,7 @@ from pci_jax.cli.progress import narrated
 from pci_jax.cli.surroundings import Terminated, healing_cache, unattended
 from pci_jax.errors import InputError
 
-COMMANDS = ("demo", "infer", "range", "noise", "inspect", "simulate", "reproduce")
+COMMANDS = ("demo", "infer", "range", "noise", "clean", "report", "inspect", "simulate", "reproduce")
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -67,3 +67,13 @@ def announce(arguments: argparse.Namespace, step: str) -> None:
 def add_band(parser: argparse.ArgumentParser, *, required: bool, help: str) -> None:
     """Add --band."""
     parser.add_argument("--band", type=float, nargs=2, metavar=("LOW", "HIGH"), required=required, help=help)
+
+
+def add_step(parser: argparse.ArgumentParser) -> None:
+    """Add --l1-dt."""
+    parser.add_argument(
+        "--l1-dt",
+        type=float,
+        metavar="SECONDS",
+        help="sampling interval of the L1 data, a whole multiple of the input's",
+    )

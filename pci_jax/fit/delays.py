@@ -44,7 +44,10 @@ def model_delays(
         return fit(record, Layout(), True, refine=refine)
 
     def refine(raw: DelayEstimate, refit: Refit) -> DelayEstimate:
-        cleaned = remove_glitches(raw, refit, survey=survey) if model.glitches else raw
+        if (ranged := raw.record.ranged) is not None and ranged.findings is not None:
+            cleaned = replace(raw, findings=ranged.findings)
+        else:
+            cleaned = remove_glitches(raw, refit, survey=survey) if model.glitches else raw
         return cleaned if around is None else around(cleaned, raw, refit)
 
     told(measurement.notes)

@@ -34,6 +34,8 @@ from pci_jax.sources.mergers.coordinates import NAMES
 
 _TODAY, _CONTINUED = "blocks/", "continued/"
 """The prefixes of the arrays of a new run of such a fit, and of an earlier one that goes on. Format 1 has none."""
+_LEVELLED = "levelled/"
+"""That of any fit that follows noise that changes in time."""
 _OLD_PRIOR = (
     "The checkpoint predates the search of the whole sky, so the chains went on as they began, with a uniform default prior "
     "on fdot, and may miss modes on the sky. Unless the record lasts about a year, fit it anew."
@@ -52,6 +54,11 @@ def resumed_chains(
     """The problem that is sampled, which an earlier checkpoint may change, and its chains."""
     sampled = problem.sampled
     part = problem.parts[0] if len(problem.parts) == 1 else None
+    if checkpoint is not None and problem.estimate.point.course is not None:
+        # Earlier releases took the noise to be steady, so their draws are those of another posterior.
+        if any(not name.startswith((_LEVELLED, "exact/")) for name in checkpoint.load() or ()):
+            sampled = replace(sampled, caveats=(*sampled.caveats, _RESTARTED))
+        return sampled, run_chains(sampled.posterior, seed, sampler, Stage(checkpoint, _LEVELLED))
     if checkpoint is None or not isinstance(part, Sharp | Roaming | Surveyed | Found):
         return sampled, run_chains(sampled.posterior, seed, sampler, checkpoint)
     saved = checkpoint.load() or {}

@@ -91,7 +91,7 @@ def prepare_noise(
     estimate = model_delays(measurement, Layout(wide=(low, high)), band is None, orbits, model, collect)
     with threadpool_limits(1, "blas"):
         problem = assembled(
-            Scene(estimate, measurement, source_orbits(measurement, orbits)[0], band, model, True), [], ()
+            Scene(estimate, measurement, source_orbits(measurement, orbits)[0], band, model, True), [], (), orbits
         )
         found = fit_components(cells, edges, estimate.record.noise, shape_priors, given, optional)
         posterior = found.posterior(np.asarray(problem.posterior.scale))

@@ -1,7 +1,7 @@
 """One posterior from the parts that the blocks have found."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from pci_jax.blocks.scene import Scene
 from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.instrument.measurement import Measurement
+from pci_jax.instrument.orbits import Orbits
 from pci_jax.noise.model import NoiseModel
 from pci_jax.noise.own import own_noise
 from pci_jax.noise.regression import covariance_regression
@@ -61,6 +62,10 @@ class Problem:
     """If `posterior` shows a source in its position that needs steps of its own: the problem that has them, and that view."""
     components: Components | None = None
     """For `prepare_noise`: what `sample` draws the delays from. `posterior` then holds the Ψ that assumes nothing."""
+    orbits: Orbits | None = None
+    """The record's, if they are known."""
+    cleaning: Model = field(default_factory=Model)
+    """What the fit assumed of the delays, the linear terms and the glitches."""
 
     @property
     def sampled(self) -> "Problem":
@@ -108,8 +113,8 @@ class Problem:
         return replace(self.posterior, residual=self.exact, movers={}, taken=taken)
 
 
-def assembled(scene: Scene, parts: Sequence[Part], caveats: tuple[str, ...]) -> Problem:
-    """The problem of the delays, the noise and all parts. The scene's streams still hold them."""
+def assembled(scene: Scene, parts: Sequence[Part], caveats: tuple[str, ...], orbits: Orbits | None) -> Problem:
+    """The problem of the delays, the noise and all parts. The scene's streams still hold them, and `orbits` are the user's."""
     stepped = [part for part in parts if isinstance(part, Stepped)]
     quiet = scene.less(np.sum([part.streams for part in stepped], 0))
     smooth = next((part for part in parts if isinstance(part, Smooth)), None)
@@ -136,8 +141,10 @@ def assembled(scene: Scene, parts: Sequence[Part], caveats: tuple[str, ...]) -> 
     priors = posterior.priors | dict(scene.model.priors)
     posterior = replace(posterior, priors=priors, movers={part.name: part.mover(reduction) for part in stepped})
     caveats += tuple(caveat for part in stepped for caveat in part.caveats if caveat not in caveats)
-    parts = *(part for part in parts if not isinstance(part, Stepped)), *stepped
-    return _finished(Problem(posterior, scene.estimate, scene.measurement, exact, parts, caveats), scene.model)
+    parts = *(part for part in parts if not isinstance(part, Stepped)), *sorted(stepped, key=lambda part: part.name)
+    problem, model = Problem(posterior, scene.estimate, scene.measurement, exact, parts, caveats), scene.model
+    cleaning = Model(blind=model.blind, delay_order=model.delay_order, terms=model.terms, glitches=model.glitches)
+    return _finished(replace(problem, orbits=orbits or scene.measurement.orbits, cleaning=cleaning), model)
 
 
 def _instrument(point: Linearised) -> Posterior:

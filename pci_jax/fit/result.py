@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -12,13 +13,13 @@ from pci_jax.blocks.parts import Findings, Group
 from pci_jax.fit.instrument import Derived, instrument_summary
 from pci_jax.fit.missing_links import with_missing_links
 from pci_jax.fit.problem import Problem
-from pci_jax.fit.storable import storable
+from pci_jax.fit.spectra import Spectra, instrument_groups
+from pci_jax.fit.stored import Results
 from pci_jax.instrument.course import record_position
 from pci_jax.instrument.links import LINKS
 from pci_jax.samplers.chains import Draws
-from pci_jax.samplers.convergence import convergence, describe, import_arviz
+from pci_jax.samplers.convergence import convergence, describe
 from pci_jax.sources.galactic import BINARY_UNITS
-from pci_jax.streams.band import Band
 
 if TYPE_CHECKING:
     import xarray
@@ -33,49 +34,6 @@ _DIMENSIONS = {
     "psi_imag": ("psi_frequency", "stream", "other_stream"),
 }
 _COURSE_POINTS = 201
-
-
-class Spectra(NamedTuple):
-    """Fourier data at the best fit, in ascending frequency. Their squares are one-sided PSDs of fractional frequency."""
-
-    frequencies: np.ndarray
-    links: np.ndarray
-    """(bins, 6): the raw links, laser noise and all."""
-    residual: np.ndarray
-    """(bins, 3): the eigenstreams less the signal."""
-    signal: np.ndarray
-    """(bins, 3)"""
-    floor: np.ndarray
-    """(bins, 3): the PSD that the nominal secondary noise gives each eigenstream."""
-    psi_frequencies: np.ndarray
-    """Where the draws of Ψ hold, Hz."""
-    psi_roots: np.ndarray
-    """(psi frequencies, 3, 3): square roots of the nominal covariance there."""
-    streams: int = 3
-    """How many of the eigenstreams the links give. The others are zero."""
-
-    @classmethod
-    def of(cls, band: Band, residual: np.ndarray, signal: np.ndarray, centres: np.ndarray) -> "Spectra":
-        """From a band's whitened streams, and the bins where the draws of Ψ hold."""
-        frequencies, subbands = np.asarray(band.frequencies), np.asarray(band.subbands)
-        roots = np.linalg.inv(np.asarray(band.whiteners))
-        # Gaps and a taper lower the power of every bin by the share of the bins that they cost.
-        gain = np.sqrt(np.bincount(subbands) / np.asarray(band.counts))[subbands, None]
-        gain = gain * (np.arange(3) < band.stream_count)
-        streams = [np.einsum("fst,ft->fs", roots, part) * gain for part in (residual, signal)]
-        order = np.argsort(frequencies)
-        parts = (
-            frequencies,
-            np.asarray(band.links.direct)[np.asarray(band.bins)],
-            *streams,
-            np.sum(np.abs(roots) ** 2, axis=2),
-        )
-        return cls(*(part[order] for part in parts), frequencies[centres], roots[centres], band.stream_count)  # type: ignore[call-arg, arg-type]
-
-    def covariance(self, relative: np.ndarray) -> np.ndarray:
-        """Draws of Ψ in physical units, from draws relative to the nominal noise."""
-        roots = self.psi_roots * (np.arange(3) < self.streams)[:, None]
-        return np.einsum("bsu,...buv,btv->...bst", roots, relative, roots.conj(), optimize=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +53,8 @@ class Fit:
     source_names: Mapping[str, str] = field(default_factory=dict)
     """What `draws` call each of the source's parameters: its own name, with the prefix source_ if that is taken."""
     findings: Findings = field(default_factory=Findings)
+    log_likelihood: np.ndarray | None = None
+    """(chain, draw, subband)."""
 
     @property
     def units(self) -> dict[str, str]:
@@ -134,8 +94,9 @@ class Fit:
         times = measurement.t0 + fractions * len(measurement.links) * measurement.dt
         return times, estimate.course(fractions) + shapes @ mean, deviation
 
-    def groups(self) -> dict[str, Group]:
-        """What `to_datatree` holds, as plain arrays."""
+    @cached_property
+    def results(self) -> Results:
+        """What its files hold."""
         chains, draws = self.draws["delays"].shape[:2]
         axes = {"chain": np.arange(chains), "draw": np.arange(draws)}
         dimensions, units = _dimensions(self.draws, self.derived) | dict(self.findings.dimensions), self.units
@@ -161,22 +122,24 @@ class Fit:
         course = {
             name: (("time", "link"), value, {"units": "s"}) for name, value in (("mean", mean), ("sd", deviation))
         }
-        return {
-            "posterior": Group(*storable(*posterior)),
+        groups = {
+            "posterior": posterior,
             "sample_stats": statistics,
             "delay_course": Group(course, {"time": times, "link": list(LINKS)}, {}),
-        } | {name: Group(*storable(*group)) for name, group in self.findings.groups.items()}
+            "spectra": self.spectra.group(),
+        }
+        if self.log_likelihood is not None:
+            terms = {"streams": (("chain", "draw", "subband"), self.log_likelihood, dict[str, str]())}
+            groups["log_likelihood"] = Group(terms, axes | {"subband": np.arange(self.log_likelihood.shape[-1])}, {})
+        return Results(self.summary, groups | instrument_groups(self.problem.estimate) | dict(self.findings.groups))
 
     def to_datatree(self) -> "xarray.DataTree":
-        """ArviZ's groups `posterior` and `sample_stats`, `delay_course`, and any of the noise's components."""
-        import xarray  # With pandas it takes most of a second, which no command needs to spend.
-
-        return xarray.DataTree.from_dict({name: xarray.Dataset(*group) for name, group in self.groups().items()})
+        """The groups of posterior.nc, among them ArviZ's `posterior`, `sample_stats` and `log_likelihood`."""
+        return self.results.to_datatree()
 
     def to_arviz(self) -> Any:
         """The draws as the installed ArviZ wants them: a DataTree for version 1, InferenceData before."""
-        arviz, tree = import_arviz(), self.to_datatree()
-        return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
+        return self.results.to_arviz()
 
 
 def _dimensions(draws: Draws, derived: tuple[Derived, ...]) -> dict[str, tuple[str, ...]]:

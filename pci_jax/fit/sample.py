@@ -18,7 +18,8 @@ from pci_jax.fit.instrument import instrument_draws
 from pci_jax.fit.noise import component_chains
 from pci_jax.fit.problem import Problem
 from pci_jax.fit.residuals import residual_tests
-from pci_jax.fit.result import Fit, Spectra, summarise, taken_names
+from pci_jax.fit.result import Fit, summarise, taken_names
+from pci_jax.fit.spectra import Spectra
 from pci_jax.fit.verdict import COMPRESSION_TOLERANCE, judge
 from pci_jax.linalg.small import matvec
 from pci_jax.noise.model import State
@@ -75,7 +76,9 @@ def sample(
 
     posterior, band = problem.posterior, problem.estimate.band
     position, state = _sites(chains)
-    draws, own, moved, noise, relative = jax.device_get(quick_jit(_physical)(posterior, key, position, state))
+    draws, own, moved, noise, relative, terms = jax.device_get(
+        quick_jit(_physical)(posterior, band.counts, key, position, state)
+    )
     draws, derived = instrument_draws(problem.estimate, draws, seed)
     last = {name: value[0, -1] for name, value in state.items()}
     at_best = problem.held([part.streams for part in problem.stepped.values()])
@@ -109,7 +112,17 @@ def sample(
             warnings.warn(message, FitWarning, stacklevel=2)
     draws |= source | findings.draws | {vector.name: vector.draws for vector in derived}
     statistics = {name: chains[name] for name in STATISTICS if name in chains}
-    return Fit(given, draws, statistics, summary, spectra, derived, names, findings)
+    return Fit(
+        given,
+        draws,
+        statistics,
+        summary,
+        spectra,
+        derived,
+        names,
+        findings,
+        terms if problem.components is None else None,
+    )
 
 
 def _prepare_programs(problem: Problem, sampler: Sampler, key: np.ndarray) -> None:
@@ -119,7 +132,7 @@ def _prepare_programs(problem: Problem, sampler: Sampler, key: np.ndarray) -> No
     one = jax.tree.map(lambda leaf: np.zeros(leaf.shape), (posterior.mode, like))
     _exactly.prepare(problem.held([part.streams for part in problem.stepped.values()]), *one)
     every = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (sampler.chains, sampler.draws, *leaf.shape)), one)
-    quick_jit(_physical).prepare(posterior, key, *every)
+    quick_jit(_physical).prepare(posterior, problem.estimate.band.counts, key, *every)
 
 
 def _floors(estimate: DelayEstimate, residual: np.ndarray) -> dict[str, float]:
@@ -175,20 +188,22 @@ def _findings(problem: Problem, own: Draws, moved: dict[str, Draws], seed: int) 
     return sum(each, Findings())
 
 
-def _physical(posterior: Posterior, key: Array, positions: Array, states: State) -> tuple[Any, ...]:
-    """Draws of the delays, the position's source, each mover, the noise model's own parameters and its covariances.
+def _physical(posterior: Posterior, counts: Array, key: Array, positions: Array, states: State) -> tuple[Any, ...]:
+    """Draws of the delays, the position's source, each mover, the noise model's parameters, its covariances and the likelihood.
 
     A sweep draws the amplitudes before the position moves, so each recorded position gets amplitudes of its own.
     """
 
     def one(draw: tuple[Array, Array, State]) -> tuple[Any, ...]:
         key, position, state = draw
+        (amplitudes, rows), data = posterior.completed(key, position, state), posterior.residual
         return (
             posterior.delay_parameters(position),
-            posterior.source_parameters(position) | posterior.amplitudes(key, position, state),
+            posterior.source_parameters(position) | amplitudes,
             {name: mover.parameters(own_state(state, name)) for name, mover in posterior.movers.items()},
             posterior.noise.reported(state),
-            posterior.noise.stored(state, posterior.residual.subbands),
+            posterior.noise.stored(state, data.subbands),
+            posterior.noise.log_likelihoods(state, rows, data.subbands, data.remainder, counts),
         )
 
     shape = positions.shape[:2]

@@ -51,7 +51,7 @@ def searched(
     needs_orbits = any(finder.needs_orbits for finder in finders)
     assumed, caveats = source_orbits(measurement, orbits)
     caveats = told(caveats) if needs_orbits else ()
-    layout = Layout(narrow=band or _default_band(measurement, assumed)) if finders else Layout(wide=band)
+    layout = Layout(narrow=band or _default_band(measurement, finders, assumed)) if finders else Layout(wide=band)
     for finder in finders:
         finder.check(measurement, layout.narrow, models[finder.name])  # type: ignore[arg-type]
 
@@ -83,7 +83,7 @@ def searched(
         caveats += told(
             [*(caveat for part in parts.values() for caveat in part.caveats), *[_UNSETTLED] * (not settled)]
         )
-        return assembled(scene, list(parts.values()), caveats)
+        return assembled(scene, list(parts.values()), caveats, orbits)
 
 
 def _residual_course(scene: Scene, parts: Mapping[str, Part]) -> NoiseCourse | None:
@@ -128,8 +128,13 @@ def _models(finders: Sequence[Finder], model: Model) -> dict[str, Model]:
     return {"": only(["delays"], {})} | {finder.name: only(finder.parameters, finder.priors) for finder in finders}
 
 
-def _default_band(measurement: Measurement, orbits: Orbits) -> tuple[float, float]:
-    """All that is usable from 0.1 to 90 mHz. Above, the streams' basis turns quickly. Below, test-mass noise hides all."""
+def _default_band(measurement: Measurement, finders: Sequence[Finder], orbits: Orbits) -> tuple[float, float]:
+    """All that is usable from 0.1 to 90 mHz, unless a lone block knows its band.
+
+    Above, the streams' basis turns quickly. Below, test-mass noise hides all.
+    """
+    if len(finders) == 1 and (own := finders[0].own_band(measurement)) is not None:
+        return own
     delays, trend = orbit_course(measurement, orbits)
     top = min(usable_band(measurement, delays[None], trend)[1], 0.09)
     return max(min(1e-4, top / 100), 8 / (len(measurement.links) * measurement.dt)), top

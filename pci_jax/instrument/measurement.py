@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,17 @@ _LOST = (
     "which has lost the signal 8 digits below the laser noise; "
     "export the data again in float64 throughout (converting them now does not bring it back)"
 )
+
+
+class Ranged(NamedTuple):
+    """What `clean` has found out about a record, whose pseudoranges are now its light times."""
+
+    covariance: np.ndarray
+    """(6, 6): of their constant errors, s²."""
+    findings: dict[str, Any] | None
+    """The summary's lists of glitches and other transients. None if they were not looked for."""
+    clock_errors: np.ndarray | None
+    """`Timing.errors`, if the record was on its own clocks."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +74,8 @@ class Measurement:
     """(points,) time stamps, and the (points, 12) megahertz offsets of `links` and `delayed` over the laser frequency."""
     angular_rates: np.ndarray | None = field(default=None, kw_only=True)
     """(samples, 12) rad/s: φ̇ of the six benches in link order, then η̇."""
+    ranged: Ranged | None = field(default=None, kw_only=True)
+    """Set by `clean`. A fit of sources then takes the delays and the glitches as found. None makes it find them anew."""
 
     def __post_init__(self) -> None:
         def store(name: str, value: Any) -> None:

@@ -36,6 +36,18 @@ class CheckpointFile:
         """The saved arrays, or None if nothing is saved yet."""
         if not Path(self.path).exists():
             return None
+        before, arrays = self.read()
+        now = json.loads(json.dumps(self.identity))
+        if changed := [
+            f"{name} was {before[name]}, not {now.get(name)}" for name in before if before[name] != now.get(name)
+        ]:
+            raise InputError(
+                f"{self.path} belongs to another run: {'; '.join(changed)}. Repeat that run's command to resume it"
+            )
+        return arrays
+
+    def read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """The identity that is saved, whatever it is, and the arrays."""
         with open_archive(Path(self.path), "start afresh with --overwrite") as archive:
             try:
                 # Reading a member whole checks its sum, before NumPy trusts the shape in its header.
@@ -48,11 +60,4 @@ class CheckpointFile:
             raise InputError(
                 f"{self.path} has format {header['format_version']}, from a newer pci-jax; upgrade to resume it"
             )
-        before, now = header["identity"], json.loads(json.dumps(self.identity))
-        if changed := [
-            f"{name} was {before[name]}, not {now.get(name)}" for name in before if before[name] != now.get(name)
-        ]:
-            raise InputError(
-                f"{self.path} belongs to another run: {'; '.join(changed)}. Repeat that run's command to resume it"
-            )
-        return arrays
+        return header["identity"], arrays

@@ -1,4 +1,4 @@
-"""Groups of arrays as the netCDF file that xarray would write."""
+"""Groups of arrays as the netCDF file that xarray would write, and back."""
 
 import io
 from collections.abc import Mapping
@@ -24,6 +24,26 @@ def netcdf_bytes(groups: Mapping[str, Group]) -> bytes:
             for label, array in arrays.items():
                 _add(group, label, *array)
     return buffer.getvalue()
+
+
+def netcdf_groups(file: h5py.File) -> dict[str, Group]:
+    """The inverse of `netcdf_bytes`."""
+    groups = {}
+    with h5netcdf.File(file.filename, "r") as opened:
+        for name, group in opened.groups.items():
+            arrays = {label: _array(variable) for label, variable in group.variables.items()}
+            labels = {axis: arrays.pop(axis)[1] for axis in group.dimensions if axis in arrays}
+            groups[name] = Group(arrays, labels, dict(group.attrs))
+    return groups
+
+
+def _array(variable: h5netcdf.Variable) -> tuple[tuple[str, ...], np.ndarray, dict[str, str]]:
+    values, attributes = variable[...], {name: value for name, value in variable.attrs.items() if name != "_FillValue"}
+    if values.dtype.kind == "O":
+        values = np.array([each.decode() if isinstance(each, bytes) else each for each in values.ravel()]).reshape(
+            values.shape
+        )
+    return variable.dimensions, values.astype(bool) if attributes.pop("dtype", None) == "bool" else values, attributes
 
 
 def _add(

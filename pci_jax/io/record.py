@@ -12,8 +12,8 @@ from pci_jax.errors import InputError
 from pci_jax.instrument.links import LINKS
 from pci_jax.instrument.measurement import Measurement, checked_number, trend_degree
 from pci_jax.instrument.trends import remove_trends
-from pci_jax.io.decimation import decimate, lowpass_taps
 from pci_jax.io.fills import FillFinder
+from pci_jax.streams.decimation import decimate, lowpass_taps
 
 SIZE_LIMIT = 2**31
 """Most samples per series that a file may hold: 17 years at 4 Hz."""

@@ -1,7 +1,6 @@
 """Writing a measurement in this package's own HDF5 format."""
 
 import io
-import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,11 +10,18 @@ import h5py
 import numpy as np
 
 from pci_jax._version import __version__
-from pci_jax.errors import InputError
 from pci_jax.instrument.links import LINKS
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.io.atomic import atomic_path
-from pci_jax.io.formats.native import ARRAYS, CLOCK_ARRAYS, CLOCK_SCALARS, FORMAT, FORMAT_VERSION, SCALARS
+from pci_jax.io.formats.native import (
+    ARRAYS,
+    CLOCK_ARRAYS,
+    CLOCK_SCALARS,
+    FORMAT,
+    FORMAT_VERSION,
+    record_attributes,
+    to_json,
+)
 
 
 def write_measurement(
@@ -38,10 +44,9 @@ def write_measurement(
         "format_version": FORMAT_VERSION,
         "pci_jax_version": __version__,
         "link_order": " ".join(LINKS),
-        "noise": _json(measurement.noise._asdict()),
-        "notes": _json(measurement.notes),
-        "truth": None if truth is None else _json(dict(truth)),
-    } | {name: getattr(measurement, name) for name in ("dt", "breaks", *SCALARS)}
+        "dt": measurement.dt,
+        "truth": None if truth is None else to_json(dict(truth)),
+    } | record_attributes(vars(measurement))
     # HDF5 does not survive a full disk, so the file is built in memory and written as plain bytes.
     with h5py.File(content := io.BytesIO(), "w") as file:
         file.attrs.update({name: value for name, value in attributes.items() if value is not None})
@@ -61,12 +66,3 @@ def write_measurement(
             file["beatnotes/times"], file["beatnotes/offsets"] = measurement.beatnotes
     with atomic_path(Path(path), overwrite=overwrite) as scratch:
         scratch.write_bytes(content.getvalue())
-
-
-def _json(value: Any) -> str:
-    def plain(item: Any) -> Any:
-        if not hasattr(item, "tolist"):
-            raise InputError(f"truth holds a {type(item).__name__}, but only what JSON can store is allowed")
-        return item.tolist()
-
-    return json.dumps(value, default=plain)

@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from pci_jax.errors import InputError
-from pci_jax.linalg.small import whitener3
+from pci_jax.linalg.small import matvec, whitener3
 
 State = dict[str, Array]
 """Real arrays, since NumPyro and netCDF have no complex sites."""
@@ -54,6 +55,24 @@ class NoiseModel(ABC):
     def remainder_misfit(self, state: State, remainder: Complex[Array, "blocks 3 3"]) -> Float[Array, ""]:
         """Σ e† C⁻¹ e of what the rows leave out."""
         return jnp.zeros(())
+
+    def log_likelihoods(
+        self,
+        state: State,
+        rows: Complex[Array, "rows 3"],
+        blocks: Array,
+        remainder: Array,
+        counts: Float[Array, " blocks"],
+    ) -> Float[Array, " blocks"]:
+        """That of each subband, which has `counts` independent bins."""
+        whiteners, shift = self.whiten(state, blocks)
+        white = matvec(whiteners, rows if shift is None else rows + shift)
+        volumes = jnp.broadcast_to(2 * jnp.log(jnp.einsum("fss->fs", whiteners).real).sum(1), len(rows))
+        misfit, volume, bins = (
+            jax.ops.segment_sum(each, blocks, len(counts))
+            for each in (jnp.sum(jnp.abs(white) ** 2, 1), volumes, jnp.ones(len(rows)))
+        )
+        return counts * (volume / bins - 3 * np.log(np.pi)) - misfit
 
     def stored_bins(self, blocks: np.ndarray) -> np.ndarray:
         """The bins whose C is stored with each draw, given each bin's subband: five, from the first to the last."""

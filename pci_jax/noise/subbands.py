@@ -81,6 +81,18 @@ class SubbandCovariance(NoiseModel):
     def remainder_misfit(self, state: State, remainder: Complex[Array, "subbands 3 3"]) -> Float[Array, ""]:
         return jnp.sum(inverse3(self.covariances(state)).conj() * remainder).real
 
+    def log_likelihoods(
+        self,
+        state: State,
+        rows: Complex[Array, "rows 3"],
+        subbands: Array,
+        remainder: Array,
+        counts: Float[Array, " subbands"],
+    ) -> Float[Array, " subbands"]:
+        psi = self.covariances(state)
+        misfit = jnp.sum(inverse3(psi).conj() * self.scatter(rows, subbands, remainder), (1, 2)).real
+        return -misfit - counts * (logdet3(psi) + 3 * np.log(np.pi))
+
     def stored_bins(self, subbands: np.ndarray) -> np.ndarray:
         """The middle of each subband."""
         sizes = np.bincount(subbands)

@@ -186,11 +186,17 @@ class Posterior:
 
     def amplitudes(self, key: Array, position: Float[Array, " dimensions"], state: State) -> dict[str, Array]:
         """Draw the source's linear amplitudes, if any: a binary's amplitude, inclination, polarisation and phase."""
-        if not self.amplitude_priors:
-            return {}
-        fit = self.whitened(self.at_state(state).rows_at(position), state)[1]
-        assert fit is not None
-        return self.amplitude_parameters(position, draw_amplitudes(key, fit, self.log_variances(state)))
+        return self.completed(key, position, state)[0] if self.amplitude_priors else {}
+
+    def completed(
+        self, key: Array, position: Float[Array, " dimensions"], state: State
+    ) -> tuple[dict[str, Array], Complex[Array, "rows 3"]]:
+        """A draw of `amplitudes`, and the rows that it leaves."""
+        residual = self.at_state(state).rows_at(position)
+        if (fit := self.whitened(residual, state)[1]) is None:
+            return {}, residual.rows
+        amplitudes = draw_amplitudes(key, fit, self.log_variances(state))
+        return self.amplitude_parameters(position, amplitudes), residual.at(amplitudes).rows
 
     def single_precision(self) -> "Posterior":
         """This posterior in float32. Use the original's `parameters`, since float32 rounds a delay to 300 m.

@@ -18,7 +18,7 @@ from pci_jax.projection.mixing import null_basis
 
 Basis = Callable[[ArrayLike, ArrayLike], Array]
 
-_XYZ_TO_AET = np.array([[-1, 0, 1], [1, -2, 1], [1, 1, 1]]).T / np.sqrt([2, 6, 3])
+XYZ_TO_AET = np.array([[-1, 0, 1], [1, -2, 1], [1, 1, 1]]).T / np.sqrt([2, 6, 3])
 
 
 def _beam(phasors: Complex[Array, "bins 6"], path: str) -> tuple[Complex[Array, "bins 6"], Complex[Array, "bins 1"]]:
@@ -60,7 +60,7 @@ def aet(frequencies: ArrayLike, delays: ArrayLike) -> Complex[Array, "bins 6 3"]
         frequencies: (bins,) Hz.
         delays: (6,) seconds, in link order.
     """
-    return matmul(michelson_xyz(frequencies, delays), jnp.asarray(_XYZ_TO_AET)[None])
+    return matmul(michelson_xyz(frequencies, delays), jnp.asarray(XYZ_TO_AET)[None])
 
 
 def sagnac(frequencies: ArrayLike, delays: ArrayLike) -> Complex[Array, "bins 6 3"]:

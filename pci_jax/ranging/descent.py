@@ -126,11 +126,14 @@ def _fit_from(
     """The estimate from one start, or None if the start is too far off to descend from."""
     for _ in range(4):
         band, counted = reuse.lay_out(measurement, layout, delays, trend)
-        _log.info("fitting the delays on %s bins", f"{len(band.bins):,}")
+        known = measurement.ranged is not None
+        _log.info(
+            "%s on %s bins", "taking the record's delays" if known else "fitting the delays", f"{len(band.bins):,}"
+        )
         band, streams = settle(band, delays)
         if not laser_leftover(band, streams, delays) < _TOO_FAR:
             return None
-        band, delays, streams, slopes, fisher, converged, strayed = converge(band, streams, delays)
+        band, delays, streams, slopes, fisher, converged, strayed = converge(band, streams, delays, known)
         if converged or not strayed:
             break
     if not converged:

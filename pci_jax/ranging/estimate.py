@@ -20,6 +20,7 @@ from pci_jax.ranging.allowances import Fitter
 from pci_jax.ranging.ambiguity import resolve_ambiguity
 from pci_jax.ranging.descent import Start, starts
 from pci_jax.ranging.diagnosis import diagnose, windowed
+from pci_jax.ranging.gauss_newton import fisher_matrix
 from pci_jax.ranging.pieces import PieceSummary, combine, plan_pieces
 from pci_jax.ranging.result import LASER_FREE as LASER_FREE
 from pci_jax.ranging.result import Biases
@@ -29,6 +30,7 @@ from pci_jax.streams.breaks import split_trends
 from pci_jax.streams.clock_noise import without_clock_noise
 from pci_jax.streams.coverage import usual_link_sets
 from pci_jax.streams.layout import Layout, check_band
+from pci_jax.streams.linearised import DelayFactor
 from pci_jax.streams.pseudoranges import complete_pseudoranges, fit_course, pseudorange_course
 from pci_jax.streams.screening.faults import sentences
 from pci_jax.streams.screening.record import screen
@@ -101,6 +103,8 @@ def fit_delays(
     orbits = measurement.orbits if orbits is None else orbits
     if orbits is not None:
         check_orbits_cover(orbits, measurement)
+    if measurement.ranged is not None and (layout.narrow is None or blind or order is not None):
+        measurement = replace(measurement, ranged=None)
     size = len(measurement.links)
     layout = layout._replace(trend_degree=trend_degree(size * measurement.dt))
 
@@ -126,6 +130,7 @@ def fit_delays(
         estimate = with_noise_changes(replace(estimate, caveats=estimate.caveats + fitter.warnings(estimate)))
         if not estimate.residual_to_floor < LASER_FREE and (cause := diagnose(estimate.record)) is not None:
             estimate = replace(estimate, caveats=(*estimate.caveats, f"The residual is high because {cause}."))
+        estimate = estimate if record.ranged is None or course is None else _with_earlier_ranging(estimate, course[0])
         step = None if record is synchronised else (replace(synchronised, sidebands=None), record)
         return replace(estimate, biases=course and _biases(estimate, course[0]), clock_step=step)
 
@@ -135,7 +140,9 @@ def fit_delays(
         clock = CommonClock.of(resolve_ambiguity(measurement, orbits=orbits), orbits)
         # Pieces are tied together by constant biases, and a source or a user's term needs the whole record's bins.
         divisible = layout.narrow is None and not (blind or order or terms)
-        kept, *others = plan_pieces(clock, layout.wide and layout.wide[1]) if divisible else [(0, size)]
+        kept, *others = (
+            plan_pieces(clock, layout.wide and layout.wide[1], layout.seamless) if divisible else [(0, size)]
+        )
         summaries = []
         for number, span in enumerate(others, 1):
             _log.info("piece %d of %d", number, len(others) + 1)
@@ -143,6 +150,18 @@ def fit_delays(
         estimate = fit_piece(clock, *kept)
         estimate = _on_own_clocks(combine(estimate, summaries, size) if summaries else estimate, clock)
         return replace(estimate, caveats=sentences(faults, _readout_glitches(estimate, measurement)) + estimate.caveats)
+
+
+def _with_earlier_ranging(estimate: DelayEstimate, light_times: np.ndarray) -> DelayEstimate:
+    """The estimate of a record that `clean` has ranged, with what that ranging knew beyond this band's own bins."""
+    assert estimate.record.ranged is not None
+    known, count = estimate.record.ranged.covariance, len(estimate.covariance)
+    root = np.linalg.cholesky(np.linalg.inv(known))
+    own = np.asarray(fisher_matrix(estimate.band, estimate.point.streams, np.moveaxis(estimate.point.slopes, -1, 0)))
+    shares, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, own[:6, :6]).T))
+    rest, offsets = np.zeros((count, count)), np.zeros(count)
+    rest[:6, :6], offsets[:6] = (root @ axes * np.sqrt(1 - shares.clip(0, 1))).T, light_times - estimate.delays
+    return replace(estimate, covariance=np.linalg.inv(own + rest.T @ rest), other_pieces=DelayFactor(offsets, rest))
 
 
 def _readout_glitches(estimate: DelayEstimate, measurement: Measurement) -> list[tuple[float, float]]:

@@ -182,8 +182,8 @@ class Descent(NamedTuple):
     """Whether it stopped because the band must be laid out anew around these delays."""
 
 
-def converge(band: Band, streams: Array, delays: np.ndarray) -> Descent:
-    """Descend from the delays at which a band has settled.
+def converge(band: Band, streams: Array, delays: np.ndarray, held: bool = False) -> Descent:
+    """Descend from the delays at which a band has settled. If they are `held`, only its gaps and lasers move.
 
     The slopes are the costly part and hardly change, so they are renewed only when the delays have moved far. An
     inpainted band's fixed delays must stay close too: the search stops early when they do not.
@@ -198,7 +198,7 @@ def converge(band: Band, streams: Array, delays: np.ndarray) -> Descent:
     for count in itertools.count():
         if not short:
             fisher = np.asarray(fisher_matrix(band, streams, slopes))
-        step = _newton_step(fisher, np.asarray(_score(band, streams, slopes)))
+        step = np.zeros(delays.size) if held else _newton_step(fisher, np.asarray(_score(band, streams, slopes)))
         gain = step @ fisher @ step
         # With constant delays an iteration lags behind by a part of the last step only, so it need not be seen to stop.
         arrived = short and gain < _SETTLED**2 and not _flexes(band)

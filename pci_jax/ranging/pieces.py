@@ -14,7 +14,7 @@ import numpy as np
 import scipy.fft
 import scipy.special
 
-from pci_jax.instrument.links import SPEED_OF_LIGHT
+from pci_jax.instrument.links import NOMINAL_DELAY, SPEED_OF_LIGHT
 from pci_jax.ranging.result import LASER_FREE, Biases, DelayEstimate, OtherPieces
 from pci_jax.streams.coverage import present_samples, usual_link_sets
 from pci_jax.streams.inpainting import contraction, largest_excursion
@@ -30,10 +30,11 @@ _SAMPLES, _DURATION = 2**19, 8 * 86_400.0
 """Most that a piece holds."""
 _FEWEST_POINTS, _LEAST_SHARE = 16, 0.05
 """A piece with fewer pseudoranges, or a smaller share of its samples, is left out."""
+_OVERLAP = 0.04
 _UNLIKELY = 1e-6
 
 
-def plan_pieces(clock: CommonClock, top: float | None) -> list[tuple[int, int]]:
+def plan_pieces(clock: CommonClock, top: float | None, seamless: bool = False) -> list[tuple[int, int]]:
     """First sample and size of each piece, from the middle outward, for a band up to `top` Hz or all that is usable."""
     whole = clock.measurement
     size, duration = len(whole.links), len(whole.links) * whole.dt
@@ -52,6 +53,9 @@ def plan_pieces(clock: CommonClock, top: float | None) -> list[tuple[int, int]]:
     count = math.ceil(max(size / _SAMPLES, duration / _DURATION if too_flexible else 1)) // 2 * 2 + 1
     length, present = scipy.fft.prev_fast_len(size // count), present_samples(whole)
     firsts = (size - count * length) // 2 + length * np.argsort(np.abs(np.arange(count) - count // 2), kind="stable")
+    if seamless and count > 1:
+        length = scipy.fft.next_fast_len(math.ceil((1 + _OVERLAP) * size / count), real=True)
+        firsts = np.linspace(0, size - length, count).astype(int)[np.argsort(np.argsort(firsts))]
     points = np.diff(np.searchsorted(clock.elapsed / whole.dt, np.add.outer(firsts, [0, length])))[:, 0]
     shares = np.array([present[first : first + length].mean() for first in firsts])
     usable = (points >= _FEWEST_POINTS) & (shares > _LEAST_SHARE)
@@ -129,8 +133,17 @@ def combine(kept: DelayEstimate, others: Sequence[PieceSummary], size: int) -> D
             elsewhere,
         ),
         caveats=tuple(dict.fromkeys(caveats)),
-        findings={key: [item for piece in in_order for item in piece.findings.get(key, ())] for key in keys},
+        findings={key: _listed([piece.findings.get(key, ()) for piece in in_order]) for key in keys},
     )
+
+
+def _listed(lists: Sequence[Sequence[Any]]) -> list[Any]:
+    """The pieces' findings in turn. A transient that two overlapping pieces have found counts once."""
+    items: list[Any] = []
+    for own in lists:
+        times = np.array([item["time"] for item in items if "time" in item])
+        items += [item for item in own if not np.any(np.abs(times - item.get("time", np.nan)) < NOMINAL_DELAY)]
+    return items
 
 
 def _with_shared_biases(kept: DelayEstimate, others: Sequence[PieceSummary]) -> tuple[DelayEstimate, float]:

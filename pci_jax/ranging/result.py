@@ -153,8 +153,14 @@ class DelayEstimate:
         series[0] = self.delays - (0 if offsets is None else np.asarray(offsets)) - legendre.legval(0, series)
         return series
 
+    @property
+    def clock_errors(self) -> np.ndarray | None:
+        """`Timing.errors`, of this fit's synchronisation or of an earlier one."""
+        if self.timing is None:
+            return None if self.record.ranged is None else self.record.ranged.clock_errors
+        return self.timing.errors
+
     def timing_errors(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray | None:
         """Draws of TCB less the common clock, (*shape, 3): its offset at the first stamp, its rate and its drift."""
-        if self.timing is None:
-            return None
-        return rng.normal(size=(*shape, self.timing.errors.shape[1])) @ self.timing.errors.T
+        errors = self.clock_errors
+        return None if errors is None else rng.normal(size=(*shape, errors.shape[1])) @ errors.T

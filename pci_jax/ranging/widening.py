@@ -21,7 +21,7 @@ _MOST_SAMPLES, _MOST_BINS = 2**15, 400_000
 
 def widened(measurement: Measurement, layout: Layout, delays: np.ndarray, trend: np.ndarray | None) -> Layout:
     """The layout, with a wide band for the delays if they need one and it may have one."""
-    if layout.narrow is None or layout.wide is not None or not layout.may_widen:
+    if layout.narrow is None or layout.wide is not None or not layout.may_widen or measurement.ranged is not None:
         return layout
     if confusion(measurement, layout.narrow, delays[0]) < _ALIKE:
         return layout

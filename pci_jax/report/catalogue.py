@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from pci_jax.fit.result import Spectra
+from pci_jax.fit.spectra import Spectra
 from pci_jax.report.canvas import BLUE, GREY, INK, RED, new_figure
 from pci_jax.report.posteriors import frame_sky
 from pci_jax.report.spectra import averaged, frequency_axis
@@ -30,8 +30,9 @@ def catalogue_sky_figure(draws: Mapping[str, np.ndarray], summary: Mapping[str, 
     figure = new_figure(11, 5.6)
     sky = figure.add_subplot(projection="mollweide")
     x, y = (longitude[cloud].T[order] + np.pi) % (2 * np.pi) - np.pi, latitude[cloud].T[order]
-    scale = LogNorm(summary["search"]["threshold"], max(snrs.max(), 2 * summary["search"]["threshold"]))
-    dots = sky.scatter(x, y, 5, np.repeat(snrs[order], _CLOUD), cmap="viridis_r", norm=scale, linewidths=0)
+    faintest = summary.get("search", {}).get("threshold", 3.0)
+    scale = LogNorm(faintest, max(snrs.max(), 2 * faintest), clip=True)
+    dots = sky.scatter(x, y, 5, np.repeat(snrs[order].clip(1), _CLOUD), cmap="viridis_r", norm=scale, linewidths=0)
     frame_sky(sky)
     figure.colorbar(dots, label="SNR", shrink=0.7)
     return figure
@@ -39,7 +40,9 @@ def catalogue_sky_figure(draws: Mapping[str, np.ndarray], summary: Mapping[str, 
 
 def subtraction_figure(spectra: Spectra, summary: Mapping[str, Any]) -> Figure:
     """The searched band before and after the catalogue is subtracted."""
-    low, high = summary["search"]["band"]
+    marks = np.array([source["f0"]["mean"] for source in summary["sources"]])
+    low, high = summary.get("search", {}).get("band", (0, np.inf))
+    low, high = min(low, marks.min()), max(high, marks.max())
     inside = (spectra.frequencies >= low) & (spectra.frequencies <= high)
     powers = [
         np.sum(np.abs(streams[inside]) ** 2, 1) / spectra.floor[inside].sum(1)
@@ -51,8 +54,7 @@ def subtraction_figure(spectra: Spectra, summary: Mapping[str, Any]) -> Figure:
     axes.plot(grid * 1e3, before, color=GREY, linewidth=0.7, label="before")
     axes.plot(grid * 1e3, after, color=BLUE, linewidth=0.7, label="after")
     axes.axhline(1, color=INK, linewidth=0.8, linestyle="--", label="nominal floor")
-    marks = np.array([source["f0"]["mean"] for source in summary["sources"]]) * 1e3
-    axes.plot(marks, 0 * marks + 0.98, "|", color=RED, transform=axes.get_xaxis_transform(), label="binaries")
+    axes.plot(marks * 1e3, 0 * marks + 0.98, "|", color=RED, transform=axes.get_xaxis_transform(), label="binaries")
     frequency_axis(axes, spectra.frequencies[inside])
     axes.set(yscale="log", ylabel="power / floor")
     figure.legend(loc="outside upper center", ncols=4, frameon=False)

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from pci_jax.fit.result import Fit
+from pci_jax.fit.spectra import Spectra
+from pci_jax.fit.stored import Results
 from pci_jax.instrument.links import LINKS
 from pci_jax.io.atomic import write_files
-from pci_jax.report import catalogue, glitches
+from pci_jax.report import binary, catalogue, glitches
 from pci_jax.report.canvas import plain_style, png
 from pci_jax.report.corner import corner_figure
 from pci_jax.report.densities import REGIONS
-from pci_jax.report.instrument import clocks_figure, couplings_figure, residual_steps, steps_figure
+from pci_jax.report.instrument import clocks_figure, couplings_figure, steps_figure
 from pci_jax.report.merger import merger_figures, modes_figure
 from pci_jax.report.noise import noise_figures
 from pci_jax.report.page import Picture, page
@@ -21,10 +23,18 @@ from pci_jax.report.posteriors import course_figure, sky_figure, trace_figure
 from pci_jax.report.quantities import fit_quantities
 from pci_jax.report.spectra import spectra_figure
 
+_NEED_SPECTRA = {
+    "spectra.png": "Spectra",
+    "subtraction.png": "Before and after",
+    "waveform.png": "The merger in the streams",
+    "steps.png": "Step by step",
+    "clocks.png": "Clocks",
+}
+
 
 def write_report(
     directory: str | Path,
-    fit: Fit,
+    fit: Fit | Results,
     *,
     provenance: dict[str, Any] | None = None,
     truth: Mapping[str, float] | None = None,
@@ -32,51 +42,54 @@ def write_report(
 ) -> list[Path]:
     """Write report.html and its plots, and return the files written.
 
-    The plots are spectra.png, corner.png and traces.png, with sky.png for a binary and delays.png for flexing arms.
+    The plots are spectra.png, corner.png and traces.png. A binary adds sky.png and binary.png, and flexing arms delays.png.
     Flight data add steps.png, clocks.png and couplings.png, glitches glitches.png, and a catalogue subtraction.png.
     A merger adds waveform.png and masses.png, and as a block of `prepare_fit` merger-sky.png.
     A fit of the noise adds noise.png, spectrogram.png, correlations.png, and with further components sky-noise.png.
 
     Args:
         directory: Where to write.
-        fit: What `sample` returned.
+        fit: What `sample` or `read_results` returned.
         provenance: JSON values to record, such as the input's name.
         truth: True values to mark, in SI units, with links ("12") and source parameters as keys.
         overwrite: Replace files that exist, which are otherwise refused.
     """
-    known = {name: float(value) for name, value in fit.on_branch(truth or {}).items()}
+    truth = fit.on_branch(truth or {}) if isinstance(fit, Fit) else truth or {}
+    results = fit.results if isinstance(fit, Fit) else fit
+    return write_files(Path(directory), report_files(results, provenance, truth), overwrite)
+
+
+def report_files(
+    fit: Results, provenance: Mapping[str, Any] | None, truth: Mapping[str, float], earlier: Path | None = None
+) -> dict[str, bytes]:
+    """The plots and the page. Plots whose data an earlier release did not store are taken from its folder, `earlier`."""
+    known = {name: float(value) for name, value in truth.items()}
     with plain_style():
         pictures = _pictures(fit, known)
+    for name, title in _NEED_SPECTRA.items() if earlier is not None and fit.spectra is None else ():
+        if (earlier / name).is_file():  # type: ignore[operator]
+            pictures[name] = Picture(title, "As the fit drew it.", (earlier / name).read_bytes())  # type: ignore[operator]
+    text = page(fit.summary, pictures.values(), provenance or fit.summary.get("provenance", {}), known, fit.units)
     # A file name need not be valid Unicode.
-    text = page(fit.summary, pictures.values(), provenance or {}, known, fit.units).encode("utf-8", "backslashreplace")
-    files = {name: picture.png for name, picture in pictures.items()} | {"report.html": text}
-    return write_files(Path(directory), files, overwrite)
-
-
-def _pictures(fit: Fit, truth: Mapping[str, float]) -> dict[str, Picture]:
-    quantities, draws = list(fit_quantities(fit, truth).values()), fit.draws
-    pictures = {
-        "spectra.png": Picture(
-            "Spectra",
-            "The eigenstreams are the combinations of the links, by PCI or a chosen TDI basis, that cancel the "
-            "laser noise. If they do, they lie on the nominal floor. Bins that share a pixel are averaged.",
-            png(
-                spectra_figure(
-                    fit.spectra, draws["psi_real"], bool(fit.spectra.signal.any()) and "sources" not in fit.summary
-                )
-            ),
-        )
+    return {name: picture.png for name, picture in pictures.items()} | {
+        "report.html": text.encode("utf-8", "backslashreplace")
     }
+
+
+def _pictures(fit: Results, truth: Mapping[str, float]) -> dict[str, Picture]:
+    quantities, draws = list(fit_quantities(fit, truth).values()), fit.draws
+    pictures = {} if fit.spectra is None else _spectra_pictures(fit.spectra, fit)
     if "noise" in fit.summary:
         pictures = {
             name: Picture(*words, png(figure)) for name, (words, figure) in noise_figures(fit).items()
         } | pictures
     if fit.summary.get("sources"):
-        pictures |= _catalogue_pictures(fit)
+        pictures["sky.png"] = Picture(
+            "Sky map", catalogue.SKY_CAPTION, png(catalogue.catalogue_sky_figure(draws, fit.summary))
+        )
     if "merger" in fit.summary or fit.summary.get("mergers"):
         pictures |= {name: Picture(*words, png(figure)) for name, (words, figure) in merger_figures(fit, truth).items()}
-    if fit.summary.get("corrections"):
-        pictures |= _instrument_pictures(fit)
+    pictures |= _instrument_pictures(fit)
     if fit.summary.get("glitches") or fit.summary.get("other_transients"):
         pictures["glitches.png"] = Picture("Glitches", glitches.CAPTION, png(glitches.glitches_figure(fit.summary)))
     if fit.summary["data"]["flexing"] and fit.summary["delays"]:
@@ -106,22 +119,40 @@ def _pictures(fit: Fit, truth: Mapping[str, float]) -> dict[str, Picture]:
     return pictures
 
 
-def _catalogue_pictures(fit: Fit) -> dict[str, Picture]:
-    subtraction = catalogue.subtraction_figure(fit.spectra, fit.summary)
-    sky = catalogue.catalogue_sky_figure(fit.draws, fit.summary)
-    return {
-        "subtraction.png": Picture("Before and after", catalogue.SUBTRACTION_CAPTION, png(subtraction)),
-        "sky.png": Picture("Sky map", catalogue.SKY_CAPTION, png(sky)),
+def _spectra_pictures(spectra: Spectra, fit: Results) -> dict[str, Picture]:
+    caption = (
+        "The eigenstreams are the combinations of the links, by PCI or a chosen TDI basis, that cancel the "
+        "laser noise. If they do, they lie on the nominal floor. Bins that share a pixel are averaged."
+    )
+    one_source = bool(spectra.signal.any()) and "sources" not in fit.summary
+    pictures = {
+        "spectra.png": Picture("Spectra", caption, png(spectra_figure(spectra, fit.draws["psi_real"], one_source)))
     }
+    if fit.summary.get("sources"):
+        figure = catalogue.subtraction_figure(spectra, fit.summary)
+        pictures["subtraction.png"] = Picture("Before and after", catalogue.SUBTRACTION_CAPTION, png(figure))
+    source = binary.loudest_binary(fit.summary)
+    if source is not None and (waveform := binary.binary_figure(spectra, source, fit.summary["data"]["duration"])):
+        pictures["binary.png"] = Picture("The binary in the streams", binary.CAPTION, png(waveform))
+    return pictures
 
 
-def _instrument_pictures(fit: Fit) -> dict[str, Picture]:
-    estimate = fit.problem.estimate
-    caption = "The streams' power over the nominal floor after each step, in groups of bins. Any source is still in."
-    pictures = {"steps.png": Picture("Step by step", caption, png(steps_figure(*residual_steps(estimate))))}
-    if estimate.timing is not None:
+def _instrument_pictures(fit: Results) -> dict[str, Picture]:
+    pictures = {}
+    if (steps := fit.groups.get("steps")) is not None:
+        caption = (
+            "The streams' power over the nominal floor after each step, in groups of bins. Any source is still in."
+        )
+        powers = dict(zip(steps.coordinates["step"], fit.arrays("steps")["over_floor"], strict=True))
+        pictures["steps.png"] = Picture(
+            "Step by step", caption, png(steps_figure(steps.coordinates["frequency"], powers))
+        )
+    if (clocks := fit.groups.get("clocks")) is not None:
         caption = "The clocks' differences come from the pseudoranges, and their mean from the time correlations."
-        pictures["clocks.png"] = Picture("Clocks", caption, png(clocks_figure(estimate.timing)))
+        figure = clocks_figure(
+            clocks.coordinates["elapsed"], *(fit.arrays("clocks")[name] for name in ("offset", "walk"))
+        )
+        pictures["clocks.png"] = Picture("Clocks", caption, png(figure))
     if fit.summary.get("ttl"):
         caption = "Each coupling belongs to the bench that turns. One that the data do not fix is as wide as the prior."
         pictures["couplings.png"] = Picture(

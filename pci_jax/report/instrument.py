@@ -5,47 +5,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from numpy.polynomial.legendre import legval
 
 from pci_jax.instrument.links import LINKS, SPEED_OF_LIGHT
-from pci_jax.ranging.result import DelayEstimate
 from pci_jax.report.canvas import BLUE, COLOURS, GREY, INK, ORANGE, RED, new_figure
 from pci_jax.report.posteriors import time_unit
 from pci_jax.report.spectra import averaged, frequency_axis
-from pci_jax.streams.coverage import present_samples
-from pci_jax.streams.links import link_spectra
-from pci_jax.streams.timing import Timing
 from pci_jax.terms.tilts import PRIOR_SD
 
-_MOST_BINS, _POINTS = 30_000, 120
-
-
-def residual_steps(estimate: DelayEstimate) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Some of the band's frequencies, and there the streams' power over the floor after each step."""
-    band, record = estimate.band, estimate.record
-    frequencies = np.asarray(band.frequencies)
-    order = np.argsort(frequencies)
-    some = order[np.unique(np.geomspace(1, len(order), _MOST_BINS).astype(int)) - 1]
-    frequencies, streams = frequencies[some], estimate.point.streams[some]
-    rows = band.rows(estimate.coefficients, some)
-    steps = {}
-    if estimate.terms is not None and band.nuisance is not None and record.angular_rates is not None:
-        steps["tilts fitted"] = streams
-        amounts = estimate.terms.mean[:24] / PRIOR_SD
-        streams = streams + np.tensordot(amounts, np.asarray(band.nuisance.columns)[:24, some], 1)
-    if estimate.clock_step is not None:
-        steps["clock noise removed"] = streams
-        bins = np.rint(frequencies * len(record.links) * record.dt).astype(int)
-        counted = estimate.point.counted & present_samples(record)
-        before, after = (link_spectra(each, counted, bins) for each in estimate.clock_step)
-        direct, delayed = np.subtract(before, after)
-        phasors = np.exp(-2j * np.pi * np.outer(frequencies, legval(0, estimate.fitted_series())))
-        streams = streams + np.einsum("fsl,fl->fs", rows, direct + phasors * delayed)
-    steps["laser noise projected out"] = streams
-    raw = np.mean(np.abs(np.asarray(band.links.direct)[np.asarray(band.bins)[some]]) ** 2, axis=1)
-    count = band.stream_count
-    powers = {name: np.mean(np.abs(values[:, :count]) ** 2, axis=1) for name, values in reversed(steps.items())}
-    return frequencies, {"raw links": raw * np.sum(np.abs(rows[:, :count]) ** 2, axis=(1, 2)) / count} | powers
+_POINTS = 120
 
 
 def steps_figure(frequencies: np.ndarray, powers: Mapping[str, np.ndarray]) -> Figure:
@@ -64,11 +31,9 @@ def steps_figure(frequencies: np.ndarray, powers: Mapping[str, np.ndarray]) -> F
     return figure
 
 
-def clocks_figure(timing: Timing) -> Figure:
+def clocks_figure(elapsed: np.ndarray, offsets: np.ndarray, walk: np.ndarray) -> Figure:
     """Each clock's offset from TCB, and its random walk."""
-    seconds, unit = time_unit(timing.duration)
-    elapsed = np.linspace(0, timing.duration, 1000)
-    offsets, walk = timing.offsets(elapsed), timing.walk(elapsed)
+    seconds, unit = time_unit(elapsed[-1])
     figure = new_figure(11, 5.5)
     top, bottom = figure.subplots(2, sharex=True)
     for k, (own, rest) in enumerate(zip(offsets.T, walk.T, strict=True)):

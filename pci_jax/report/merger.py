@@ -9,7 +9,8 @@ import scipy.fft
 from matplotlib.figure import Figure
 
 from pci_jax.blocks.sky_modes import unresolved
-from pci_jax.fit.result import Fit, Spectra
+from pci_jax.fit.spectra import Spectra
+from pci_jax.fit.stored import Results
 from pci_jax.report.canvas import BLUE, COLOURS, GREY, INK, RED, new_figure
 from pci_jax.report.densities import REGIONS
 from pci_jax.report.posteriors import draw_regions, frame_pair, frame_sky, time_unit
@@ -30,19 +31,23 @@ _SKY = (
 _PAIRS = (("mass_1", "mass_2"), ("spin_1", "spin_2"), ("chirp_mass", "distance_mpc"))
 
 
-def merger_figures(fit: Fit, truth: Mapping[str, float]) -> dict[str, tuple[tuple[str, str], Figure]]:
+def merger_figures(fit: Results, truth: Mapping[str, float]) -> dict[str, tuple[tuple[str, str], Figure]]:
     """Each figure with its title and caption, by file name."""
     masses = "Masses and spins", f"Masses are redshifted. {REGIONS}"
     draws, units, modes, sky = fit.draws, fit.units, fit.summary.get("sky_modes", []), "sky.png"
     if "mergers" in fit.summary:
         own = {
-            name.removeprefix("merger_"): name for name, axes in fit.findings.dimensions.items() if axes == ("merger",)
+            name.removeprefix("merger_"): name
+            for name, (axes, _, _) in fit.groups["posterior"].variables.items()
+            if axes[2:] == ("merger",)
         }
         draws, units = {key: draws[name][..., 0] for key, name in own.items()}, dict(Merger.units)
         truth = {key: truth[name] for key, name in own.items() if name in truth}
         modes, sky = fit.summary["mergers"][0]["sky_modes"], "merger-sky.png"
-    return {
-        "waveform.png": (_WAVEFORM, waveform_figure(fit.spectra, fit.summary["data"])),
+    waveform = (
+        {} if fit.spectra is None else {"waveform.png": (_WAVEFORM, waveform_figure(fit.spectra, fit.summary["data"]))}
+    )
+    return waveform | {
         "masses.png": (masses, masses_figure(draws, units, truth)),
         sky: (_SKY, modes_figure(draws, modes, truth)),
     }

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from pci_jax.blocks.noise.findings import correlation_matrix
 from pci_jax.blocks.noise.instrument import REQUIRED
 from pci_jax.blocks.parts import Group
-from pci_jax.fit.result import Fit
+from pci_jax.fit.stored import Results
 from pci_jax.instrument.links import LINKS
 from pci_jax.report.canvas import BLUE, COLOURS, GREY, INK, new_figure
 from pci_jax.report.spectra import frequency_axis
@@ -18,9 +18,9 @@ from pci_jax.report.spectra import frequency_axis
 _SUFFIX = "_over_instrument"
 
 
-def noise_figures(fit: Fit) -> dict[str, tuple[tuple[str, str], Figure]]:
+def noise_figures(fit: Results) -> dict[str, tuple[tuple[str, str], Figure]]:
     """By file name: the title and the caption, and the figure."""
-    spectra = fit.findings.groups["noise_spectra"]
+    spectra = fit.groups["noise_spectra"]
     figures = {
         "noise.png": (
             (
@@ -37,14 +37,14 @@ def noise_figures(fit: Fit) -> dict[str, tuple[tuple[str, str], Figure]]:
                 "The streams' power over the mean of the fitted noise. Noise that is steady and well described scatters "
                 "around 1, most at low frequencies, where a tile has the fewest bins. Gaps are grey.",
             ),
-            spectrogram_figure(fit.findings.groups["spectrogram"]),
+            spectrogram_figure(fit.groups["spectrogram"]),
         ),
         "correlations.png": (
             (
                 "What the data cannot tell apart",
                 "Rank correlations of the draws. Near −1 the data fix only a sum, and near +1 only a difference.",
             ),
-            correlations_figure(*correlation_matrix(fit.findings.draws)),
+            correlations_figure(*correlation_matrix(fit.draws)),
         ),
     }
     if any(name.endswith(_SUFFIX) for name in spectra.variables):

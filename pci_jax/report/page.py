@@ -13,7 +13,14 @@ from pci_jax.ranging.estimate import LASER_FREE
 from pci_jax.report.glitches import glitch_rows
 from pci_jax.report.merger import mode_rows
 from pci_jax.report.noise import epoch_rows
-from pci_jax.report.table import background_sentence, catalogue_rows, estimate_rows, instrument_rows, link_shares
+from pci_jax.report.table import (
+    background_sentence,
+    catalogue_rows,
+    estimate_rows,
+    instrument_rows,
+    known_rows,
+    link_shares,
+)
 
 _STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; color: #1a1a1a; background: white; max-width: 70rem; margin: auto;
@@ -169,10 +176,12 @@ def _noise(summary: Mapping[str, Any]) -> str:
 def _catalogue(summary: Mapping[str, Any]) -> str:
     if not summary.get("sources"):
         return ""
-    return (
-        '<section id="catalogue"><h2>Binaries</h2><p>f0 and fdot hold at the first sample, and angles are ecliptic '
-        f"radians. The probability is that of being real.</p>{_table(catalogue_rows(summary))}</section>\n"
-    )
+    text = "<p>f0 and fdot hold at the first sample, and angles are ecliptic radians.</p>"
+    if (rows := known_rows(summary))[1:]:
+        text += f"<p>A known binary whose SNR noise could give has a limit on its amplitude.</p>{_table(rows)}"
+    if (rows := catalogue_rows(summary))[1:]:
+        text += f"<p>The probability is that of being real.</p>{_table(rows)}"
+    return f'<section id="catalogue"><h2>Binaries</h2>{text}</section>\n'
 
 
 def _modes(summary: Mapping[str, Any]) -> str:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pci_jax.fit.result import Fit
+from pci_jax.fit.stored import Results
 from pci_jax.instrument.links import LINKS, SPEED_OF_LIGHT
 
 SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -65,7 +65,7 @@ def with_round_trips(values: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def fit_quantities(fit: Fit, truth: Mapping[str, float]) -> dict[str, Quantity]:
+def fit_quantities(fit: Results, truth: Mapping[str, float]) -> dict[str, Quantity]:
     """The measured lengths by link, then the source's parameters by name. `truth` has the same keys, in SI units."""
     draws, known = dict(zip(LINKS, np.moveaxis(fit.draws["delays"], -1, 0), strict=True)), with_round_trips(truth)
     names = {link: f"length {link}" for link in fit.summary["delays"]}

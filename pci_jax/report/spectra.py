@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pci_jax.fit.result import Spectra
+from pci_jax.fit.spectra import Spectra
 from pci_jax.report.canvas import ASD_LABEL, BLUE, COLOURS, GREEN, GREY, INK, RED, SKY, new_figure
 
 _POINTS = 1300

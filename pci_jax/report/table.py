@@ -63,15 +63,36 @@ def catalogue_rows(summary: Mapping[str, Any]) -> list[tuple[str, ...]]:
     return [("binary", *columns.values(), "SNR", "probability")] + [
         (
             str(number),
-            *(
-                f"{_to_precision(source[name]['mean'], source[name]['sd'])} ± {source[name]['sd']:.2g}"
-                for name in columns
-            ),
+            *(_with_error(source[name]) for name in columns),
             f"{source['snr']:.1f}",
             f"{source['probability']:.3f}",
         )
         for number, source in enumerate(summary["sources"])
+        if "name" not in source
     ]
+
+
+def known_rows(summary: Mapping[str, Any]) -> list[tuple[str, ...]]:
+    """A header, then a row for each known binary. One that is too faint has a limit in place of its estimates."""
+    return [("known binary", "f0 [Hz]", "amplitude", "inclination", "fdot [Hz/s]", "SNR")] + [
+        (
+            source["name"] if source["name"].isprintable() else ascii(source["name"]),
+            f"{source['f0']['mean']:.9g}",
+            _with_error(source["amplitude"]) if source["detected"] else f"< {source['upper_limit']:.2g} at 95%",
+            *(_with_error(source[name]) if source["detected"] else "" for name in ("inclination", "fdot")),
+            f"{source['snr']:.1f}",
+        )
+        for source in summary["sources"]
+        if "name" in source
+    ]
+
+
+def _with_error(entry: Mapping[str, float]) -> str:
+    return (
+        f"{_to_precision(entry['mean'], entry['sd'])} ± {entry['sd']:.2g}"
+        if entry["sd"]
+        else f"{entry['mean']:g}, fixed"
+    )
 
 
 def terminal_table(
@@ -79,8 +100,8 @@ def terminal_table(
 ) -> str:
     """The estimates in aligned columns, and a line of diagnostics."""
     lines = _aligned(estimate_rows(summary, truth, units) + instrument_rows(summary, bool(truth)), (0, 3))
-    if summary.get("sources"):
-        lines = [*_aligned(catalogue_rows(summary), ()), "", *lines]
+    for rows in (known_rows(summary), catalogue_rows(summary)) if summary.get("sources") else ():
+        lines = [*_aligned(rows, ()), "", *lines] if rows[1:] else lines
     if modes := mode_rows(summary):
         lines += ["", *_aligned(modes, ())]
     found = summary["diagnostics"]

@@ -14,7 +14,7 @@ from pci_jax.linalg.pytree import pytree, static
 from pci_jax.sources.binary import chirp_rate
 from pci_jax.sources.galactic import BINARY_PERIODIC, NONLINEAR
 
-_USUAL_MASS, _HEAVY_MASS = 0.3, 0.45
+USUAL_MASS, HEAVY_MASS = 0.3, 0.45
 """The default prior on fdot is a Cauchy distribution, whose centre and half-width are the chirps of these solar masses.
 
 Most detached white-dwarf pairs lie from 0.1 to 0.5, and accreting ones chirp slowly downwards. The tail costs a binary
@@ -66,7 +66,7 @@ class BinaryPriors(NamedTuple):
 
     def near(self, frequency: float) -> "BinaryPriors":
         """With the default on fdot, for a binary at that frequency."""
-        centre, width = chirp_rate(frequency, _USUAL_MASS), chirp_rate(frequency, _HEAVY_MASS)
+        centre, width = chirp_rate(frequency, USUAL_MASS), chirp_rate(frequency, HEAVY_MASS)
         chirp = Cauchy(np.float64(centre), np.float64(width), validate_args=False)
         return BinaryPriors({"fdot": chirp} | self.given, {"fdot": Extent(centre, width)} | self.extents)
 

@@ -57,6 +57,8 @@ class Layout(NamedTuple):
     """That of the noise, if it changes in time."""
     follow: bool = True
     """Whether ranging may revise that course from its own streams, which still hold any sources."""
+    seamless: bool = False
+    """Whether the pieces of a long record must overlap, and cover all of it."""
 
 
 def usable_band(measurement: Measurement, delays: np.ndarray, trend: np.ndarray | None) -> tuple[float, float]:

@@ -60,6 +60,12 @@ class TermFit(NamedTuple):
     covariance: Float[np.ndarray, "coefficients coefficients"]
     slopes: Float[np.ndarray, "coefficients delay_parameters"]
     """Derivative of the mean in the flattened delays."""
+    terms: Sequence[LinearTerm] = ()
+
+    def links(self, frequencies: np.ndarray) -> Complex[np.ndarray, "bins 6"]:
+        """What the terms add to the links, at their mean."""
+        each = zip(self.terms, self.split(self.mean), strict=True)
+        return np.sum([np.asarray(term.columns(frequencies)) @ mean for term, mean in each], 0)
 
     @property
     def prior_sd(self) -> Float[np.ndarray, " coefficients"]:
@@ -117,7 +123,7 @@ def integrate_terms(
         slopes=-np.moveaxis(rest[:-1], 0, -1),
     )
     slopes = -widths[:, None] * (covariance @ pulls[:, :-1])
-    return moved, TermFit(groups, widths * best[:count], np.outer(widths, widths) * covariance, slopes)
+    return moved, TermFit(groups, widths * best[:count], np.outer(widths, widths) * covariance, slopes, terms)
 
 
 def _joint_fit(

@@ -1,6 +1,5 @@
 """Tilt-to-length noise: link ij gains −(C_local φ̇_ij + D_ij C_distant φ̇_ji) / c, and the same for η."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -12,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from pci_jax.errors import InputError
 from pci_jax.instrument.course import record_position
-from pci_jax.instrument.fourier import fourier_scale
+from pci_jax.instrument.fourier import fourier_scale, further_delayed
 from pci_jax.instrument.links import ADJACENT, LINKS, RECEIVER, REVERSE, SPEED_OF_LIGHT
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.linalg.precision import require_float64
@@ -92,7 +91,7 @@ def tilt_terms(measurement: Measurement, delays: np.ndarray, trend: np.ndarray |
         if trend is None:
             return spectra
         course = np.polynomial.legendre.legval(record_position(np.arange(size), size), trend[:, link])
-        return _delayed(spectra, derivative, course - course[size // 2])
+        return further_delayed(spectra, derivative, course - course[size // 2])
 
     rates = _expected_rates(measurement) / -SPEED_OF_LIGHT
     distant = np.empty_like(rates)
@@ -146,15 +145,6 @@ class KeptTilts:
                 return terms
         self._kept = measurement.angular_rates, delays, trend, tilt_terms(measurement, delays, trend)
         return self._kept[-1]
-
-
-def _delayed(spectra: np.ndarray, derivative: np.ndarray, excess: np.ndarray) -> np.ndarray:
-    """Spectra delayed by a further, small `excess` at each sample, by a Taylor series that is good to 1e-4."""
-    angle, total, order = abs(derivative[-1]) * np.abs(excess).max(), spectra, 1
-    while angle**order > 1e-4 * math.factorial(order):
-        series = scipy.fft.irfft(spectra * derivative**order, len(excess))
-        total, order = total + scipy.fft.rfft(series * (-excess) ** order) / math.factorial(order), order + 1
-    return total
 
 
 def _expected_rates(measurement: Measurement) -> Complex[np.ndarray, "12 bins"]:

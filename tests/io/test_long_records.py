@@ -7,10 +7,10 @@ from pci_jax.errors import InputError
 from pci_jax.instrument.links import NOMINAL_DELAY, YEAR
 from pci_jax.instrument.trends import remove_trends
 from pci_jax.io import record as records
-from pci_jax.io.decimation import decimate, lowpass_taps
 from pci_jax.io.fingerprint import fingerprint
 from pci_jax.io.pseudoranges import thin_pseudoranges
 from pci_jax.io.record import Record, load, plan_decimation
+from pci_jax.streams.decimation import decimate, lowpass_taps
 
 
 @pytest.mark.parametrize("factor", [2, 3, 16, 61])

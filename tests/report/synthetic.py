@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pci_jax.fit.result import UNITS, Fit, Spectra
+from pci_jax.fit.result import UNITS, Fit
+from pci_jax.fit.spectra import Spectra
 from pci_jax.instrument.links import LINKS
 
 BINARY = {"f0": (6.22e-3, 3e-9), "ecliptic_latitude": (-0.08, 0.01), "ecliptic_longitude": (6.28, 0.01)}

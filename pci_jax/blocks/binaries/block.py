@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from pci_jax.blocks.binaries.mover import BinariesMover, ExactBinaries
 from pci_jax.blocks.binaries.peaks import PeakFinder
 from pci_jax.blocks.binaries.survey import Survey, summed_links
 from pci_jax.blocks.binaries.templates import FALSE_ALARM, chirp_range, search_grid
-from pci_jax.blocks.parts import Finder, Findings, Part, Retime, Stepped
+from pci_jax.blocks.parts import Finder, Findings, NamedSignal, Part, Retime, Stepped
 from pci_jax.blocks.scene import Scene
 from pci_jax.errors import InputError
 from pci_jax.instrument.measurement import Measurement
@@ -46,6 +46,10 @@ class Catalogue(Stepped):
     def streams(self) -> np.ndarray:
         return self.scene.streams(summed_links(self.source, self.members))
 
+    def signals(self) -> list[NamedSignal]:
+        name = None if self.listed_in_sources else "source"
+        return [(name, partial(summed_links, self.source, [member])) for member in self.members]
+
     def mover(self, reduction: Reduction) -> BinariesMover:
         windows, bins = [entry.window for entry in self.entries], len(reduction.kept)
         if self.span is None:
@@ -65,7 +69,7 @@ class Surveyed(Catalogue):
     survey: Survey
     false_alarm: float
 
-    exact_is_affordable = False
+    exact_is_affordable, listed_in_sources = False, True
 
     def mapped(self, scene: Scene, whitener: np.ndarray) -> "Surveyed":
         _log.info("mapping the modes of %d binaries", len(self.members))

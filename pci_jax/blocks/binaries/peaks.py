@@ -50,7 +50,9 @@ class PeakFinder(NamedTuple):
         return cls(
             next(scanners),
             next(scanners),
-            ClusterFitter(Windows(point, measurement, orbits, grid, amplitudes), np.eye(3), grid.range),
+            ClusterFitter(
+                Windows(point, measurement, orbits, grid.reach, grid.frequency, amplitudes), np.eye(3), grid.range
+            ),
             priors,
         )
 

@@ -10,7 +10,6 @@ from jaxtyping import Array, Complex, Int
 
 from pci_jax.blocks.binaries.nodes import DEPARTURE, NodeGrid, NodeSignal, node_count
 from pci_jax.blocks.binaries.phasing import Phasing
-from pci_jax.blocks.binaries.templates import Grid
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.linalg.pytree import pytree
@@ -37,14 +36,21 @@ class Windows:
     """Makes the windows of one narrow band. All have the same shapes."""
 
     def __init__(
-        self, point: Linearised, measurement: Measurement, orbits: Orbits, grid: Grid, prior: AmplitudePrior
+        self,
+        point: Linearised,
+        measurement: Measurement,
+        orbits: Orbits,
+        reach: int,
+        frequency: float,
+        prior: AmplitudePrior,
+        departure: float = DEPARTURE,
     ) -> None:
-        """For the binaries that a search's `grid` finds, with that `prior` on their amplitudes."""
-        self._prior, reach = prior, grid.reach
+        """For binaries up to a `frequency` that `reach` so many bins to either side, with a `prior` on their amplitudes."""
+        self._prior = prior
         self.bins, self.duration = point.band.narrow, len(measurement.links) * measurement.dt
         self.width = min(max(8 * reach, 256), self.bins)
         self._first = round(float(point.band.frequencies[0]) * self.duration)
-        count = node_count(self.duration, grid.frequency, DEPARTURE)
+        count = node_count(self.duration, frequency, departure)
         self._grid = NodeGrid(
             point, measurement, orbits, count, scipy.fft.next_fast_len(max(6 * self.width, 16 * reach))
         )

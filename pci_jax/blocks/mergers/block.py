@@ -20,7 +20,7 @@ from pci_jax.blocks.mergers.priors import branches, edge_caveats, periodic_prior
 from pci_jax.blocks.mergers.reference import MergerBand, Reference
 from pci_jax.blocks.mergers.refinement import BestMerger, refined
 from pci_jax.blocks.mergers.target import MergerTarget
-from pci_jax.blocks.parts import Finder, Findings, Part, Retime, Stepped
+from pci_jax.blocks.parts import Finder, Findings, NamedSignal, Part, Retime, Stepped
 from pci_jax.blocks.scene import Scene
 from pci_jax.blocks.sky_modes import sky_modes, weight_estimates
 from pci_jax.instrument.measurement import Measurement
@@ -69,6 +69,9 @@ class Found(Stepped):
     @cached_property
     def streams(self) -> np.ndarray:
         return self.peak.reference.streams
+
+    def signals(self) -> list[NamedSignal]:
+        return [("merger", lambda: self.search.band.links(self.peak.reference.values))]
 
     def mapped(self, scene: Scene, whitener: np.ndarray) -> "Found":
         band, priors, reference = self.search.band, self.scene.model.priors, self.peak.reference

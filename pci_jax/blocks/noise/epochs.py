@@ -82,6 +82,11 @@ def find_epochs(cells: Sequence[Cell], covariances: Complex[np.ndarray, "cells b
     """Each cell's epoch. The two that differ least from each other, relative to a steady model, join until all differ."""
     whiteners = np.linalg.inv(np.linalg.cholesky(covariances))
     white = whiteners @ np.array([cell.scatter for cell in cells]) @ whiteners.conj().mT
+    # A direction that missing links leave empty takes the level of the others, or their cells would differ from all.
+    empty = whiteners @ np.array([cell.empty for cell in cells]) @ whiteners.conj().mT
+    white -= empty * np.array([cell.counts for cell in cells])[..., None, None]
+    streams = np.array([len(cell.links) - 3 for cell in cells])
+    white += empty * (np.einsum("cfss->cf", white) / streams[:, None])[..., None, None]
     starts = np.arange(0, white.shape[1], _GROUP)
     sums = np.add.reduceat(white.real + white.imag, starts, 1).reshape(len(cells), len(starts), 9)
     counts = np.add.reduceat([cell.counts for cell in cells], starts, 1) + 1e-9

@@ -20,6 +20,7 @@ from pci_jax.instrument.trends import OFFSET
 from pci_jax.io.fills import probes
 from pci_jax.io.formats.lisaorbits import are_triangles, to_ecliptic
 from pci_jax.io.formats.mojito_noise import NOISE, noise_gains
+from pci_jax.io.formats.native import record_fields
 from pci_jax.io.hdf5 import attribute
 from pci_jax.io.pseudoranges import thin_pseudoranges
 from pci_jax.io.record import SIZE_LIMIT, Record, check_finite, check_size
@@ -27,6 +28,8 @@ from pci_jax.io.tables.units import pseudorange_scale
 from pci_jax.linalg.precision import require_float64
 
 _MOST_ORBIT_POINTS, _MOST_FREQUENCIES, _MOST_ESTIMATES = 2**14, 2**11, 32
+OWN, OWN_VERSION = "pci_jax", 1
+"""The group in which `write_l1` keeps what the format has no place for, and that group's format version."""
 _LASER_EXCESS = 1e8
 """Laser noise has at least 1e11 times the secondary noise's power, so an estimate this far above it holds some."""
 _FAINTEST = 1e-26
@@ -54,9 +57,9 @@ def open_mojito(files: Sequence[h5py.File]) -> Record:
     t0, dt, size = sampling = _sampling(files[0], "tdis")
     check_size(size)
     for file in files[1:]:
-        if (own := _sampling(file, "tdis")) != sampling:
+        if (other := _sampling(file, "tdis")) != sampling:
             raise InputError(
-                f"it has {sampling}, but {file.filename} has {own}; bricks add up only on the same times, so take "
+                f"it has {sampling}, but {file.filename} has {other}; bricks add up only on the same times, so take "
                 "them all full or all reduced, from one data set"
             )
     bricks = [_Brick(file, size) for file in files]
@@ -67,7 +70,8 @@ def open_mojito(files: Sequence[h5py.File]) -> Record:
     fields: dict[str, Any] = {"t0": t0} | _light_times(files, sampling)
     notes: list[str] = []
     delays = median_size(fields.get("pseudoranges", np.zeros((1, 6))))
-    gains = _stated_gains(files, sampling, np.where(delays > 0, delays, NOMINAL_DELAY), notes)
+    own = _own_fields(files)
+    gains = None if own else _stated_gains(files, sampling, np.where(delays > 0, delays, NOMINAL_DELAY), notes)
     fields["noise"] = NOISE if gains is None else NOISE._replace(gains=gains)
     with_orbits = [file for file in files if "orbits/sc_position_1" in file]
     fields["orbits"] = next((orbits for file in with_orbits if (orbits := _orbits(file)) is not None), None)
@@ -95,8 +99,20 @@ def open_mojito(files: Sequence[h5py.File]) -> Record:
     )
     if 0 < max(median_size(probe).max() for probe in samples) < _FAINTEST:
         refusal = "its η are too small to be in hertz, as the format asks; multiply fractional ones by laser_frequency"
-    fields["notes"] = tuple(notes)
+    fields |= own | {"notes": (*own.get("notes", ()), *notes)}
+    if own:
+        facts["noise"] = "that of the record that was cleaned"
     return Record(size, dt, read, fields, facts, ("links",) * has_trends, unfit="" if lasers else refusal)
+
+
+def _own_fields(files: Sequence[h5py.File]) -> dict[str, Any]:
+    """Those of the record that `clean` has made one of the bricks from, if it has."""
+    for file in files:
+        if OWN in file and (version := attribute(file[OWN], "format_version")) != OWN_VERSION:
+            raise InputError(f"{file.filename} has format version {version}, from a newer pci-jax; upgrade to read it")
+        if OWN in file and "noise" in file[OWN].attrs:
+            return record_fields(file[OWN].attrs)
+    return {}
 
 
 class _Brick:

@@ -1,6 +1,7 @@
 """This package's own HDF5 format for measurements."""
 
 import json
+from collections.abc import Mapping
 from typing import Any
 
 import h5py
@@ -9,7 +10,7 @@ import numpy as np
 
 from pci_jax.errors import InputError
 from pci_jax.instrument.clocks import Clocks
-from pci_jax.instrument.measurement import check_dtype, checked_number
+from pci_jax.instrument.measurement import Ranged, check_dtype, checked_number
 from pci_jax.instrument.noise import NoiseLevels
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.io.formats.lisaorbits import orbit_tables
@@ -54,15 +55,49 @@ def open_native(file: h5py.File) -> Record:
     return Record(size, dt, read, fields, {"format": f"{FORMAT}, version {version}"}, tables=tuple(tables))
 
 
-def _fields(file: h5py.File, size: int, dt: float) -> dict[str, Any]:
-    fields: dict[str, Any] = {name: file.attrs[name].item() for name in SCALARS if name in file.attrs}
-    noise = json.loads(file.attrs["noise"])
-    noise |= {
-        name: np.array(level) if np.ndim(level) > 1 else tuple(level) for name, level in noise.items() if np.ndim(level)
+def record_attributes(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a measurement's fields that are stored as attributes."""
+    attributes = {name: fields[name] for name in ("breaks", *SCALARS) if fields.get(name) is not None}
+    attributes |= {
+        name: to_json(fields[name]._asdict()) for name in ("noise", "ranged") if fields.get(name) is not None
     }
-    fields["noise"] = NoiseLevels(**noise)
-    fields["notes"] = tuple(json.loads(file.attrs["notes"]))
-    fields["breaks"] = tuple(np.asarray(file.attrs.get("breaks", ()), float).tolist())
+    return attributes | {"notes": to_json(fields["notes"])}
+
+
+def record_fields(attributes: h5py.AttributeManager) -> dict[str, Any]:
+    """The inverse of `record_attributes`."""
+    fields: dict[str, Any] = {name: attributes[name].item() for name in SCALARS if name in attributes}
+    if "noise" in attributes:
+        noise = json.loads(attributes["noise"])
+        noise |= {
+            name: np.array(level) if np.ndim(level) > 1 else tuple(level)
+            for name, level in noise.items()
+            if np.ndim(level)
+        }
+        fields["noise"] = NoiseLevels(**noise)
+    if "ranged" in attributes:
+        ranged = json.loads(attributes["ranged"])
+        errors = ranged["clock_errors"] and np.array(ranged["clock_errors"])
+        fields["ranged"] = Ranged(np.array(ranged["covariance"]), ranged["findings"], errors)
+    fields["notes"] = tuple(json.loads(attributes["notes"]))
+    return fields | {"breaks": tuple(np.asarray(attributes.get("breaks", ()), float).tolist())}
+
+
+def to_json(value: Any) -> str:
+    """With arrays as lists."""
+
+    def plain(item: Any) -> Any:
+        if not hasattr(item, "tolist"):
+            raise InputError(f"truth holds a {type(item).__name__}, but only what JSON can store is allowed")
+        return item.tolist()
+
+    return json.dumps(value, default=plain)
+
+
+def _fields(file: h5py.File, size: int, dt: float) -> dict[str, Any]:
+    fields = record_fields(file.attrs)
+    if "noise" not in fields:
+        raise KeyError("noise")
     ranges = file.get("pseudoranges")
     if size > WORKING_SIZE and "pseudorange_times" not in file and getattr(ranges, "shape", None) == (size, 6):
         fields |= thin_pseudoranges(lambda start, stop: ranges[start:stop], size, dt, fields["t0"], fields["warm_up"])

@@ -17,7 +17,7 @@ from pci_jax.io.tables.names import meaning
 TEXT_LIMIT = 2**31
 """Largest text file in bytes. Unlike the other formats, text is held in memory."""
 _PREAMBLE, _BATCH, _LONGEST_LINE = 200, 2**12, 2**16
-_DELIMITERS = ("\t", ";", "|", ",", " ")
+DELIMITERS = ("\t", ";", "|", ",", " ")
 # Spreadsheet errors such as #N/A and #DIV/0! are cells.
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)")
 _WORDS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
@@ -30,7 +30,7 @@ Line = tuple[int, str]
 
 def text_columns(path: Path) -> list[tuple[str, np.ndarray]]:
     """The columns of a text table. Those whose names have no role are returned empty."""
-    encoding = _encoding(path)
+    encoding = text_encoding(path)
     if (size := path.stat().st_size) > TEXT_LIMIT:
         raise InputError(
             f"the file has {size / 2**30:.1f} GiB of text, above the limit of {TEXT_LIMIT / 2**30:g} GiB; "
@@ -41,11 +41,12 @@ def text_columns(path: Path) -> list[tuple[str, np.ndarray]]:
         lines = enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1)
         head = list(itertools.islice(lines, _PREAMBLE))
         header, names = _header(head)
-        body = (line for line in itertools.chain(head[header:], lines) if not _is_comment(line[1]))
+        body = (line for line in itertools.chain(head[header:], lines) if not is_comment(line[1]))
         return _Table(names).parse(body)
 
 
-def _encoding(path: Path) -> str:
+def text_encoding(path: Path) -> str:
+    """From the file's first bytes."""
     with path.open("rb") as file:
         start = file.read(4096)
     if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
@@ -59,11 +60,13 @@ def _encoding(path: Path) -> str:
     raise InputError(f"the file is neither HDF5, .npz nor text; {_FORMATS}")
 
 
-def _is_comment(text: str) -> bool:
+def is_comment(text: str) -> bool:
+    """Whether a line is one."""
     return _COMMENT.match(text) is not None
 
 
-def _split(text: str, delimiter: str) -> list[str]:
+def split_line(text: str, delimiter: str) -> list[str]:
+    """A line's cells."""
     if delimiter == " ":
         return [cell.strip("\"'") for cell in re.findall(r'"[^"]*"|\S+(?:\s+[\[(][^\])]*[\])])?', text)]
     if '"' in text:
@@ -75,10 +78,10 @@ def _header(head: list[Line]) -> tuple[int, list[str]]:
     """The number of the line that names the most links, and its names. A title may name links too, but comes first."""
     best: tuple[tuple[int, bool, int], list[str]] = ((1, True, _PREAMBLE + 1), [])
     for number, text in head:
-        for delimiter in _DELIMITERS:
-            names = [name.strip() for name in _split(text.lstrip("#%/ "), delimiter)]
+        for delimiter in DELIMITERS:
+            names = [name.strip() for name in split_line(text.lstrip("#%/ "), delimiter)]
             roles = {found.role for name in names if (found := meaning(name))}
-            if (rank := (len(roles.intersection(LINKS)), not _is_comment(text), number)) > best[0]:
+            if (rank := (len(roles.intersection(LINKS)), not is_comment(text), number)) > best[0]:
                 best = rank, names
     if not best[1]:
         raise InputError(
@@ -120,8 +123,8 @@ class _Table:
                     f"line {hole} has only empty cells, which without a column of times could be a gap or nothing; "
                     "write NaN in its cells, or delete it"
                 )
-            delimiter = delimiter or next((d for d in _DELIMITERS if len(_split(text, d)) >= width), ",")
-            cells = _split(text, delimiter)
+            delimiter = delimiter or next((d for d in DELIMITERS if len(split_line(text, d)) >= width), ",")
+            cells = split_line(text, delimiter)
             if len(cells) < width or any(cell.strip() for cell in cells[width:]):
                 raise InputError(
                     f"line {number} has {len(cells)} cells, but the header has {width}: the file is truncated, its "
@@ -137,10 +140,10 @@ class _Table:
     def _take_units(self, cells: list[str]) -> bool:
         """Move a row of units into the names, if that is what these cells are."""
         units = {k: cells[k].strip(" []()") for k in self.used}
-        if not all(_number(unit) is None or unit in ("", "-", "1") for unit in units.values()):
+        if not all(cell_number(unit) is None or unit in ("", "-", "1") for unit in units.values()):
             return False
         timeless = any(self.roles[k] == "time" and unit in ("", "-") for k, unit in units.items())
-        if not timeless and all(_number(unit) is not None for unit in units.values()):
+        if not timeless and all(cell_number(unit) is not None for unit in units.values()):
             return False
         for k, unit in units.items():
             if unit.strip("-") and self.roles[k] not in ("gap", "valid", "flags"):
@@ -162,7 +165,7 @@ class _Table:
         try:
             return np.array([cells for _, cells in batch], float)
         except ValueError:
-            values = [[_number(cell) for cell in cells] for _, cells in batch]
+            values = [[cell_number(cell) for cell in cells] for _, cells in batch]
         for (number, cells), row in zip(batch, values, strict=True):
             if None in row:
                 n = row.index(None)
@@ -173,7 +176,8 @@ class _Table:
         return np.array(values, float)
 
 
-def _number(cell: str) -> float | None:
+def cell_number(cell: str) -> float | None:
+    """NaN for an empty cell, and None for one that holds no number."""
     cell = cell.strip().strip("'").lower()
     try:
         return _WORDS[cell] if cell in _WORDS else float(cell.translate(_SPELLING))
@@ -183,7 +187,7 @@ def _number(cell: str) -> float | None:
 
 def _check_last_cell(number: int, cell: str, above: str) -> None:
     """A file that stops inside its last number still parses, with lost digits or a wrong exponent."""
-    value, usual = _number(cell), _number(above)
+    value, usual = cell_number(cell), cell_number(above)
     if value and usual and (len(cell) < len(above) - 6 or abs(value) > 1e8 * abs(usual)):
         raise InputError(
             f"line {number} ends in {cell!r}, so the file seems truncated; copy it again, or drop that line"

@@ -1,0 +1,1 @@
+"""Binaries that telescopes have found."""

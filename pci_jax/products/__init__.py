@@ -1,0 +1,1 @@
+"""What other pipelines take from us: links and TDI in time, and forecasts."""

@@ -23,14 +23,10 @@ BACKGROUND = {"omega": (np.log(3e-11), np.log(5)), "slope": (0.0, 0.7)}
 
 
 def injection(seed: int) -> Injection:
-    """Four days in which the twelve noises' ratios and spectra, and a background, come from the fit's priors.
-
-    The fit's prior on an arm's level spans four decades. The draws have σ = 0.4 in its logarithm, where that prior is flat.
-    """
+    """Four days in which the twelve noises and a background come from the fit's priors."""
     rng = generator(seed)
     noise = instrument_noise(STATED, NOISE_BAND, ShapePrior(SHAPE_SD, SHAPE_SD / rng.choice([1, 3, 10])), True)
     values = {name: rng.normal(prior.loc, prior.scale) for name, prior in noise.priors.items()}
-    values["levels"][:, 0] = np.log([[STATED.readout], [STATED.test_mass]]) + rng.normal(0, 0.4, (2, 3))
     omega, slope = np.exp(rng.normal(*BACKGROUND["omega"])), rng.normal(*BACKGROUND["slope"])
     components = [replace(noise, priors=values), pci_jax.Background(omega=omega, slope=slope)]
     delays, silent = draw_delays(rng), pci_jax.NoiseLevels(readout=0.0, acceleration=0.0)

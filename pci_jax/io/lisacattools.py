@@ -66,7 +66,7 @@ def write_lisacattools(directory: str | Path, fit: Fit | Results, *, overwrite: 
             with pandas.HDFStore(path, "w") as store:
                 for key, frame in frames.items():
                     # The default format pickles text, which the old pandas that lisacattools pins cannot read.
-                    store.put(key, frame, format="table", index=False)
+                    store.put(key, frame, format="table", index=False, track_times=False)
     return paths
 
 

@@ -98,7 +98,7 @@ def forecast(
 
     def links(values: dict[str, Array]) -> Array:
         own = {name: values[name] for name in coordinates.names}
-        plain, templates = source.links(own, frequencies), source.templates(own, frequencies)  # type: ignore[union-attr, arg-type]
+        plain, templates = (method(own, jnp.asarray(frequencies)) for method in (source.links, source.templates))  # type: ignore[union-attr]
         total = jnp.zeros((len(frequencies), 6), complex) if plain is None else plain
         return total if templates is None else total + templates @ coordinates.locate_amplitudes(values)[0]
 

@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -32,7 +33,10 @@ def test_the_log_likelihood_is_that_of_the_streams():
     band, terms = fit.problem.estimate.band, fit.to_arviz().log_likelihood["streams"].values
     inverse = np.linalg.inv(fit.spectra.psi_roots)
     psi = inverse @ (fit.draws["psi_real"] + 1j * fit.draws["psi_imag"])[1, 7] @ inverse.conj().mT
-    streams, subbands = np.asarray(band.streams(fit.draws["delays"][1, 7][None])), np.asarray(band.subbands)
+    streams, subbands = (
+        np.asarray(jax.jit(type(band).streams)(band, fit.draws["delays"][1, 7][None])),
+        np.asarray(band.subbands),
+    )
     misfits = np.sum(streams.conj() * np.linalg.solve(psi[subbands], streams[..., None])[..., 0], 1).real
     expected = -np.bincount(subbands, misfits) - np.asarray(band.counts) * np.linalg.slogdet(np.pi * psi)[1]
     assert terms[1, 7] == pytest.approx(expected, abs=0.02)

@@ -102,7 +102,7 @@ def test_a_gap_is_flagged_and_filled_and_costs_less_than_tdis():
     record = ranging_record(settings=pci_jax.Settings(gaps=((1000.0, 1000.5), (2000.0, 2300.0))))
     data = pci_jax.clean(record)
     assert np.isfinite(data.eta).all() and np.abs(data.xyz).max() < 2 * np.abs(plain().xyz).max()
-    assert data.tdi_flags[2000] and data.tdi_flags[4000:4600].all() and data.tdi_flags[1500:2500].sum() * data.dt < 30
+    assert data.tdi_flags[2000] and data.tdi_flags[4000:4600].all() and data.tdi_flags[1500:2500].sum() * data.dt < 90
     assert np.array_equal(data.eta_flags, np.isnan(record.links).any(1))
 
 

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -10,11 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from pci_jax.blocks.binaries.block import Binaries, Catalogue
+from pci_jax.blocks.binaries.cluster import with_members
 from pci_jax.blocks.binaries.nodes import DEPARTURE
 from pci_jax.blocks.binaries.templates import default_max_fdot, side_band
 from pci_jax.blocks.binaries.window import Windows
 from pci_jax.blocks.caveats import told
-from pci_jax.blocks.known.mapping import FirstFit, Mapped, first_fit, mapped
+from pci_jax.blocks.known.mapping import FirstFit, Mapped, explained_share, first_fit, mapped
 from pci_jax.blocks.known.mover import KnownMover
 from pci_jax.blocks.known.priors import KnownPrior, centre_of, checked_binary, departure
 from pci_jax.blocks.parts import Finder, Findings, NamedSignal, Retime, Stepped
@@ -38,7 +40,9 @@ _MARGIN = 600
 _LEVEL = 0.95
 _DETECTED = 4.0
 """An SNR that noise gives a binary of known frequency and place about three times in a thousand."""
-_BLENDED = 2.0
+_BLENDED, _AROUND, _SAME = 2.0, 24, 0.8
+"""The excess of power that calls for a warning; the bins in which its source is looked for; and the share of a binary's
+power that a known one must explain to be that binary."""
 _log = logging.getLogger(__name__)
 
 
@@ -99,17 +103,41 @@ class KnownBinaries(Finder):
         reach = math.ceil(side_band(top, duration, fastest) * duration)
         furthest = 1 + max(departure(given, duration) for given in self.binaries.values())
         windows = Windows(scene.point, scene.measurement, scene.orbits, reach, top, "flat", furthest)
-        residual, fits = scene.point.streams[: scene.point.band.narrow].copy(), dict[str, FirstFit]()
-        # The second pass fits each without its neighbours.
+        streams = scene.point.streams[: scene.point.band.narrow]
+        fits, residual = self._fitted(windows, streams)
+        if last is None and not scene.alone:
+            # A catalogue would explain what a blended fit leaves by further binaries, and so keep that fit as it is.
+            blended = [name for name, fit in fits.items() if fit.noise(residual)[1] > _BLENDED]
+            fits = self._fitted(windows, streams - self._neighbours(scene, windows, blended, reach))[0]
+        response = record_response(
+            scene.measurement, scene.orbits, scene.point.band.links.frequencies, 2 * fastest, top
+        )
+        return Listed(scene=scene, name=self.name, given=self.binaries, fits=fits, windows=windows, response=response)
+
+    def _fitted(self, windows: Windows, streams: np.ndarray) -> tuple[dict[str, FirstFit], np.ndarray]:
+        """With the streams that they leave. The second pass fits each without the others."""
+        residual, fits = streams.copy(), dict[str, FirstFit]()
         for name in 2 * list(self.binaries):
             if name in fits:
                 residual[fits[name].bins] += fits[name].streams
             fits[name] = first_fit(windows, self.binaries[name], residual)
             residual[fits[name].bins] -= fits[name].streams
-        response = record_response(
-            scene.measurement, scene.orbits, scene.point.band.links.frequencies, 2 * fastest, top
-        )
-        return Listed(scene=scene, name=self.name, given=self.binaries, fits=fits, windows=windows, response=response)
+        return fits, residual
+
+    def _neighbours(self, scene: Scene, windows: Windows, names: Sequence[str], reach: int) -> np.ndarray:
+        """The streams of the unknown binaries that a search finds beside some known ones."""
+        total = np.zeros((scene.point.band.narrow, 3), complex)
+        for name in names:
+            band = centre_of(self.binaries[name]["f0"]) + np.array([-1, 1]) * (reach + _AROUND) / scene.duration
+            found = Binaries(tuple(band)).find(
+                scene.less(np.pad(total, ((0, len(scene.point.streams) - len(total)), (0, 0)))), None
+            )
+            for member in found.members if isinstance(found, Catalogue) else ():
+                own = with_members(0 * total, [member])
+                near = [each for each in self.binaries.values() if band[0] < centre_of(each["f0"]) < band[1]]
+                if max(explained_share(windows, each, own) for each in near) < _SAME:
+                    total += own
+        return total
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -147,7 +175,7 @@ class Listed(Stepped):
     def mover(self, reduction: Reduction) -> KnownMover:
         slots = jax.tree.map(lambda *leaves: np.stack(leaves), *(entry.slot for entry in self.entries))
         window = replace(
-            slots.known.window, first=np.array([reduction.row(first) for first in slots.known.window.first])
+            slots.known.window, first=np.array([reduction.row(first) for first in slots.known.window.first.tolist()])
         )
         slots = slots._replace(known=slots.known._replace(window=window))
         return KnownMover(jax.device_put(slots), int(reduction.kept.sum()))

@@ -43,19 +43,36 @@ class FirstFit(NamedTuple):
         """In those."""
         return np.asarray(self.known.window.span @ self.rows)
 
+    def noise(self, residual: np.ndarray) -> tuple[np.ndarray, float]:
+        """`local_noise` in a residual of the narrow band."""
+        return local_noise(residual[self.bins], np.sum(np.abs(self.streams) ** 2, 1))
 
-def first_fit(windows: Windows, given: Mapping[str, Any], streams: np.ndarray) -> FirstFit:
-    """In the narrow band's `streams`."""
+
+def first_fit(
+    windows: Windows, given: Mapping[str, Any], streams: np.ndarray, whitener: np.ndarray | None = None
+) -> FirstFit:
+    """In the narrow band's `streams`, by default under the noise that they show."""
     prior = KnownPrior.of(given, windows.duration, 1.0)
     window = windows.around(prior.centre)
     own = streams[int(window.first) :][: len(window.span)]
-    known, points = Known(window, prior, _whitener(own[quiet_bins(own)])), prior.draw(np.random.default_rng(0), _TRIES)
+    known, points = (
+        Known(window, prior, _whitener(own[quiet_bins(own)]) if whitener is None else whitener),
+        prior.draw(np.random.default_rng(0), _TRIES),
+    )
     points[0, :4] = prior.table.centre[:4]
     (grams, pulls), templates = jax.device_get(quick_jit(_forms)(known, points, window.span.conj().T @ own))
     amplitudes = np.linalg.solve(_regular(grams), pulls[..., None])[..., 0]
     best = np.sum(amplitudes.conj() * pulls, 1).real.argmax()
     place = np.array(jax.device_get(setup_jit(KnownPrior.binary)(prior, points[best]))[:4])
     return FirstFit(known, points[best], place, amplitudes[best], templates[best] @ amplitudes[best])
+
+
+def explained_share(windows: Windows, given: Mapping[str, Any], signal: np.ndarray) -> float:
+    """Of the power of a signal in the narrow band, by a known binary."""
+    return float(
+        np.sum(np.abs(first_fit(windows, given, signal, np.eye(3, dtype=complex)).rows) ** 2)
+        / np.sum(np.abs(signal) ** 2)
+    )
 
 
 class Mapped(NamedTuple):
@@ -70,7 +87,7 @@ class Mapped(NamedTuple):
 def mapped(windows: Windows, given: Mapping[str, Any], first: FirstFit, residual: np.ndarray, seed: int) -> Mapped:
     """`residual` lacks all first fits."""
     window, own = first.known.window, residual[first.bins]
-    whitener, excess = local_noise(own, np.sum(np.abs(first.streams) ** 2, 1))
+    whitener, excess = first.noise(residual)
     known, data = first.known._replace(whitener=whitener), window.span.conj().T @ own + first.rows
     gram = jax.device_get(quick_jit(_forms)(known, np.tile(first.point, (_TRIES, 1)), data))[0].gram[0]
     loudest = _LOUDEST * (np.linalg.norm(first.amplitudes) + np.diag(gram).real.min() ** -0.5)

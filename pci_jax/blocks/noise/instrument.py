@@ -28,8 +28,11 @@ QUOTED_AT = np.array([20e-3, 1e-3])
 """Hz."""
 SHAPE_SD = 0.3
 _COEFFICIENTS = 10
-_LEVEL_SD = np.array([np.log(10), 1.0])
-"""Of the logarithms of an arm's rms around the requirement, and of its ratio."""
+_LEVEL_SD = np.array([np.log(3), 1.0])
+"""Of the logarithms of an arm's rms around the requirement, and of its ratio.
+
+A prior that gave much weight to test masses a hundred times better than required would let a background take their place.
+"""
 
 
 class ShapePrior(NamedTuple):

@@ -58,8 +58,10 @@ nav:
       - missing-links.md
       - glitches.md
       - noise.md
+      - level-1.md
       - one-binary.md
       - binaries.md
+      - known-binaries.md
       - mergers.md
       - blocks.md
       - likelihood.md

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 
@@ -13,8 +14,7 @@ from pci_jax.instrument.orbits import interpolate
 _DATA = Path(__file__).parent / ".data"
 
 
-def instrument_file(hours: int, *, flexing: bool) -> tuple[Path, np.ndarray]:
-    """A lisainstrument file at 4 Hz and its true mid-record delays. It is written once, in about two seconds an hour."""
+def _peers() -> ModuleType:
     try:
         import lisainstrument  # noqa: F401
         import pytdi  # noqa: F401
@@ -22,7 +22,23 @@ def instrument_file(hours: int, *, flexing: bool) -> tuple[Path, np.ndarray]:
         raise Skipped(f"{error.name} is not installed") from error
     from tests import peers
 
-    folder = _DATA / f"{'flexing' if flexing else 'constant'}-{hours}h"
+    return peers
+
+
+def flight_file(hours: int) -> Path:
+    """A lisainstrument file at 4 Hz with locked lasers and real clocks. It is written once."""
+    peers, folder = _peers(), _DATA / f"clocks-{hours}h"
+    if not (folder / "done").exists():
+        noises = (*peers.NOISES, "clock", "modulation", "moc-time-correlation")
+        options = {"flexing": True, "proper_time": True, "filtered": True, "complete": True, "lock": "N1-12"}
+        peers.simulate(folder, size=hours * 14_400, dt=0.25, noises=noises, seed=1, **options)
+        (folder / "done").touch()
+    return folder / "measurements.h5"
+
+
+def instrument_file(hours: int, *, flexing: bool) -> tuple[Path, np.ndarray]:
+    """A lisainstrument file at 4 Hz and its true mid-record delays. It is written once, in about two seconds an hour."""
+    peers, folder = _peers(), _DATA / f"{'flexing' if flexing else 'constant'}-{hours}h"
     if not (folder / "delays.npy").exists():
         written = peers.simulate(
             folder, size=hours * 14_400, dt=0.25, flexing=flexing, filtered=True, complete=True, seed=1

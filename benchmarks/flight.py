@@ -2,36 +2,19 @@
 
 import time
 from collections.abc import Iterator
-from pathlib import Path
 
 import jax
 import numpy as np
 
 import pci_jax
-from benchmarks.measure import Row, Skipped, best_seconds
-
-_FOLDER = Path(__file__).parent / ".data" / "clocks-6h"
-
-
-def _file() -> Path:
-    try:
-        import pytdi  # noqa: F401
-    except ImportError as error:
-        raise Skipped(f"{error.name} is not installed") from error
-    from tests import peers
-
-    if not (_FOLDER / "done").exists():
-        noises = (*peers.NOISES, "clock", "modulation", "moc-time-correlation")
-        options = {"flexing": True, "proper_time": True, "filtered": True, "complete": True, "lock": "N1-12"}
-        peers.simulate(_FOLDER, size=86_400, dt=0.25, noises=noises, seed=1, **options)
-        (_FOLDER / "done").touch()
-    return _FOLDER / "measurements.h5"
+from benchmarks.cases import flight_file
+from benchmarks.measure import Row, best_seconds
 
 
 def run() -> Iterator[Row]:
     from studies.tdi_residual import pytdi_streams
 
-    measurement = pci_jax.read_measurement(path := _file())
+    measurement = pci_jax.read_measurement(path := flight_file(6))
     start = time.perf_counter()
     estimate = pci_jax.estimate_delays(measurement)
     cold, size = time.perf_counter() - start, len(measurement.links)

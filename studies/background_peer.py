@@ -95,7 +95,7 @@ def main() -> None:
     ours = pci_jax.sample(pci_jax.prepare_noise(record, [background], BAND, shape_sd=0)).draws
 
     def model() -> None:
-        arms = numpyro.sample("arms", Normal(np.zeros((2, 3)), np.log(10)))
+        arms = numpyro.sample("arms", Normal(np.zeros((2, 3)), np.log(3)))
         shares = jax.nn.sigmoid(2 * numpyro.sample("ratios", Normal(np.zeros((2, 3)), 1.0)))
         # The peer's order is 12, 23, 31, 13, 21, 32.
         powers = 2 * jnp.exp(2 * arms)[:, [0, 1, 2, 2, 0, 1]] * jnp.hstack([shares, 1 - shares[:, [2, 0, 1]]])

@@ -7,10 +7,6 @@ own, with an empty cache. The longest record takes 2 GB on disk, and a quarter o
 """
 
 import json
-import os
-import subprocess
-import sys
-import time
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -19,43 +15,27 @@ import h5py
 import numpy as np
 
 from pci_jax.instrument.links import LINKS, SPEED_OF_LIGHT
-from studies.runner import Row, collect, options, print_table
+from studies.runner import Row, collect, options, print_table, process_cost
 from tests import peers
 
 DAYS = (1, 10, 100)
 
 
-def command(*words: object, cache: str) -> tuple[float, float, float]:
-    """Wall seconds, CPU seconds and peak bytes of one command."""
-    start, arguments = time.perf_counter(), [sys.executable, "-m", "pci_jax", *map(str, words)]
-    process = subprocess.Popen(
-        arguments, stdout=subprocess.DEVNULL, env=os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
-    )
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"{arguments} failed")
-    return time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024.0
+def flight_record(folder: Path, days: float, dt: float, seed: int) -> Path:
+    """A file of our own simulator, with flexing arms, clocks and tilts."""
+    orbits, record = folder / "orbits.h5", folder / "record.h5"
+    peers.write_orbits(orbits, 86_400.0 * days)
+    settings = "--duration", 86_400.0 * days, "--dt", dt, "--t0", peers.START, "--orbits", orbits, "--seed", seed
+    effects = "--no-binary", "--flexing", "--clocks", "--tilts"
+    process_cost("-m", "pci_jax", "simulate", "--out", record, *effects, *settings, cache=f"{folder}/a")
+    return record
 
 
 def run(folder: Path, index: int) -> Row:
-    duration = 86_400.0 * DAYS[index]
     folder.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(dir=folder) as scratch:
-        orbits, record, out = (Path(scratch) / name for name in ("orbits.h5", "record.h5", "fit"))
-        peers.write_orbits(orbits, duration)
-        settings = ["--duration", duration, "--dt", 1.25, "--t0", peers.START, "--orbits", orbits, "--seed", index]
-        command(
-            "simulate",
-            "--out",
-            record,
-            "--no-binary",
-            "--flexing",
-            "--clocks",
-            "--tilts",
-            *settings,
-            cache=f"{scratch}/a",
-        )
-        cost = command("range", record, "--out", out, "--quiet", cache=f"{scratch}/b")
+        record, out = flight_record(Path(scratch), DAYS[index], 1.25, index), Path(scratch, "fit")
+        cost = process_cost("-m", "pci_jax", "range", record, "--out", out, "--quiet", cache=f"{scratch}/b")
         with h5py.File(record) as file:
             truth = json.loads(file.attrs["truth"])
         return {"cost": cost, "truth": truth, "summary": json.loads((out / "summary.json").read_text("utf-8"))}

@@ -2,6 +2,10 @@
 
 import argparse
 import json
+import os
+import subprocess
+import sys
+import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -54,3 +58,15 @@ def save_figure(figure: Figure, path: Path) -> None:
     """As a small PNG, in place of the last run's."""
     with atomic_path(path, overwrite=True) as scratch:
         figure.savefig(scratch, dpi=80)
+
+
+def process_cost(*words: object, cache: str) -> tuple[float, float, float]:
+    """Wall seconds, CPU seconds and peak bytes of Python with these arguments. JAX keeps its programs in `cache`."""
+    start, arguments = time.perf_counter(), [sys.executable, *map(str, words)]
+    process = subprocess.Popen(
+        arguments, stdout=subprocess.DEVNULL, env=os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+    )
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{arguments} failed")
+    return time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024.0

@@ -23,6 +23,7 @@ _LARGEST = 2**26
 _HEADING = re.compile(r"(.*?)\s*(?:[\[(]\s*(.*?)\s*[\])])?")
 _SPELLINGS = {"polarization": "polarisation", "polarization_sd": "polarisation_sd"}
 _COLUMNS = ("name", *Binary._fields, *(f"{name}_sd" for name in Binary._fields))
+_AROUND_A_UNIT = "[]() -"
 _DEGREE = math.pi / 180
 _UNITS = {
     "f0": {"hz": 1.0, "mhz": 1e-3, "uhz": 1e-6, "µhz": 1e-6, "μhz": 1e-6, "nhz": 1e-9},
@@ -63,9 +64,9 @@ def _binaries(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
     columns, names = _columns(headings), set[str]()
     if ignored := [heading for k, heading in enumerate(headings) if heading and k not in columns]:
         warnings.warn(f"{path} has columns that are not used: {', '.join(ignored)}.", FitWarning, stacklevel=3)
-    if rows and all(cell_number(_cell(rows[0], k)) is None for k, (key, _) in columns.items() if key in REQUIRED):
+    if rows and _holds_units(rows[0], columns):
         units = rows.pop(0)
-        columns |= {k: (key, _cell(units, k).strip("[]() -") or unit) for k, (key, unit) in columns.items()}
+        columns |= {k: (key, _cell(units, k).strip(_AROUND_A_UNIT) or unit) for k, (key, unit) in columns.items()}
     if not rows:
         raise InputError("there are no binaries under the header; add a row for each")
     for row in rows:
@@ -88,9 +89,13 @@ def _binaries(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
 def _text(path: Path) -> str:
     with path.open("rb") as file:
         content = file.read(_LARGEST + 1)
+    refusal = InputError("this is no small text table; save the binaries as CSV")
     if len(content) > _LARGEST or content.startswith((b"PK\x03", b"\xd0\xcf\x11\xe0", b"\x89HDF", b"\x1f\x8b")):
-        raise InputError("this is no small text table; save the binaries as CSV")
-    encoding = text_encoding(path)
+        raise refusal
+    try:
+        encoding = text_encoding(path)
+    except InputError:
+        raise refusal from None
     try:
         return content.decode(encoding)
     except UnicodeDecodeError:
@@ -137,6 +142,14 @@ def _columns(headings: list[str]) -> dict[int, tuple[str, str]]:
     # An error without a unit of its own has that of its value.
     units = dict(columns.values())
     return {k: (key, unit or units.get(key.removesuffix("_sd"), "")) for k, (key, unit) in columns.items()}
+
+
+def _holds_units(row: Row, columns: dict[int, tuple[str, str]]) -> bool:
+    """A row with a name and no numbers is a binary that lacks them."""
+    cells = {key: _cell(row, k) for k, (key, _) in columns.items()}
+    numbers = [cell_number(cells[key]) for key in REQUIRED]
+    unnamed = not cells["name"].strip(_AROUND_A_UNIT)
+    return all(number is None or (unnamed and math.isnan(number)) for number in numbers)
 
 
 def _cell(row: Row, column: int) -> str:

@@ -18,6 +18,8 @@ from pci_jax.blocks.noise.laplace import best_fit
 from pci_jax.compilation.quick_jit import quick_jit
 
 _POINTS, _DEGREES, _WIDER = 64, 5, 1.3
+_ROUGH = 0.05
+"""Nats to which each of those points is fitted."""
 _LEVEL = 0.95
 _FAR = 10.0
 """Nats below its peak at which the limit's posterior ends."""
@@ -52,7 +54,7 @@ def log_bayes_factor(found: NoiseSum, component: int, vectors: np.ndarray) -> fl
     for point in own.mean(0) + steps @ np.linalg.cholesky(shape).T:
         start = vectors[np.linalg.norm((own - point) / own.std(0), axis=1).argmin()].copy()
         start[place] = point
-        logs.append(best_fit(likelihood, start, free).log_evidence - proposal.logpdf(point))
+        logs.append(best_fit(likelihood, start, free, _ROUGH).log_evidence - proposal.logpdf(point))
     return float(scipy.special.logsumexp(logs) - np.log(_POINTS) - null)
 
 

@@ -10,7 +10,7 @@ from pci_jax.blocks.noise.likelihood import NoiseLikelihood, matrices_of, planes
 from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.linalg.least_squares import descend_once
 
-_MOST_STEPS, _SETTLED = 200, 1e-3
+_MOST_STEPS = 200
 _NORMS = np.repeat([1.0, 2**0.5], [3, 6])
 """With these, the planes of a matrix have its Frobenius norm."""
 _BASIS = matrices_of(np.eye(9)[..., None, None])[:, 0, 0]
@@ -27,8 +27,10 @@ class Best(NamedTuple):
     """The posterior's integral over those that were free, after Laplace."""
 
 
-def best_fit(likelihood: NoiseLikelihood, start: np.ndarray, free: np.ndarray | None = None) -> Best:
-    """The maximum nearest to a start. Only the parameters that are `free` move."""
+def best_fit(
+    likelihood: NoiseLikelihood, start: np.ndarray, free: np.ndarray | None = None, settled: float = 1e-3
+) -> Best:
+    """The maximum nearest to a start. Only the parameters that are `free` move, until a step promises under `settled` nats."""
     free = np.ones(len(start), bool) if free is None else free
 
     def model(step: np.ndarray) -> tuple[Any, ...]:
@@ -41,7 +43,7 @@ def best_fit(likelihood: NoiseLikelihood, start: np.ndarray, free: np.ndarray | 
         fisher = white @ white.T
         return -value, -gradient[free], fisher[np.ix_(free, free)], (vector, float(value), fisher + np.eye(len(vector)))
 
-    found = descend_once(model, int(free.sum()), least_damping=1e-5, steps=_MOST_STEPS, settled=_SETTLED)
+    found = descend_once(model, int(free.sum()), least_damping=1e-5, steps=_MOST_STEPS, settled=settled)
     if found is None:
         return Best(start, -np.inf, np.eye(len(start)), -np.inf)
     volume = np.linalg.slogdet(found[2][np.ix_(free, free)] / (2 * np.pi))[1]

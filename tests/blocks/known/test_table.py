@@ -23,6 +23,7 @@ def read(tmp_path, text, encoding="utf-8"):
         (TABLE.replace(",", "\t").replace("c\t Ω", "c, Ω"), "utf-16"),
         (TABLE.replace(",", ";").replace("c; Ω", "c, Ω").replace(".", ","), "utf-8"),
         ("Verification binaries\n\n# from telescopes\n" + TABLE + ",,,,,\n# the end\n", "utf-8"),
+        (TABLE.replace("_sd\n", "_sd\n,-,-,-,-,-\n"), "utf-8"),
         (TABLE.replace(HEADER, HEADER.upper().replace("_", " ")), "utf-8"),
         (TABLE.replace("f0", "f0 [mHz]").replace("0.00622", "6.22").replace("0.0018", "1.8"), "utf-8"),
         (

@@ -1,5 +1,7 @@
 """Fits made of plain random numbers, so that drawing is tested without a sampler."""
 
+from types import SimpleNamespace
+
 import numpy as np
 
 from pci_jax.fit.result import UNITS, Fit
@@ -9,6 +11,7 @@ from pci_jax.instrument.links import LINKS
 BINARY = {"f0": (6.22e-3, 3e-9), "ecliptic_latitude": (-0.08, 0.01), "ecliptic_longitude": (6.28, 0.01)}
 FLOOR = 4e-42
 RATE = 2e-8
+UNCORRECTED = SimpleNamespace(timing=None, clock_step=None, record=SimpleNamespace(angular_rates=None))
 
 
 class SyntheticFit(Fit):
@@ -54,4 +57,5 @@ def synthetic_fit(source=None, *, flexing=False, warnings=(), found=None, diagno
         summary["search"] = {"snr": 80.0 if found else 6.1, "threshold": 7.7}
         summary["verdict"]["source_found"] = found
     psi = FLOOR * rng.normal(1, 0.03, (2, 200, 1, 1, 1)) * np.eye(3)
-    return SyntheticFit(None, draws | {"delays": delays, "psi_real": psi}, {}, summary, spectra(line=9.0 * bool(draws)))
+    problem = SimpleNamespace(estimate=UNCORRECTED)
+    return SyntheticFit(problem, draws | {"delays": delays, "psi_real": psi}, {}, summary, spectra(line=9.0 * bool(draws)))

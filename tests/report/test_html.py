@@ -124,7 +124,7 @@ def test_one_file_in_the_way_stops_all_of_them(tmp_path):
 @pytest.mark.long
 @pytest.mark.slow
 def test_the_report_of_a_real_fit(tmp_path):
-    assert names(write_report(tmp_path, fits.binary_fit(), truth=PAPER_TRUTH)) == ALWAYS | {"sky.png"}
+    assert names(write_report(tmp_path, fits.binary_fit(), truth=PAPER_TRUTH)) == ALWAYS | {"sky.png", "binary.png"}
     assert verdicts(tmp_path) == ["✓ Converged", "✓ Laser noise is gone", "✓ Source found"]
     # The true polarisation lies on another branch than the draws.
     errors = re.findall(r"<td>([-+]\d+\.\d)</td></tr>", (tmp_path / "report.html").read_text(encoding="utf-8"))

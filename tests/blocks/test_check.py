@@ -39,6 +39,7 @@ record = functools.cache(burst.record)
 RNG = np.random.default_rng(0)
 
 
+@pytest.mark.long
 def test_a_right_block_passes():
     assert 0 < pci_jax.check_block(Size(), record(1), burst.BAND) < 4
 

@@ -64,6 +64,7 @@ def test_a_resumed_fit_is_the_same_fit(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_gibbs_step_leaves_the_residual_of_its_state_and_stays_on_the_device():
     posterior = cases.problem().posterior
 

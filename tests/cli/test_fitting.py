@@ -136,6 +136,7 @@ def test_short_chains_and_wrong_units_are_reported_loudly(tmp_path, capsys):
 
 
 @pytest.mark.usefixtures("no_plots")
+@pytest.mark.long
 def test_infer_on_a_file_from_lisainstrument(tmp_path):
     source = peers.BINARY | {"f0": 1.7e-3, "fdot": 1e-17, "amplitude": 1.5e-21}
     written = peers.simulate(tmp_path, size=262_144, dt=100.0, source=source, seed=1)

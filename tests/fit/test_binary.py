@@ -55,6 +55,7 @@ def test_the_search_finds_the_true_mode_even_of_an_unusual_chirp(seed, fdot):
     assert abs(modes.places[near][0, 1] - fdot) < 5e-14
 
 
+@pytest.mark.long
 def test_the_draws_of_an_unresolved_sky_have_the_weights_of_a_quadrature():
     fit = faint_fit()
     problem, modes = fit.problem, fit.summary["sky_modes"]

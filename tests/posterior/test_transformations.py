@@ -98,6 +98,7 @@ def test_the_exact_residual_is_the_bands_and_has_its_derivative():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_optax_finds_the_best_delays_by_gradient():
     estimate = pci_jax.estimate_delays(pci_jax.simulate(2000.0, 2.0, seed=1))
     start = estimate.coefficients + 8 * estimate.errors * np.array([[1, -1, 1, 1, -1, -1]])

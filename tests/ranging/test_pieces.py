@@ -29,6 +29,7 @@ def test_arms_that_change_too_much_are_split_around_the_middle_and_gaps_are_skip
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_pieces_give_the_posterior_of_the_whole_record(monkeypatch):
     options = {"delays": DRIFT, "clocks": ClockErrors(), "couplings": COUPLINGS, "ranging_biases": BIASES}
     record = pci_jax.simulate(3 * fits.HOUR, 0.5, seed=1, **options)

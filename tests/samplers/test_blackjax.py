@@ -118,6 +118,7 @@ def test_lbfgs_reaches_the_gauss_newton_point():
     assert miss < 0.02
 
 
+@pytest.mark.long
 def test_marginalise_refuses_what_has_no_closed_form():
     posterior = fits.binary_problem().posterior
     with pytest.raises(pci_jax.InputError, match='amplitude_prior="flat"'):

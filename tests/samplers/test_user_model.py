@@ -14,6 +14,7 @@ from tests.samplers.agreement import assert_agree
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.long
 def test_prior_and_further_sites_give_the_gaussian_closed_form():
     """A prior on the delays that is off by 3σ, and a second instrument that reads them with a common bias."""
     estimate = fits.ranging_problem().estimate

@@ -1,6 +1,5 @@
 """`pci-jax clean` on a day at 4 Hz, beside a process in which pytdi forms the clock-corrected X2, Y2 and Z2 of that day."""
 
-import os
 from collections.abc import Iterator
 from tempfile import TemporaryDirectory
 
@@ -25,8 +24,7 @@ pytdi_streams(Path(sys.argv[1]), ranges, clocks=True)()
 
 
 def run() -> Iterator[Row]:
-    """PCI_JAX_FLIGHT may name the lisainstrument file. Otherwise one is simulated."""
-    path = os.environ.get("PCI_JAX_FLIGHT") or flight_file(24)
+    path = flight_file(24)
     with TemporaryDirectory() as folder:
         pytdi, _, theirs = process_cost("-c", _PYTDI, path, cache=f"{folder}/cache")
         for work in ("clean, empty cache", "clean, cache from the same file"):

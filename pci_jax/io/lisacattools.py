@@ -67,6 +67,8 @@ def write_lisacattools(directory: str | Path, fit: Fit | Results, *, overwrite: 
                 for key, frame in frames.items():
                     # The default format pickles text, which the old pandas that lisacattools pins cannot read.
                     store.put(key, frame, format="table", index=False, track_times=False)
+                    # That pandas also needs this attribute, which new ones leave out.
+                    store.get_node(key)._v_attrs.pandas_version = "0.15.2"
     return paths
 
 

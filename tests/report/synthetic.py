@@ -58,4 +58,6 @@ def synthetic_fit(source=None, *, flexing=False, warnings=(), found=None, diagno
         summary["verdict"]["source_found"] = found
     psi = FLOOR * rng.normal(1, 0.03, (2, 200, 1, 1, 1)) * np.eye(3)
     problem = SimpleNamespace(estimate=UNCORRECTED)
-    return SyntheticFit(problem, draws | {"delays": delays, "psi_real": psi}, {}, summary, spectra(line=9.0 * bool(draws)))
+    return SyntheticFit(
+        problem, draws | {"delays": delays, "psi_real": psi}, {}, summary, spectra(line=9.0 * bool(draws))
+    )

@@ -4,6 +4,7 @@ import csv
 import json
 import warnings
 
+import h5py
 import numpy as np
 import pandas
 import pytest
@@ -74,6 +75,8 @@ def test_the_commands_fit_a_table_extend_the_fit_and_open_it_again(tmp_path, cap
     detections = pandas.read_hdf(out / "lisacattools" / "catalogue.h5", "detections")
     chain = pandas.read_hdf(out / "lisacattools" / detections["chain file"].iloc[1], f"{detections.index[1]}_chain")
     assert np.array_equal(chain["Amplitude"], results.draws["amplitude"][..., 1].ravel())
+    with h5py.File(out / "lisacattools" / "catalogue.h5") as file:
+        assert file["metadata"].attrs["pandas_version"] == b"0.15.2"
     assert json.loads((out / "summary.json").read_text())["provenance"]["options"]["draws"] == 200
 
 

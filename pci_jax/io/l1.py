@@ -39,7 +39,7 @@ def write_l1(path: str | os.PathLike[str], data: L1Data, *, overwrite: bool = Fa
         )
         own = file.create_group(OWN)
         own.attrs.update(format_version=OWN_VERSION, tdi_max_frequency=data.max_frequency)
-        own.attrs.update(record_attributes(data.record_fields | {"notes": data.warnings}))
+        own.attrs.update(record_attributes(data.record_fields | {"notes": data.notes}))
 
         tdis, ltts = (_sampled(file, name, data.t0, data.dt, len(data.eta)) for name in ("tdis", "ltts"))
         names = *(f"eta_{link}" for link in LINKS), "X2", "Y2", "Z2", "A2", "E2", "T2"

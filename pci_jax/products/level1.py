@@ -9,6 +9,7 @@ from jaxtyping import Complex, Float
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.projection.tdi import XYZ_TO_AET
+from pci_jax.ranging.unsteady import CHANGING
 
 _MOST_RANGES = 4096
 
@@ -64,6 +65,11 @@ class L1Data:
         """A2, E2 and T2."""
         return self.xyz @ XYZ_TO_AET
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The warnings that a fit of these data would not find for itself."""
+        return tuple(message for message in self.warnings if not message.startswith(CHANGING))
+
     def measurement(self) -> Measurement:
         """The links as a record. A fit of sources in it does not synchronise, range or look for glitches again."""
         some = slice(None, None, 1 + len(self.eta) // _MOST_RANGES)
@@ -74,6 +80,6 @@ class L1Data:
             pseudoranges=self.light_times[some],
             pseudorange_times=self.times[some],
             orbits=self.orbits,
-            notes=self.warnings,
+            notes=self.notes,
             **self.record_fields,
         )

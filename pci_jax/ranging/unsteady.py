@@ -6,6 +6,7 @@ import numpy as np
 
 from pci_jax.ranging.result import DelayEstimate
 
+CHANGING = "The noise changes in time."
 NOT_FOLLOWED = (
     "The residual's power changes in time in a way that the noise model does not follow, so the error bars may be wrong. "
     "Fit the loud and the quiet stretches apart."
@@ -25,9 +26,9 @@ def with_noise_changes(estimate: DelayEstimate) -> DelayEstimate:
     ratios = powers / powers.min(0)
     loudest, knot = np.unravel_index(ratios.argmax(), ratios.shape)
     caveat = (
-        f"The noise changes in time. Between time stamps {times[loudest]:.0f} and {times[loudest + 1]:.0f} s, its power "
-        f"near {course.frequencies[knot]:.2g} Hz is {ratios.max():.3g} times the quietest. The fit follows it in "
-        f"{len(stretches)} stretches, which summary.json lists as noise_changes."
+        f"{CHANGING} Between time stamps {times[loudest]:.0f} and {times[loudest + 1]:.0f} s, its power "
+        f"near {course.frequencies[knot]:.2g} Hz is {ratios.max():.3g} times the quietest. The noise model follows it in "
+        f"{len(stretches)} stretches, which a fit's summary lists as noise_changes."
     )
     findings = {**estimate.findings, "noise_changes": stretches}
     return replace(estimate, findings=findings, caveats=(*estimate.caveats, caveat))

@@ -114,6 +114,7 @@ def test_pieces_join_without_a_seam_and_the_stated_noise_follows_a_step(monkeypa
     settings = pci_jax.Settings(loudness=((2.4 * HOUR, 1.0), (2.401 * HOUR, 3.0)))
     with pytest.warns(pci_jax.FitWarning, match="changes in time"):
         data = pci_jax.clean(pci_jax.simulate(3 * HOUR, 0.5, seed=1, settings=settings))
+    assert data.warnings and not data.measurement().notes
     assert not data.tdi_flags[200:-200].any() and against_pytdi(data, 0.01, 0.4) < 1e-3
     assert over_stated(data, 0.01, 0.4, slice(7200), 2) == pytest.approx(1, abs=0.15)
     assert over_stated(data, 0.01, 0.4, slice(-4000, None), -2) == pytest.approx(1, abs=0.15)

@@ -3,7 +3,7 @@
 Two things would hinder NUTS in the parameters themselves. A faint component's amplitude has a long plateau in its
 logarithm that ends in a steep wall, so its coordinate is logarithmic only below an SNR of 1, and is the SNR above. And
 where a component adds power, the instrument's noise must give way along a curve, so the instrument's coordinates count
-from the first-order course of that curve.
+from the course of that curve.
 """
 
 from dataclasses import replace
@@ -15,10 +15,13 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from pci_jax.blocks.noise.laplace import Best, covariance_at, slopes_at, whitened
-from pci_jax.blocks.noise.likelihood import NoiseLikelihood
+from pci_jax.blocks.noise.likelihood import NoiseLikelihood, matrices_of
 from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.linalg.pytree import pytree, static
 from pci_jax.noise.model import State
+
+_LEAST = 0.2
+"""The share of its noise below which the instrument gives way less than the logarithm says."""
 
 
 @pytree
@@ -27,8 +30,10 @@ class Departure:
 
     gains: Float[Array, " gains"]
     """At the best fit."""
+    shares: Float[Array, " gains"]
+    """The largest share of the instrument's noise that a unit of each gain can stand in for."""
     shear: Float[Array, "instrument gains"]
-    """From a change of those to that of the instrument's parameters."""
+    """From a small change of the gains to that of the instrument's parameters."""
     fisher: Float[Array, "gains gains"]
     """With the instrument's parameters free."""
     origin: Float[Array, " size"]
@@ -37,6 +42,11 @@ class Departure:
     """The gains grow by so many e-folds for a unit of its amplitude."""
     amplitude: int | None = static()
     """The place of a parameter that scales all gains exponentially, if it has one."""
+
+    def giving_way(self, gains: Float[Array, " gains"]) -> Float[Array, " instrument"]:
+        """The instrument's parameters are logarithms, so they follow that of the share that is left to them."""
+        left = 1 - self.shares * (gains - self.gains)
+        return self.shear @ (-(jnp.arcsinh(left / _LEAST) - np.arcsinh(1 / _LEAST)) / self.shares)
 
     def snr(self, likelihood: NoiseLikelihood, component: int, own: Array) -> Float[Array, ""]:
         """Of the component, with its amplitude at the best fit's."""
@@ -65,7 +75,7 @@ class NoisePosterior:
                 change = jnp.log(snr / departure.snr(likelihood, k + 1, parts[k])) / departure.rate
                 parts[k] = parts[k].at[index].set(departure.origin[index] + change)
                 log_jacobian += jax.nn.log_sigmoid(coordinate) - jnp.log(snr)
-            instrument += departure.shear @ (likelihood.gains(k + 1, parts[k]).ravel() - departure.gains)
+            instrument += departure.giving_way(likelihood.gains(k + 1, parts[k]).ravel())
         return jnp.concatenate([instrument, *parts]), log_jacobian
 
     def log_density(self, position: Float[Array, " dimensions"]) -> Float[Array, ""]:
@@ -102,7 +112,10 @@ def whitened_posterior(likelihood: NoiseLikelihood, best: Best, pulls: np.ndarra
         alone = np.einsum("ktfe,ltfe,fg->kflg", patterns, patterns, np.eye(patterns.shape[2]), optimize=True)
         fisher = alone.reshape(overlaps.shape[1], -1) - overlaps.T @ conditional @ overlaps
         gains, amplitude, rate = _amplitude(likelihood, k, best.vector[place])
-        departures.append(Departure(gains, -conditional @ overlaps, fisher, best.vector[place], rate, amplitude))  # type: ignore[arg-type]
+        shares = _shares(likelihood, k, best.vector[own])
+        departures.append(
+            Departure(gains, shares, -conditional @ overlaps, fisher, best.vector[place], rate, amplitude)
+        )  # type: ignore[arg-type]
         if amplitude is not None:
             snr = np.sqrt(gains @ fisher @ gains + 1e-12)
             mode[place.start + amplitude] = snr + np.log(-np.expm1(-snr))
@@ -113,6 +126,15 @@ def whitened_posterior(likelihood: NoiseLikelihood, best: Best, pulls: np.ndarra
     others = back @ np.linalg.inv(best.precision)[rest, rest] @ back.T
     scale = scipy.linalg.block_diag(np.linalg.cholesky(conditional), np.linalg.cholesky(others))
     return replace(posterior, scale=jax.device_put(scale))  # type: ignore[no-any-return]
+
+
+def _shares(likelihood: NoiseLikelihood, component: int, instrument: np.ndarray) -> np.ndarray:
+    gains = np.asarray(setup_jit(_gains, (1,))(likelihood, 0, instrument[None])).reshape(
+        len(likelihood.patterns(0)), 1, -1, len(likelihood.frequencies)
+    )
+    noise = matrices_of(np.asarray(likelihood.fixed) + np.sum(gains * likelihood.patterns(0), 0))
+    largest = np.abs(np.linalg.eigvals(np.linalg.solve(noise, matrices_of(likelihood.patterns(component))))).max((1, 3))
+    return np.maximum(largest.ravel(), 1e-6 * largest.max())
 
 
 def _amplitude(

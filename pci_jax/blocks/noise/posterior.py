@@ -134,7 +134,7 @@ def _shares(likelihood: NoiseLikelihood, component: int, instrument: np.ndarray)
     )
     noise = matrices_of(np.asarray(likelihood.fixed) + np.sum(gains * likelihood.patterns(0), 0))
     largest = np.abs(np.linalg.eigvals(np.linalg.solve(noise, matrices_of(likelihood.patterns(component))))).max((1, 3))
-    return np.maximum(largest.ravel(), 1e-6 * largest.max())
+    return np.maximum(largest.ravel(), 1e-6 * largest.max() or 1.0)
 
 
 def _amplitude(

@@ -113,9 +113,8 @@ def whitened_posterior(likelihood: NoiseLikelihood, best: Best, pulls: np.ndarra
         fisher = alone.reshape(overlaps.shape[1], -1) - overlaps.T @ conditional @ overlaps
         gains, amplitude, rate = _amplitude(likelihood, k, best.vector[place])
         shares = _shares(likelihood, k, best.vector[own])
-        departures.append(
-            Departure(gains, shares, -conditional @ overlaps, fisher, best.vector[place], rate, amplitude)
-        )  # type: ignore[arg-type]
+        shear = -conditional @ overlaps
+        departures.append(Departure(gains, shares, shear, fisher, best.vector[place], rate, amplitude))  # type: ignore[arg-type]
         if amplitude is not None:
             snr = np.sqrt(gains @ fisher @ gains + 1e-12)
             mode[place.start + amplitude] = snr + np.log(-np.expm1(-snr))

@@ -12,9 +12,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.fft
 from jaxtyping import Array, ArrayLike, Complex, Float
 from scipy.special import zeta
 
+from pci_jax.compilation.batches import over_batches
 from pci_jax.errors import InputError
 from pci_jax.instrument.fourier import fourier_scale
 from pci_jax.instrument.measurement import Measurement
@@ -156,14 +158,54 @@ def _heterodyned(
     )
 
 
-def _spectrum(
-    response: Response, carrier: Float[Array, ""], envelopes: Complex[Array, "times streams"]
-) -> Complex[Array, "streams bins"]:
+def summed_links(response: Response, binaries: Binary) -> Complex[np.ndarray, "bins 6"]:
+    """The sum of `binary_links` over binaries along one axis, which lie inside the band. Each costs only its own few bins.
+
+    The tails all have the same shapes, so their sum is a convolution.
+    """
+    bins, nodes = np.asarray(response.bins), len(response.aliases)
+    total, size = np.zeros((len(bins) + 2 * nodes, 6), complex), float(response.size)
+    if len(binaries.f0):  # type: ignore[arg-type]
+        carriers, cores, tails = over_batches(_pieces, (response._replace(bins=bins[:1], factors=None),), (binaries,), 16)  # type: ignore[arg-type]
+        places, length = (carriers - bins[0]).astype(int) + nodes, scipy.fft.next_fast_len(2 * len(total))
+        offsets, far = np.fft.fftfreq(length, 1 / length), np.zeros((6, length), complex)
+        inverse = np.divide(
+            np.pi * nodes / size,
+            np.sin(np.pi * offsets / size),
+            out=np.zeros(length),
+            where=(np.abs(offsets) >= nodes / 2) & (np.abs(offsets) < min(len(total), size - nodes / 2)),
+        )
+        for k in range(_TERMS):
+            spikes = np.zeros((6, length), complex)
+            np.add.at(spikes.T, places, tails[:, k])
+            far += scipy.fft.fft(spikes, overwrite_x=True, workers=-1) * scipy.fft.fft(inverse ** (k + 1))
+        total += scipy.fft.ifft(far, workers=-1)[:, : len(total)].T
+        np.add.at(total, places[:, None] + np.arange(1 - nodes // 2, nodes // 2), cores)
+    return total[nodes:-nodes] * np.asarray(response.factors)[:, None]
+
+
+def _pieces(response: Response, binaries: Binary) -> tuple[Array, Array, Array]:
+    def one(binary: Binary) -> tuple[Array, Array, Array]:
+        carrier, envelopes = _heterodyned(response, *binary[:4])
+        core, tails = _core_and_tails(response, jnp.sum(envelopes * circular_amplitudes(binary)[None, None], 2))
+        return carrier, jax.lax.complex(*jnp.split(jnp.fft.fftshift(core, 1)[:, 1:], 2)).T, tails
+
+    return jax.vmap(one)(binaries)
+
+
+def _core_and_tails(response: Response, envelopes: Complex[Array, "times streams"]) -> tuple[Array, Array]:
+    """The `_parts` of the bins near the carrier, in the FFT's order, and the coefficients of all others."""
     nodes = len(response.aliases)
     tails = jnp.sum(response.jumps[:, :, None] * envelopes[None, nodes:], 1)
     # The trapezoidal rule: the first node stands for both ends.
     core = jnp.fft.fft(envelopes[:nodes], axis=0) + (envelopes[nodes + _TERMS] - envelopes[0])[None] / 2
-    core = materialise(_parts(core) - _parts(tails) @ response.aliases.T)
+    return materialise(_parts(core) - _parts(tails) @ response.aliases.T), tails
+
+
+def _spectrum(
+    response: Response, carrier: Float[Array, ""], envelopes: Complex[Array, "times streams"]
+) -> Complex[Array, "streams bins"]:
+    nodes, (core, tails) = len(response.aliases), _core_and_tails(response, envelopes)
     # The margins take those of the FFT's bins that lie outside the band. A gather would be slow to transpose.
     count = len(response.bins)
     offsets = response.bins[0] - carrier + jnp.arange(-nodes, count + nodes)

@@ -11,8 +11,8 @@ from pci_jax.instrument.orbits import LinkGeometry, Orbits, link_geometry
 from pci_jax.sources.sky import direction, even_sky, sky_angles, sky_frames
 
 _CHUNK = 64
-_CENTRE, _POLE = np.radians([-5.536, 266.840]), np.radians([29.811, 180.023])
-"""Ecliptic latitude and longitude of the Galaxy's centre and of its north pole."""
+GALACTIC_CENTRE, GALACTIC_POLE = direction(*np.radians([[-5.536, 29.811], [266.840, 180.023]]))
+"""Unit vectors on ecliptic axes."""
 _SUN, _NEAREST = 8.2, 1.0
 """Kiloparsecs from the centre, and from the Sun to where binaries no longer stand out alone."""
 _DISC_LENGTH, _DISC_HEIGHT, _BULGE_RADIUS, _BULGE_SHARE = 2.5, 0.2, 0.5, 0.25
@@ -62,7 +62,7 @@ def galaxy_map() -> tuple[Float[np.ndarray, "pixels 3"], Float[np.ndarray, " pix
     disc = np.stack([radius * np.cos(angle), radius * np.sin(angle), rng.logistic(0, _DISC_HEIGHT / 2, count)], 1)
     bulge = rng.normal(0, _BULGE_RADIUS / 2**0.5, (count, 3))
     places = np.where(rng.random((count, 1)) < _BULGE_SHARE, bulge, disc) + np.array([_SUN, 0, 0])
-    centre, pole = direction(*_CENTRE), direction(*_POLE)
+    centre, pole = GALACTIC_CENTRE, GALACTIC_POLE
     places = places @ np.array([centre, np.cross(pole, centre), pole])
     distances = np.linalg.norm(places, axis=1)
     power = 1 / np.maximum(distances, _NEAREST) ** 2

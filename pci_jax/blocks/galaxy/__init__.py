@@ -1,0 +1,1 @@
+"""Every binary in a band, with their number free."""

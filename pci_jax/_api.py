@@ -1,6 +1,6 @@
 """The public API. All else in the package is private, and may change."""
 
-from pci_jax.blocks.binaries.block import Binaries
+from pci_jax.blocks.galaxy.block import Binaries
 from pci_jax.blocks.known.block import KnownBinaries
 from pci_jax.blocks.mergers.block import Mergers
 from pci_jax.blocks.noise.component import NoiseComponent

@@ -32,8 +32,8 @@ from pci_jax.sources.source import Source
 
 Retime = Callable[[Source, Draws], Draws]
 """Puts a source's draws on the barycentre's clock, with each periodic parameter in one piece."""
-NamedSignal = tuple[str | None, Callable[[], Any]]
-"""A source's name, if it has one, and what computes its links on the first of the frequencies of the band's links."""
+NamedSignal = tuple[str, Callable[[], Any]]
+"""A source's name, and what computes its links on the first of the frequencies of the band's links."""
 
 
 class Group(NamedTuple):
@@ -61,6 +61,8 @@ class Findings:
     """Further groups of posterior.nc."""
     summary: Mapping[str, Any] = field(default_factory=dict)
     """Further keys of summary.json."""
+    signals: Sequence[Callable[[], Any]] = ()
+    """For each entry of the summary's `sources`, what computes its best fit's links, as in a `NamedSignal`."""
     estimates: Sequence[Mapping[str, float]] = ()
     """Those in `summary` whose convergence counts towards the verdict."""
     found: bool | None = None
@@ -85,6 +87,7 @@ class Findings:
             labels={**self.labels, **other.labels},
             groups={**self.groups, **other.groups},
             summary=summary,
+            signals=[*self.signals, *other.signals],
             estimates=[*self.estimates, *other.estimates],
             found=other.found if self.found is None else self.found or bool(other.found),
             complete=self.complete and other.complete,
@@ -102,11 +105,8 @@ class Part:
     known: Findings = field(default_factory=Findings)
     """The findings that need no draws."""
 
-    listed_in_sources: ClassVar[bool] = False
-    """Whether each of its `signals` is an entry of the summary's `sources`."""
-
     def signals(self) -> list[NamedSignal]:
-        """The best fit of each of its sources."""
+        """The best fit of each of its sources that has a name."""
         return []
 
     @cached_property
@@ -195,6 +195,8 @@ class Finder(ABC):
     turn: ClassVar[int] = 1
     """Searches run in this order. One that could mistake another kind of source for its own comes late."""
     needs_orbits: ClassVar[bool] = True
+    broad: ClassVar[bool] = False
+    """Whether its sources span so much of the band that the fit must follow the noise's colour."""
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -211,6 +213,10 @@ class Finder(ABC):
     def while_ranging(self, scene: Scene, raw: DelayEstimate, refit: Refit) -> tuple[DelayEstimate, Part | None]:
         """A chance to look for the glitches again, under a source. `raw` has them in, and the scene has not."""
         return scene.estimate, None
+
+    def carried(self, scene: Scene, earlier: Part) -> Part | None:
+        """Its part from a scene under other noise, with the `streams` of this one, for `find` to go on from."""
+        return None
 
     @abstractmethod
     def find(self, scene: Scene, last: Any) -> Part:

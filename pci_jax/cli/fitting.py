@@ -126,13 +126,13 @@ def _run_fit(arguments: argparse.Namespace, prepare: Callable[[], "Problem"], tr
         progress=not arguments.quiet,
     )
     problem = prepare()
-    from pci_jax.cli.parts import chosen_parts, write_parts
+    from pci_jax.cli.parts import check_parts, chosen_parts, write_parts
     from pci_jax.fit.sample import sample
     from pci_jax.io.results import write_results
     from pci_jax.report.html import write_report
     from pci_jax.report.table import terminal_table
 
-    parts = chosen_parts(problem, arguments.l1, arguments.l1_dt)
+    check_parts(problem, arguments.l1, arguments.l1_dt)
     if earlier is not None:
         checkpoint.save(earlier)
     if arguments.resume:
@@ -153,7 +153,7 @@ def _run_fit(arguments: argparse.Namespace, prepare: Callable[[], "Problem"], tr
         replace = _may_replace(arguments, provenance, resumed)
         write_results(out, fit, provenance=provenance, overwrite=replace)
         written = write_report(out, fit, provenance=provenance, truth=truth, overwrite=replace)
-        written += write_parts(out, fit, parts, arguments.l1_dt, replace)
+        written += write_parts(out, fit, chosen_parts(fit, arguments.l1), arguments.l1_dt, replace)
     except (OSError, MemoryError, KeyboardInterrupt) as error:
         if checkpoint.path.exists():
             error.add_note(f"The progress is saved in {checkpoint.path}. Repeat the command with --resume to go on.")

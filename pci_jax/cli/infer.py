@@ -75,7 +75,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     source = arguments.source or ("binary" if arguments.known is None else None)
-    if arguments.band is None and source in ("binary", "binaries"):
+    if arguments.band is None and source == "binary":
         raise InputError(f"--source {source} needs the frequencies in which to look: give --band LOW HIGH, in Hz")
     options = {} if arguments.false_alarm is None else {"false_alarm": arguments.false_alarm}
     if options and source != "binaries":
@@ -89,7 +89,7 @@ def run(arguments: argparse.Namespace) -> None:
         model, known = _model(arguments), arguments.known and _known(arguments.known)
         highest = 1.1 * known.frequencies.max() if known else 0.0
         measurement, orbits = read_inputs(
-            arguments, arguments.whole_band or (source == "merger" and not arguments.band), highest
+            arguments, arguments.whole_band or (source is not None and not arguments.band), highest
         )
         announce(arguments, f"ranging on {len(measurement.links)} samples" + ", and searching the band" * bool(source))
         try:
@@ -126,8 +126,8 @@ def _with_known(
     options: dict[str, float],
 ) -> "Problem":
     """A catalogue searches its own band, so the fit's can grow to hold the known binaries too."""
-    from pci_jax.blocks.binaries.block import Binaries
     from pci_jax.blocks.binaries.loudest import LoudestBinary
+    from pci_jax.blocks.galaxy.block import Binaries
     from pci_jax.blocks.mergers.block import OneMerger
     from pci_jax.fit.prepare import prepare_fit
 

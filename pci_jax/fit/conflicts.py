@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from pci_jax.blocks.binaries.block import Binaries
+from pci_jax.blocks.galaxy.block import Binaries
 from pci_jax.blocks.known.block import KnownBinaries
 from pci_jax.blocks.mergers.block import Mergers
 from pci_jax.blocks.parts import Finder
@@ -27,6 +27,11 @@ def refuse_conflicts(finders: Sequence[Finder], model: Model) -> None:
             merger and model.exact,
             "a merger tries about a hundred waveforms in each step, which on all bins would take hours. Its fast likelihood "
             "is checked against the exact one; drop --exact",
+        ),
+        (
+            any(isinstance(finder, Binaries) for finder in finders) and model.exact,
+            "a catalogue tries dozens of templates for each binary in each step, which on all bins would take hours. Its "
+            "windows are checked against the exact likelihood; drop --exact",
         ),
         (
             (merger or catalogue) and taper,

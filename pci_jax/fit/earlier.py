@@ -7,7 +7,6 @@ differs, the draws describe the wrong mode or cannot be placed, and the sampling
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,19 +14,18 @@ import scipy
 from jaxtyping import Array
 from numpyro.distributions import Uniform
 
-from pci_jax.blocks.binaries.block import Surveyed
 from pci_jax.blocks.binaries.loudest import Roaming, Sharp
-from pci_jax.blocks.binaries.mover import binary_state
+from pci_jax.blocks.galaxy.block import Catalogue
 from pci_jax.blocks.mergers.block import Found
 from pci_jax.blocks.mergers.mover import merger_state
-from pci_jax.compilation.quick_jit import quick_jit, setup_jit
+from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.errors import InputError
 from pci_jax.fit.problem import Problem
 from pci_jax.noise.model import State
 from pci_jax.posterior.movers import named_state
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.samplers.chains import Checkpoint, Sampler, Stage, run_chains
-from pci_jax.samplers.progress import SAME_DATA, Draws, OtherSource
+from pci_jax.samplers.progress import Draws, OtherSource
 from pci_jax.samplers.sweep import STATISTICS
 from pci_jax.sources.galactic import places_at
 from pci_jax.sources.mergers.coordinates import NAMES
@@ -59,14 +57,14 @@ def resumed_chains(
         if any(not name.startswith((_LEVELLED, "exact/")) for name in checkpoint.load() or ()):
             sampled = replace(sampled, caveats=(*sampled.caveats, _RESTARTED))
         return sampled, run_chains(sampled.posterior, seed, sampler, Stage(checkpoint, _LEVELLED))
-    if checkpoint is None or not isinstance(part, Sharp | Roaming | Surveyed | Found):
+    if checkpoint is None or not isinstance(part, Sharp | Roaming | Catalogue | Found):
         return sampled, run_chains(sampled.posterior, seed, sampler, checkpoint)
     saved = checkpoint.load() or {}
     if saved and not any(name.startswith(_TODAY) for name in saved):
         with suppress(OtherSource):
             if isinstance(part, Sharp | Roaming):
                 return _binary(problem, part, seed, sampler, checkpoint)
-            earlier, begun = _catalogue(problem, part, saved) if isinstance(part, Surveyed) else _merger(problem, saved)
+            earlier, begun = _merger(problem, saved)
             if len(begun["position"]) != sampler.chains:
                 raise InputError("the checkpoint comes from another fit; start afresh with --overwrite")
             return earlier, run_chains(earlier.posterior, seed, sampler, Stage(checkpoint, _CONTINUED), begun)
@@ -95,44 +93,6 @@ def _binary(
     sharp = Sharp(scene=part.scene, known=part.known, posterior=then, exact=exact, fitter=fitter, modes=part.modes)
     earlier = Problem(then, problem.estimate, problem.measurement, exact, (sharp,), (*problem.caveats, _OLD_PRIOR))
     return earlier, run_chains(then, seed, sampler, checkpoint)
-
-
-def _catalogue(problem: Problem, part: Surveyed, saved: Draws) -> tuple[Problem, Draws]:
-    posterior, finder, draws = problem.posterior, part.survey.finder, _draws(saved)
-    best = np.array([[float(each.window.signal.coordinates.f0), *each.parameters] for each in part.members])
-    delays = np.asarray(posterior.mode + posterior.delays.ravel())
-    if np.shape(saved.get("frame/mode", ())) != delays.shape:
-        raise OtherSource
-    if not np.abs(np.linalg.solve(posterior.scale, saved["frame/mode"] - delays)).max() < SAME_DATA:
-        raise InputError("the checkpoint comes from other data; resume it with those, or start afresh with --overwrite")
-    if saved["frame/binaries"].shape != best.shape or np.any(
-        abs(saved["frame/binaries"] - best) > [1e-13, 1e-13, 1e-20, 1e-5, 1e-5]
-    ):
-        raise OtherSource
-    mover: Any = posterior.movers[part.name]
-    (low, high), margin = finder.fit.fdots, np.ptp(finder.fit.fdots) / 4
-    used, fdots = np.asarray(mover.lanes.used), np.full(mover.lanes.used.size, best[-1, 2])
-    fdots[np.asarray(mover.order)] = best[:, 2]
-    limits = np.minimum(low, fdots - margin).reshape(used.shape), np.maximum(high, fdots + margin).reshape(used.shape)
-    if "fdot" not in finder.priors.given:
-        chirps = jax.vmap(jax.vmap(Uniform))(*limits)
-        mover = replace(mover, lanes=mover.lanes._replace(priors={"fdot": chirps}))
-    offsets, amplitudes = draws.pop("binaries/offsets"), draws.pop("binaries/amplitudes")
-    if offsets.shape[2] != len(used):
-        raise OtherSource
-    state = {name: value[:, :, :, : used.shape[1]] for name, value in binary_state(offsets, amplitudes).items()}
-    # The best fits tell the binaries apart, but only the stored signals show that the offsets count along the same axes.
-    last = {name: value[0, -1] for name, value in state.items()}
-    moved = np.linalg.norm(setup_jit(type(mover).rows)(mover, last)) / np.linalg.norm(saved["state/.moved"][0])
-    if not abs(moved - 1) < 0.01:
-        raise OtherSource
-    draws["position"] = np.linalg.solve(
-        posterior.scale, (saved["frame/mode"] - delays + draws["position"] @ saved["frame/scale"].T)[..., None]
-    )[..., 0]
-    earlier = replace(
-        problem, posterior=replace(posterior, movers={part.name: mover}), caveats=(*problem.caveats, _OLD_PRIOR)
-    )
-    return earlier, draws | named_state(state, part.name)
 
 
 def _merger(problem: Problem, saved: Draws) -> tuple[Problem, Draws]:

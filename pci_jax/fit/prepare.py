@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from pci_jax.blocks.binaries.block import Binaries
 from pci_jax.blocks.binaries.loudest import LoudestBinary
 from pci_jax.blocks.binaries.templates import FALSE_ALARM
+from pci_jax.blocks.galaxy.block import Binaries
 from pci_jax.blocks.known.block import KnownBinaries
 from pci_jax.blocks.mergers.block import Mergers, OneMerger
 from pci_jax.blocks.own import Block, OwnFinder
@@ -94,7 +94,7 @@ def prepare_binary(
 
 def prepare_binaries(
     measurement: Measurement,
-    band: tuple[float, float],
+    band: tuple[float, float] | None = None,
     *,
     orbits: Orbits | None = None,
     model: Model = Model(),

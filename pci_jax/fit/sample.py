@@ -76,16 +76,18 @@ def sample(
 
     posterior, band = problem.posterior, problem.estimate.band
     position, state = _sites(chains)
+    shown, own_sites = _reported(posterior, state)
     draws, own, moved, noise, relative, terms = jax.device_get(
-        quick_jit(_physical)(posterior, band.counts, key, position, state)
+        quick_jit(_physical)(shown, band.counts, key, position, own_sites)
     )
+    moved = {name: own_state(state, name) for name in posterior.movers} | moved
     draws, derived = instrument_draws(problem.estimate, draws, seed)
     last = {name: value[0, -1] for name, value in state.items()}
     at_best = problem.held([part.streams for part in problem.stepped.values()])
     _, residual, signal, whitened = jax.device_get(_exactly(at_best, 0 * position[0, 0], last))
     subbands, counts = np.asarray(band.subbands), np.asarray(band.counts)
     stored = posterior.noise.stored_bins(subbands)
-    spectra = Spectra.of(band, residual, signal, stored)
+    spectra = Spectra.of(problem.estimate.point, residual, signal, stored)
     covariance = spectra.covariance(relative)
     draws |= noise | {"psi_real": covariance.real, "psi_imag": covariance.imag}
     findings += _findings(problem, own, moved, seed)
@@ -121,7 +123,7 @@ def sample(
         derived,
         names,
         findings,
-        terms if problem.components is None else None,
+        terms if problem.components is None and shown.movers.keys() == posterior.movers.keys() else None,
     )
 
 
@@ -129,10 +131,22 @@ def _prepare_programs(problem: Problem, sampler: Sampler, key: np.ndarray) -> No
     """Those that follow the sampling compile while the sampler is traced."""
     posterior = problem.posterior
     like = jax.eval_shape(Posterior.initial_state, posterior)
-    one = jax.tree.map(lambda leaf: np.zeros(leaf.shape), (posterior.mode, like))
+    one = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), (posterior.mode, like))
     _exactly.prepare(problem.held([part.streams for part in problem.stepped.values()]), *one)
-    every = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (sampler.chains, sampler.draws, *leaf.shape)), one)
-    quick_jit(_physical).prepare(posterior, problem.estimate.band.counts, key, *every)
+    shown, sites = _reported(posterior, one[1])
+    every = jax.tree.map(
+        lambda leaf: np.broadcast_to(leaf, (sampler.chains, sampler.draws, *leaf.shape)), (one[0], sites)
+    )
+    quick_jit(_physical).prepare(shown, problem.estimate.band.counts, key, *every)
+
+
+def _reported(posterior: Posterior, state: Draws) -> tuple[Posterior, Draws]:
+    """Both without the movers whose findings come from their states. Their rows would take minutes to compute again."""
+    movers = {name: mover for name, mover in posterior.movers.items() if mover.reported}
+    others = tuple(f"{name}/" for name in posterior.movers.keys() - movers.keys())
+    return replace(posterior, movers=movers), {
+        name: value for name, value in state.items() if not name.startswith(others)
+    }
 
 
 def _floors(estimate: DelayEstimate, residual: np.ndarray) -> dict[str, float]:
@@ -171,7 +185,9 @@ def _full_log_likelihood(posterior: Posterior, position: Array, state: State) ->
 
 
 def _sites(chains: Draws) -> tuple[np.ndarray, Draws]:
-    state = {name: value.astype(float) for name, value in chains.items() if name not in STATISTICS}
+    state = {
+        name: value if "/" in name else value.astype(float) for name, value in chains.items() if name not in STATISTICS
+    }
     return state.pop("position"), state
 
 

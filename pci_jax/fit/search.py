@@ -19,6 +19,7 @@ from pci_jax.fit.problem import Problem, assembled
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.noise.changes import revised_course
+from pci_jax.noise.colour import flattened_course
 from pci_jax.posterior.model import Model
 from pci_jax.ranging.estimate import Refit
 from pci_jax.ranging.result import DelayEstimate
@@ -55,7 +56,7 @@ def searched(
     for finder in finders:
         finder.check(measurement, layout.narrow, models[finder.name])  # type: ignore[arg-type]
 
-    def search(layout: Layout) -> tuple[Scene, dict[str, Part], bool]:
+    def search(layout: Layout, earlier: Mapping[str, Part]) -> tuple[Scene, dict[str, Part], bool]:
         parts: dict[str, Part] = {}
 
         def scene_of(estimate: DelayEstimate) -> Scene:
@@ -70,15 +71,20 @@ def searched(
 
         whole_band = model.whole_band if finders else band is None
         scene = scene_of(model_delays(measurement, layout, whole_band, orbits, model, around, for_source=needs_orbits))
+        for finder in (finder for finder in finders if finder.name in earlier and finder.name not in parts):
+            if (part := finder.carried(replace(scene, model=models[finder.name]), earlier[finder.name])) is not None:
+                parts[finder.name] = part
         return scene, parts, _settle(scene, finders, models, parts)
 
     # NumPy's threads would only wait for each other on these small matrices, and stall XLA's.
     with threadpool_limits(1, "blas"):
-        scene, parts, settled = search(layout)
+        scene, parts, settled = search(layout, {})
         # Sources can hide a change of the noise, or pass for one, so their residual has the last word.
-        if (course := _residual_course(scene, parts)) is not scene.point.course:
+        if (
+            course := _residual_course(scene, parts, any(finder.broad for finder in finders))
+        ) is not scene.point.course:
             _log.info("searching again, under the noise that the sources leave")
-            scene, parts, settled = search(layout._replace(course=course, follow=False))
+            scene, parts, settled = search(layout._replace(course=course, follow=False), parts)
             caveats += told([NOT_FOLLOWED] * (_residual_course(scene, parts) is not course))
         caveats += told(
             [*(caveat for part in parts.values() for caveat in part.caveats), *[_UNSETTLED] * (not settled)]
@@ -86,9 +92,10 @@ def searched(
         return assembled(scene, list(parts.values()), caveats, orbits)
 
 
-def _residual_course(scene: Scene, parts: Mapping[str, Part]) -> NoiseCourse | None:
+def _residual_course(scene: Scene, parts: Mapping[str, Part], flatten: bool = False) -> NoiseCourse | None:
     residual = scene.less(np.sum([part.streams for part in parts.values()], 0))
-    return scene.point.course if residual is scene else revised_course(residual.point)
+    course = scene.point.course if residual is scene else revised_course(residual.point)
+    return flattened_course(residual.point, course) if flatten else course
 
 
 def _settle(scene: Scene, finders: Sequence[Finder], models: Mapping[str, Model], parts: dict[str, Part]) -> bool:

@@ -8,8 +8,8 @@ from numpy.polynomial.legendre import legval
 from pci_jax.blocks.parts import Group
 from pci_jax.instrument.links import LINKS
 from pci_jax.ranging.result import DelayEstimate
-from pci_jax.streams.band import Band
 from pci_jax.streams.coverage import present_samples
+from pci_jax.streams.linearised import Linearised
 from pci_jax.streams.links import link_spectra
 from pci_jax.terms.tilts import PRIOR_SD
 
@@ -36,9 +36,11 @@ class Spectra(NamedTuple):
     """How many of the eigenstreams the links give. The others are zero."""
 
     @classmethod
-    def of(cls, band: Band, residual: np.ndarray, signal: np.ndarray, centres: np.ndarray) -> "Spectra":
+    def of(cls, point: Linearised, residual: np.ndarray, signal: np.ndarray, centres: np.ndarray) -> "Spectra":
         """From a band's whitened streams, and the bins where the draws of Ψ hold."""
-        frequencies, subbands = np.asarray(band.frequencies), np.asarray(band.subbands)
+        band, frequencies, subbands = point.band, np.asarray(point.band.frequencies), np.asarray(point.band.subbands)
+        if point.course is not None:
+            residual, signal = (point.course.coloured(frequencies, part) for part in (residual, signal))
         roots = np.linalg.inv(np.asarray(band.whiteners))
         # Gaps and a taper lower the power of every bin by the share of the bins that they cost.
         gain = np.sqrt(np.bincount(subbands) / np.asarray(band.counts))[subbands, None]

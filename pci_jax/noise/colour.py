@@ -6,6 +6,8 @@ import numpy as np
 import scipy.special
 from jaxtyping import Complex, Float
 
+from pci_jax.compilation.quick_jit import setup_jit
+from pci_jax.streams.levelling import Levelling, NoiseCourse, unlevelled
 from pci_jax.streams.linearised import Linearised
 
 _SHARE, _FEWEST = 0.06, 300
@@ -46,6 +48,26 @@ class Colour(NamedTuple):
         table = ((axes * values[:, None] ** -0.5) @ axes.conj().mT).reshape(-1, 9)
         places, knots = np.log(frequencies), np.log(self.frequencies)
         return np.stack([np.interp(places, knots, column) for column in table.T], 1).reshape(-1, 3, 3)
+
+
+def flattened_course(point: Linearised, course: NoiseCourse | None) -> NoiseCourse | None:
+    """A course for the streams of a `point`, which also takes out any colour that it would leave in their narrow band."""
+    band, streams = point.band, point.streams
+    if course is not point.course:
+        duration, padding = 1 / np.diff(np.asarray(band.frequencies)[:2])[0], band.padding
+        streams = streams if padding is None else streams - np.asarray(padding)
+        streams = streams if band.levelling is None else unlevelled(band.levelling, streams)
+        if course is not None:
+            streams = np.asarray(
+                setup_jit(Levelling.__call__)(course.on(np.asarray(band.frequencies), duration), streams)
+            )
+        streams = streams if padding is None else streams + np.asarray(padding)
+    if (colour := Colour.of(point, streams)).is_flat:
+        return course
+    whiteners, used = colour.whiteners(colour.frequencies), np.arange(3) < band.stream_count
+    return (course or NoiseCourse.steady()).flattened(
+        colour.frequencies, np.where(np.outer(used, used), whiteners, np.eye(3))
+    )
 
 
 def frequency_groups(frequencies: np.ndarray, fewest: int) -> np.ndarray:

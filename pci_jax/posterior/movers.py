@@ -31,6 +31,8 @@ class Mover(ABC):
 
     on_bins = False
     """Whether it computes a signal on all of the band's bins."""
+    reported = True
+    """Whether its findings come from the draws of its `parameters`. If not, they come from those of its state."""
 
     @property
     @abstractmethod

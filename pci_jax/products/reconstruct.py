@@ -1,7 +1,8 @@
 """A fit's signals and its residual, as level 1 data."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -28,7 +29,7 @@ def reconstruct(fit: Fit, part: str | int = RESIDUAL, *, dt: float | None = None
         dt: As for `clean`.
     """
     problem = fit.problem
-    signals, record = named_signals(problem), problem.estimate.record
+    signals, record = named_signals(problem, fit.findings.signals), problem.estimate.record
     check_part(signals, part)
     if not signals:
         return clean(problem.measurement, orbits=problem.orbits, dt=dt, model=problem.cleaning)
@@ -36,7 +37,7 @@ def reconstruct(fit: Fit, part: str | int = RESIDUAL, *, dt: float | None = None
     size, factor = len(record.links), decimation(record.dt, dt)
     spectra = np.zeros((size // 2 + 1, 6), complex)
     first = round(float(problem.estimate.band.links.frequencies[0]) * size * record.dt)
-    for signal in dict.fromkeys(signals.values() if part in (RESIDUAL, SIGNAL) else [signals[part]]):
+    for signal in dict.fromkeys(signals.values()) if part in (RESIDUAL, SIGNAL) else [signals[part]]:
         links = np.asarray(signal())
         spectra[first : first + len(links)] += links
     if part == RESIDUAL:
@@ -68,12 +69,7 @@ def check_part(signals: Mapping[str | int, object], part: str | int) -> None:
         )
 
 
-def named_signals(problem: Problem) -> dict[str | int, Callable[[], np.ndarray]]:
-    """Each source's best fit, by every name that it has. The entries of the summary's `sources` have their numbers."""
-    signals: dict[str | int, Callable[[], np.ndarray]] = {}
-    listed = []
-    for part in problem.parts:
-        own = part.signals()
-        signals |= {name: signal for name, signal in own if name is not None}
-        listed += [signal for _, signal in own] * part.listed_in_sources
-    return signals | dict(enumerate(listed))
+def named_signals(problem: Problem, listed: Sequence[Callable[[], Any]]) -> dict[str | int, Callable[[], np.ndarray]]:
+    """Each source's best fit, by every name that it has. The entries of the summary's `sources` are `listed` by number."""
+    signals: dict[str | int, Callable[[], np.ndarray]] = dict(enumerate(listed))
+    return {name: signal for part in problem.parts for name, signal in part.signals()} | signals  # type: ignore[return-value]

@@ -15,7 +15,7 @@ NOT_FOLLOWED = (
 
 def with_noise_changes(estimate: DelayEstimate) -> DelayEstimate:
     """The estimate with its stretches of steady noise among the findings, and a caveat, if there are several."""
-    if (course := estimate.point.course) is None:
+    if (course := estimate.point.course) is None or len(course.powers) == 1:
         return estimate
     record, powers = estimate.record, course.powers
     times = (record.t0 + course.bounds * len(record.links) * record.dt).tolist()

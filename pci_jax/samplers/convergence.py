@@ -13,12 +13,13 @@ from numpyro.diagnostics import gelman_rubin
 from scipy.special import ndtri
 
 
-def describe(values: np.ndarray) -> dict[str, float]:
-    """An estimate in summary.json, from draws with the axes (chain, draw)."""
+def describe(values: np.ndarray, present: np.ndarray | None = None) -> dict[str, float]:
+    """An estimate in summary.json, from draws with the axes (chain, draw). Only those that are `present` give its moments."""
     # Delays differ in the tenth digit, so sums count from the first draw.
     offsets = values - values[0, 0]
-    low, high = np.quantile(values, [0.025, 0.975])
-    numbers = {"mean": values[0, 0] + offsets.mean(), "sd": offsets.std(ddof=1), "q2.5": low, "q97.5": high}
+    counted = offsets if present is None else offsets[present]
+    low, high = np.quantile(values if present is None else values[present], [0.025, 0.975])
+    numbers = {"mean": values[0, 0] + counted.mean(), "sd": counted.std(ddof=1), "q2.5": low, "q97.5": high}
     return {name: float(value) for name, value in (numbers | convergence(offsets)).items()}
 
 

@@ -62,6 +62,15 @@ class NoiseCourse:
     """The noise's power over that of the stretch to which it is levelled."""
     shapes: Float[np.ndarray, "shapes cells"]
     matrices: Complex[np.ndarray, "shapes knots 3 3"]
+    flattening: Complex[np.ndarray, "knots 3 3"] | None = None
+    """The factor of W that takes the colour out of the steady noise. The shapes and matrices already hold it."""
+
+    @classmethod
+    def steady(cls) -> "NoiseCourse":
+        """W = 1."""
+        return cls(
+            np.arange(2.0), np.zeros(1), np.ones(1), np.ones((1, 1)), np.zeros((0, _CELLS)), np.zeros((0, 1, 3, 3))
+        )
 
     @classmethod
     def of(
@@ -89,6 +98,19 @@ class NoiseCourse:
         matrices = np.ascontiguousarray(kept).view(complex).reshape(len(kept), -1, 3, 3)
         return cls(bounds, widths, frequencies, powers, (shares @ changes @ kept.T).T, matrices)
 
+    def flattened(self, frequencies: np.ndarray, whiteners: Complex[np.ndarray, "knots 3 3"]) -> "NoiseCourse":
+        """This course, and then a matrix that is constant in time."""
+        shapes = np.vstack([self.shapes, np.ones(_CELLS)])
+        matrices = np.concatenate([whiteners @ self.matrices_at(frequencies), (whiteners - np.eye(3))[None]])
+        powers = self.powers @ self._weights(frequencies).T
+        return NoiseCourse(self.bounds, self.widths, frequencies, powers, shapes, matrices, whiteners)
+
+    def coloured(self, frequencies: np.ndarray, streams: np.ndarray) -> Complex[np.ndarray, "bins 3"]:
+        """Levelled streams, with the colour that the `flattening` has taken out."""
+        if self.flattening is None:
+            return streams
+        return np.linalg.solve(np.tensordot(self._weights(frequencies), self.flattening, 1), streams[..., None])[..., 0]
+
     def amounts(self, fractions: np.ndarray) -> Float[np.ndarray, "shapes times"]:
         """The shapes at some times."""
         return np.array([np.interp(fractions, np.arange(_CELLS) / _CELLS, shape, period=1) for shape in self.shapes])
@@ -114,7 +136,8 @@ class NoiseCourse:
 
     def excess(self, frequencies: np.ndarray) -> Float[np.ndarray, " bins"]:
         """The noise's mean power over that which is left of it."""
-        return self._weights(frequencies) @ (np.diff(self.bounds) @ self.powers)
+        colour = 1 if self.flattening is None else np.sum(np.abs(np.linalg.inv(self.flattening)) ** 2, (1, 2)) / 3
+        return self._weights(frequencies) @ (colour * (np.diff(self.bounds) @ self.powers))
 
     def on(self, frequencies: np.ndarray, duration: float) -> Levelling:
         """For the streams at some of the Fourier frequencies of a record of `duration` seconds."""

@@ -1,33 +1,32 @@
-"""The loudest binary in a band. NUTS moves it if it has one nearly Gaussian mode. If not, it is a catalogue of one."""
+"""The loudest binary in a band. NUTS moves it if it has one nearly Gaussian mode. If not, it takes its own steps."""
 
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 from numpyro.distributions import Uniform
 
-from pci_jax.blocks.binaries.block import Catalogue
-from pci_jax.blocks.binaries.cluster import Member
 from pci_jax.blocks.binaries.detection import BinaryFitter, Detection
-from pci_jax.blocks.binaries.entries import Entry, component_values
 from pci_jax.blocks.binaries.modes import Landscape, Modes
-from pci_jax.blocks.binaries.mover import BinariesMover
-from pci_jax.blocks.binaries.nodes import DEPARTURE, reference_rows
+from pci_jax.blocks.binaries.mover import BinaryMover, ExactBinary, binary_state
+from pci_jax.blocks.binaries.nodes import DEPARTURE, NodeSignal, reference_rows
+from pci_jax.blocks.binaries.phasing import inside
 from pci_jax.blocks.binaries.proposal import fit_proposal
-from pci_jax.blocks.binaries.survey import summed_links
 from pci_jax.blocks.binaries.templates import chirp_range, default_max_fdot, side_band
-from pci_jax.blocks.binaries.window import Window
 from pci_jax.blocks.caveats import no_source
-from pci_jax.blocks.parts import Finder, Findings, Part, Retime, Smooth
+from pci_jax.blocks.parts import Finder, Findings, NamedSignal, Part, Retime, Smooth, Stepped
 from pci_jax.blocks.scene import Scene
 from pci_jax.blocks.sky_modes import binary_sky, unresolved, weight_estimates
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.errors import InputError
 from pci_jax.instrument.measurement import Measurement
-from pci_jax.posterior.exact import ExactResidual, exact_residual
+from pci_jax.posterior.compression import Reduction
+from pci_jax.posterior.exact import ExactResidual, exact_residual, narrow_signal
 from pci_jax.posterior.mode import with_source
 from pci_jax.posterior.model import Model
 from pci_jax.posterior.posterior import Posterior
@@ -61,46 +60,69 @@ class Sharp(Smooth):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Roaming(Catalogue):
-    """A binary that passes between its modes. Its window is the whole band."""
+class Roaming(Stepped):
+    """A binary that passes between its modes."""
 
     fitter: BinaryFitter
     modes: Modes
     priors: dict[str, Any]
+    signal: NodeSignal
+    """Around the best fit."""
+    whole: SourceSignal
+    """The same on the bins of the band's links."""
+    amplitudes: np.ndarray
+    stepping: BinaryMover | None = None
+
+    @cached_property
+    def streams(self) -> np.ndarray:
+        return self.scene.streams(self._links(np.zeros(4), self.amplitudes))
+
+    def signals(self) -> list[NamedSignal]:
+        return [("source", partial(self._links, np.zeros(4), self.amplitudes))]
 
     def mapped(self, scene: Scene, whitener: np.ndarray) -> "Roaming":
+        assert self.span is not None
         _log.info("mapping the binary's posterior over the sky")
-        (member,) = self.members
-        rows = np.asarray(member.window.span).conj().T @ scene.point.streams[member.bins] + member.rows
-        landscape = Landscape.of(member.window.signal, self.fitter.priors, rows, whitener)
+        best = np.asarray(reference_rows(self.signal, self.amplitudes))
+        rows = self.span.conj().T @ scene.point.streams[: len(self.span)] + best
+        landscape = Landscape.of(self.signal, self.fitter.priors, rows, whitener)
         proposal = fit_proposal(np.random.default_rng(0), landscape, self.modes)
-        return replace(self, entries=(Entry(member, self.priors, proposal, component_values(landscape, proposal)),))
+        starts = landscape(inside(proposal.chart.places(proposal.mixture.means), landscape.extents))
+        states = binary_state(np.vstack([np.zeros(4), starts.offsets]), np.vstack([self.amplitudes, starts.amplitudes]))
+        return replace(self, stepping=BinaryMover(self.signal, None, self.priors, proposal, best, states))
 
-    def exact_streams(self, mover: BinariesMover, state: Draws) -> np.ndarray:
-        moved = self.members[0]._replace(
-            offsets=state["offsets"][0, 0], amplitudes=(state["real"] + 1j * state["imag"])[0, 0]
+    def mover(self, reduction: Reduction) -> BinaryMover:
+        assert self.stepping is not None and self.span is not None
+        return jax.device_put(replace(self.stepping, span=reduction.placed(self.span)))  # type: ignore[no-any-return]
+
+    def exact_mover(self, mover: BinaryMover) -> ExactBinary:
+        project = Partial(narrow_signal, self.scene.point.band, self.scene.point.delays)
+        return ExactBinary(
+            mover.signal, None, mover.priors, mover.proposal, np.zeros((1, 3)), mover.states, self.whole, project
         )
-        return self.scene.streams(summed_links(self.source, [moved]))
+
+    def exact_streams(self, mover: BinaryMover, state: Draws) -> np.ndarray:
+        return self.scene.streams(self._links(state["offsets"], state["real"] + 1j * state["imag"]))
 
     def findings(self, draws: Draws, retime: Retime) -> Findings:
-        draws = retime(self.source, {name: values[..., 0] for name, values in draws.items()})
+        draws = retime(self.whole.source, draws)
         return _with_sky(self.known + Findings(source={name: draws[name] for name in Binary._fields}))
 
-    def in_position(self, posterior: Posterior, mover: BinariesMover) -> tuple[Posterior, ExactResidual]:
+    def in_position(self, posterior: Posterior, mover: BinaryMover) -> tuple[Posterior, ExactResidual]:
         """It is centred on the heaviest mode, and whitened by the Gaussian there."""
-        (member,), point, data = self.members, self.scene.point, posterior.residual
-        signal, span, best = member.window.signal, mover.lanes.window.span, member.rows
-        if span is not None:
-            signal, best = replace(signal, kernel=span[0, 0] @ signal.kernel), np.asarray(span)[0, 0] @ best
+        data, signal, best = posterior.residual, self.signal, np.asarray(mover.best)
+        if mover.span is not None:
+            signal, best = replace(signal, kernel=mover.span @ signal.kernel), np.asarray(mover.span) @ best
         rows = np.asarray(data.rows) + np.pad(best, ((0, len(data.subbands) - len(best)), (0, 0)))  # type: ignore[attr-defined]
-        rows, amplitudes = jax.device_put((rows, member.amplitudes))
+        rows, amplitudes = jax.device_put((rows, self.amplitudes))
         root = self.modes.some(slice(1)).gaussians(partial(locate_places, signal.coordinates))[1][0]
         lower = np.asarray(np.linalg.qr(root.T, mode="r")).T
         data = replace(data, rows=rows, signal=signal, amplitudes=amplitudes)  # type: ignore[type-var]
-        exact = exact_residual(
-            point, SourceSignal(self.source, signal.coordinates, point.band.links.frequencies), amplitudes
-        )
+        exact = exact_residual(self.scene.point, self.whole, amplitudes)
         return with_source(posterior, data, signal.coordinates, lower * np.sign(np.diag(lower)), self.priors), exact
+
+    def _links(self, offsets: np.ndarray, amplitudes: np.ndarray) -> Any:
+        return setup_jit(SourceSignal.links)(self.whole, offsets, amplitudes)
 
 
 class LoudestBinary(Finder):
@@ -140,12 +162,12 @@ class LoudestBinary(Finder):
             fitter.landscape(modes.places[0], free.posterior),
             fitter.signal(modes.places[0], DEPARTURE),
         )
-        amplitudes = landscape(modes.places[:1]).amplitudes[0]
-        streams = span @ np.asarray(reference_rows(signal, amplitudes))
-        member = Member(Window(signal, span, np.array(0)), np.zeros(4), modes.places[0], amplitudes, streams)
-        known = _detected(detection._replace(snr=modes.snr))
-        source: Any = exact.signal and exact.signal.source
-        return Roaming(name=self.name, span=span, members=(member,), source=source, priors=own, known=known, **found)
+        assert exact.signal is not None
+        whole = SourceSignal(exact.signal.source, signal.coordinates, scene.point.band.links.frequencies)
+        found |= {"amplitudes": landscape(modes.places[:1]).amplitudes[0], "signal": signal, "whole": whole}
+        return Roaming(
+            name=self.name, span=span, priors=own, known=_detected(detection._replace(snr=modes.snr)), **found
+        )
 
 
 def _detected(detection: Detection) -> Findings:

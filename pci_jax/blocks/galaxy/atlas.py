@@ -39,7 +39,10 @@ class Atlas:
         self.duration, self.count = scene.duration, point.band.narrow
         self.frequencies = np.asarray(point.band.frequencies)[: self.count]
         self.lowest = round(self.frequencies[0] * self.duration)
-        self.span = max(band[0] * self.duration, self.lowest), min(band[1] * self.duration, self.lowest + self.count - 1)
+        self.span = (
+            max(band[0] * self.duration, self.lowest),
+            min(band[1] * self.duration, self.lowest + self.count - 1),
+        )
         needed = 2 * self.sweep(self.span[1]) + _NARROWEST + _MARGIN
         width = min(size << max(math.ceil(math.log2(needed / size)), 0) for size in (64, 96))
         self.width = min(width, (self.count - 1) // 2 * 2)
@@ -92,8 +95,12 @@ class Atlas:
         place = np.interp(bounds.mean(1) - self.lowest, self._knots, np.arange(len(self._knots)))
         below = np.minimum(place.astype(int), len(self._knots) - 2)
         share = (place - below).astype(np.float32).reshape(-1, 1, 1, 1, 1, 1)
-        cells = Cell(firsts, bounds, self._rows[below] * (1 - share) + self._rows[below + 1] * share, 0 * rates, np.log(rates))
-        probes = Sources(np.zeros((len(bounds), SLOTS, SIZE)), np.resize(np.eye(2, dtype=complex), (len(bounds), SLOTS, 2)))
+        cells = Cell(
+            firsts, bounds, self._rows[below] * (1 - share) + self._rows[below + 1] * share, 0 * rates, np.log(rates)
+        )
+        probes = Sources(
+            np.zeros((len(bounds), SLOTS, SIZE)), np.resize(np.eye(2, dtype=complex), (len(bounds), SLOTS, 2))
+        )
         probes.points[..., FREQUENCY], probes.points[..., SKY] = bounds.mean(1)[:, None], even_sky(SLOTS)
         snrs = self.snrs(cells, whiteners, probes)
         return cells._replace(floor=np.log(FAINTEST / np.sqrt(np.mean(snrs**2, 1))))
@@ -110,6 +117,12 @@ class Atlas:
         """Of each cell's slots."""
         return self.over(_signals, (cells, sources), 64)
 
+    def many_signals(
+        self, cell: Cell, whitener: np.ndarray, sources: Sources
+    ) -> Complex[np.ndarray, "binaries 3 times"]:
+        """Whitened, of any number of binaries in one cell."""
+        return over_batches(_many_signals, (self.track, cell, whitener), (sources,), 512)  # type: ignore[no-any-return]
+
     def snrs(self, cells: Cell, whiteners: np.ndarray, sources: Sources) -> Float[np.ndarray, "cells slots"]:
         return 2**0.5 * np.linalg.norm(whiteners[:, None] @ self.signals(cells, sources), axis=(2, 3))
 
@@ -124,8 +137,8 @@ def some(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def slotted(bounds: np.ndarray, sources: Sources) -> tuple[Sources, Sources]:
-    """The binaries in the slots of their cells, and those that lie in none of them. A full cell drops the faintest."""
+def slotted(bounds: np.ndarray, sources: Sources) -> Sources:
+    """The binaries in the slots of their cells. A full cell drops the faintest."""
     sources = some(sources, np.argsort(-np.linalg.norm(sources.amplitudes, axis=1)))
     owners = np.searchsorted(bounds[:, 0], sources.points[:, FREQUENCY], "right") - 1
     inside = (owners >= 0) & (sources.points[:, FREQUENCY] < bounds[owners, 1])
@@ -135,7 +148,7 @@ def slotted(bounds: np.ndarray, sources: Sources) -> tuple[Sources, Sources]:
     index = index[(ranks := ranks_within(owners[index])) < SLOTS]
     for table, values in zip(slots, sources, strict=True):
         table[owners[index], ranks[ranks < SLOTS]] = values[index]
-    return slots, some(sources, ~inside)
+    return slots
 
 
 def ranks_within(groups: np.ndarray) -> np.ndarray:
@@ -159,3 +172,7 @@ def colours(firsts: np.ndarray, width: int) -> list[np.ndarray]:
 
 def _signals(track: Track, cells: Cell, sources: Sources) -> Any:
     return jax.vmap(jax.vmap(track.signal, (None, 0)))(cells, sources).astype(np.complex64)
+
+
+def _many_signals(track: Track, cell: Cell, whitener: Any, sources: Sources) -> Any:
+    return jax.vmap(track.signal, (None, 0))(cell.whitened(whitener), sources).astype(np.complex64)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from pci_jax.blocks.galaxy.population import FREQUENCY, SIZE
-from pci_jax.blocks.galaxy.templates import Cell, Sources, Track, combined, inner_products
+from pci_jax.blocks.galaxy.templates import Cell, Sources, Track, combined, inner_products, own_products
 from pci_jax.linalg.fused import materialise
 
 TRIES = 6
@@ -34,7 +34,8 @@ class Proposal(NamedTuple):
     weights: Float[Any, "*batch components"]
     means: Float[Any, "*batch components 7"]
     roots: Float[Any, "*batch components 7 7"]
-    whiteners: Float[Any, "*batch components 7 7"]
+    whiteners: Float[Any, "*batch 7 7 components"]
+    """Upper triangular."""
     log_heights: Float[Any, "*batch components"]
 
     def around(self, focus: Array) -> "Proposal":
@@ -45,9 +46,9 @@ class Proposal(NamedTuple):
 
     def terms(self, point: Array) -> Float[Array, " components"]:
         """Each component's part of the density."""
-        offsets = point[None] - self.means
-        white = sum(self.whiteners[:, :, k] * offsets[:, k, None] for k in range(SIZE))
-        return self.weights * jnp.exp(self.log_heights - jnp.sum(white**2, 1) / 2)
+        offsets = point[:, None] - materialise(self.means.T)
+        squares = sum(sum(self.whiteners[j, k] * offsets[k] for k in range(j, SIZE)) ** 2 for j in range(SIZE))
+        return materialise(self.weights * jnp.exp(self.log_heights - squares / 2))
 
     def tries(self, point: Array, present: Array, luck: Array, normal: Array) -> tuple[Array, Array]:
         """A side's points, and their log-densities. One that holds nothing starts from a draw, which it does not use.
@@ -62,15 +63,23 @@ class Proposal(NamedTuple):
         fresh = jax.vmap(placed)(jax.vmap(_pick, (None, 0))(self.weights, luck[:TRIES]), normal[:TRIES])
         point = materialise(jnp.where(present, point, fresh[0]))
         own, stride = _pick(self.terms(point) + 1e-300, luck[TRIES]), _SHORTEST ** luck[TRIES + 1]
-        white = jnp.sum(self.whiteners[own] * (point - self.means[own])[None], 1)
+        white = jnp.sum(self.whiteners[..., own] * (point - self.means[own])[None], 1)
         kept = jnp.sqrt(1 - stride**2)
-        near = jax.vmap(placed, (None, 0))(own, kept * (kept * white + stride * normal[TRIES])[None] + stride * normal[1:TRIES])
+        near = jax.vmap(placed, (None, 0))(
+            own, kept * (kept * white + stride * normal[TRIES])[None] + stride * normal[1:TRIES]
+        )
         points = materialise(jnp.vstack([point, jnp.where(luck[TRIES + 2] < _FAR, fresh[1:], near)]))
         return points, jnp.log(jax.vmap(self.terms)(points).sum(1) + 1e-300)
 
 
 def moved(
-    key: Array, count: Any, track: Track, cell: Cell, proposal: Proposal, sources: Sources, series: Complex[Array, "3 times"]
+    key: Array,
+    count: Any,
+    track: Track,
+    cell: Cell,
+    proposal: Proposal,
+    sources: Sources,
+    series: Complex[Array, "3 times"],
 ) -> tuple[Sources, Complex[Array, "3 times"]]:
     """A cell's slots after `count` moves, and the residual that they leave. The cell and the residual are whitened."""
 
@@ -80,7 +89,9 @@ def moved(
     return jax.lax.fori_loop(0, count, one, (sources, series))  # type: ignore[no-any-return]
 
 
-def _move(key: Array, track: Track, cell: Cell, proposal: Proposal, sources: Sources, series: Array) -> tuple[Sources, Array]:
+def _move(
+    key: Array, track: Track, cell: Cell, proposal: Proposal, sources: Sources, series: Array
+) -> tuple[Sources, Array]:
     slots = len(sources.points)
     sizes = np.cumsum([2 * (TRIES + 1) * SIZE + 8, 2 * (TRIES + 3), slots])
     normal, luck, order, (where, shift, first, second, choice) = jnp.split(
@@ -106,7 +117,9 @@ def _move(key: Array, track: Track, cell: Cell, proposal: Proposal, sources: Sou
     scales = materialise(jnp.sqrt(jax.vmap(population.variances)(flat)).reshape(2, TRIES, 2))
     table = _Pairs.of(templates, scales, data)
     weights, real = jnp.pad(weights, ((0, 0), (0, 1))), np.arange(TRIES + 1) < TRIES
-    heights = table.log_evidence + weights[0, :, None] + weights[1, None] + _log_chance(real[:, None], real[None], others)
+    heights = (
+        table.log_evidence + weights[0, :, None] + weights[1, None] + _log_chance(real[:, None], real[None], others)
+    )
     room = rest.present.sum() + real[:, None] + real[None] <= slots
     heights = materialise(jnp.where(room & ~jnp.isnan(heights), heights, -jnp.inf)).ravel()
     chosen = jnp.stack(jnp.divmod(_pick(jnp.exp(heights - heights.max()), choice), TRIES + 1))
@@ -148,7 +161,9 @@ def _put(sources: Sources, new: Sources) -> Sources:
     """With the binaries of both sides in the first empty slots."""
     for point, amplitudes, present in zip(*new, new.present, strict=True):
         here = (present & (np.arange(len(sources.points)) == jnp.argmin(sources.present)))[:, None]
-        sources = Sources(jnp.where(here, point[None], sources.points), jnp.where(here, amplitudes[None], sources.amplitudes))
+        sources = Sources(
+            jnp.where(here, point[None], sources.points), jnp.where(here, amplitudes[None], sources.amplitudes)
+        )
     return sources
 
 
@@ -162,20 +177,22 @@ class _Pairs(NamedTuple):
 
     @classmethod
     def of(cls, templates: Array, scales: Array, data: Array) -> "_Pairs":
-        planes = jnp.concatenate([templates.reshape(-1, 2, *data.shape), jnp.stack([data.real, data.imag])[None]])
-        widths = jnp.append(scales.ravel(), 1)
-        products = materialise(inner_products(planes) * widths[:, None] * widths[None])
-        pulls = jnp.pad(products[:-1, -1].reshape(2, TRIES, 2), ((0, 0), (0, 1), (0, 0)))
-        gram = products[:-1, :-1].reshape(2, TRIES, 2, 2, TRIES, 2)
+        powers, mixed, pulls = jax.vmap(jax.vmap(own_products, (0, None)), (0, None))(templates, data)
+        across = inner_products(*templates.reshape(2, -1, 2, *data.shape)[::-1]).reshape(TRIES, 2, TRIES, 2)
+        across = materialise(across * scales[1, :, :, None, None] * scales[0, None, None])
+        powers, mixed, pulls = powers * scales**2, mixed * scales.prod(2), pulls * scales
 
         def spread(side: int, values: Array) -> Array:
-            return jnp.broadcast_to(jnp.expand_dims(values, 1 - side), (TRIES + 1, TRIES + 1))
+            return jnp.broadcast_to(jnp.expand_dims(jnp.pad(values, (0, 1)), 1 - side), (TRIES + 1, TRIES + 1))
 
         def entry(row: int, column: int) -> Array:
-            block = gram[row // 2, :, row % 2, column // 2, :, column % 2]
             if row // 2 != column // 2:
-                return jnp.pad(block.T, (0, 1))
-            return spread(row // 2, jnp.pad(jnp.diagonal(block), (0, 1))) + (row == column)
+                return jnp.pad(across[:, row % 2, :, column].T, (0, 1))
+            return (
+                spread(row // 2, powers[row // 2, :, row % 2]) + 1
+                if row == column
+                else spread(row // 2, mixed[row // 2])
+            )
 
         factor, white = dict[tuple[int, int], Array](), list[Array]()
         for row in range(4):

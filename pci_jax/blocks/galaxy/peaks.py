@@ -75,7 +75,10 @@ def proposals(
     peaks, first = _inside(cells, some(peaks, np.argsort(-peaks.weights)), np.full(count, COMPONENTS // 2))
     room = COMPONENTS - 1 - np.bincount(first, minlength=count)
     draws, second = _inside(cells, some(draws, rng.permutation(len(draws.weights))), room)
-    (sources, weights), owners = jax.tree.map(lambda *pair: np.concatenate(pair), peaks, draws), np.append(first, second)
+    (sources, weights), owners = (
+        jax.tree.map(lambda *pair: np.concatenate(pair), peaks, draws),
+        np.append(first, second),
+    )
 
     shares, means = np.zeros((count, COMPONENTS)), np.zeros((count, COMPONENTS, SIZE))
     shares[:, 0], means[..., SKY], means[..., LOUDNESS] = 0.3, 0.3 * GALACTIC_CENTRE, cells.floor[:, None]
@@ -84,7 +87,13 @@ def proposals(
         index = owners, 1 + ranks_within(owners)
         shares[index] = weights
         means[index], roots[index] = _gaussians(atlas, cells, whiteners, sources, owners)
-    return Proposal(shares, means, roots, np.linalg.inv(roots), -np.linalg.slogdet((2 * np.pi) ** 0.5 * roots)[1])
+    return Proposal(
+        shares,
+        means,
+        roots,
+        np.moveaxis(np.linalg.inv(roots), 1, -1),
+        -np.linalg.slogdet((2 * np.pi) ** 0.5 * roots)[1],
+    )
 
 
 def _inside(cells: Cell, peaks: Peaks, room: np.ndarray) -> tuple[Peaks, np.ndarray]:
@@ -116,7 +125,12 @@ def _gaussians(
 
 
 def _quadratics(
-    atlas: Atlas, cells: Cell, whiteners: np.ndarray, series: np.ndarray, places: np.ndarray, amplitudes: np.ndarray | None = None
+    atlas: Atlas,
+    cells: Cell,
+    whiteners: np.ndarray,
+    series: np.ndarray,
+    places: np.ndarray,
+    amplitudes: np.ndarray | None = None,
 ) -> tuple[np.ndarray, ...]:
     """The misfit with its gradient and its curvature, then the best amplitudes, their variances, and the nats that they gain."""
     products, prior, slope, precision = atlas.over(_products, (cells, whiteners, series, places), 32)
@@ -126,12 +140,17 @@ def _quadratics(
     # Each change of the signal, less what its amplitudes take up, against the other changes and the data.
     rest = products[:, 2:, 2:] - products[:, 2:, :2] @ covariance @ products[:, :2, 2:]
     mixing = np.zeros((len(places), 2 * PLACE + 1, PLACE + 1), complex)
-    mixing[:, np.arange(2 * PLACE), np.arange(2 * PLACE) // 2] = np.tile(best if amplitudes is None else amplitudes, PLACE)
+    mixing[:, np.arange(2 * PLACE), np.arange(2 * PLACE) // 2] = np.tile(
+        best if amplitudes is None else amplitudes, PLACE
+    )
     mixing[:, -1, -1] = 1
     across = np.tile(np.eye(PLACE + 1), (len(places), 1, 1))
     across[:, SKY, SKY] -= places[:, SKY, None] * places[:, None, SKY]
     moments = 2 * across @ (mixing.conj().mT @ rest @ mixing).real @ across
-    gains, gradients = np.vecdot(best, products[:, :2, -1]).real, -moments[:, :-1, -1] - (across[:, :-1, :-1] @ slope[..., None])[..., 0]
+    gains, gradients = (
+        np.vecdot(best, products[:, :2, -1]).real,
+        -moments[:, :-1, -1] - (across[:, :-1, :-1] @ slope[..., None])[..., 0],
+    )
     curvatures = np.nan_to_num(moments[:, :-1, :-1] * (1 + 1e-9 * np.eye(PLACE))) + precision
     return -gains - prior, np.nan_to_num(gradients), curvatures, best, np.einsum("pii->pi", covariance).real, gains
 
@@ -142,8 +161,10 @@ def _products(track: Track, *items: Array) -> tuple[Array, ...]:
         shifted = place[None] + np.vstack([np.zeros(PLACE), np.diag(_DIFFERENCES)])
         templates = jax.vmap(track.templates, (None, 0))(cell.whitened(whitener), shifted)
         slopes = (templates[1:] - templates[:1]) / _DIFFERENCES[:, None, None, None, None]
-        planes = templates[0], slopes.reshape(-1, 2, *series.shape), jnp.stack([series.real, series.imag])[None]
+        planes = jnp.concatenate(
+            [templates[0], slopes.reshape(-1, 2, *series.shape), jnp.stack([series.real, series.imag])[None]]
+        )
         prior = jax.value_and_grad(track.population.log_place)(place)
-        return inner_products(jnp.concatenate(planes)), *prior, track.population.precision(place)
+        return inner_products(planes, planes), *prior, track.population.precision(place)
 
     return jax.vmap(one)(*items)  # type: ignore[no-any-return]

@@ -32,6 +32,9 @@ FAINTEST = 6.0
 """The rms SNR below which binaries are left to the foreground."""
 _SLOPE, _EDGE = 1.2, 8.0
 """The number of binaries above an SNR falls with the first power of it, and rises from the faintest with the second."""
+_CHIRPS, _ODD_CHIRPS = 0.45, 0.03
+"""The spread of the chirp's coordinate, which reaches 0.56 solar masses at 2σ, and the share of the binaries that have the
+Cauchy distribution of one binary's prior instead."""
 _RADIUS = 0.12
 """The spread of the log of the sky vector's length."""
 _GALAXY = ((0.2, 0.09, 0.07), (0.4, 0.9, 0.05), (0.25, 1.4, 0.2), (0.15, np.inf, np.inf))
@@ -44,7 +47,7 @@ class Population:
     """The density of a binary's coordinates, per bin of frequency that holds one."""
 
     chirps: Any
-    """A user's prior on fdot, or None for the default of one binary."""
+    """A user's prior on fdot, or None for that of real binaries."""
     chirp_extent: Float[Array | np.ndarray, " 2"]
     """The centre and the width of the user's."""
     sky_weights: Float[Array | np.ndarray, " parts"]
@@ -79,7 +82,7 @@ class Population:
     def log_place(self, point: Float[Array, " some"]) -> Float[Array, ""]:
         """The density of the chirp and the sky."""
         if self.chirps is None:
-            chirp = -jnp.log(np.pi * jnp.cosh(point[CHIRP]))
+            chirp = jnp.log(sum(_chirp_parts(point[CHIRP])))
         else:
             chirp = log_prior_density({"fdot": self.chirps}, {"fdot": self.fdot(None, point[CHIRP])})
             chirp += jnp.log(self.chirp_extent[1] * jnp.cosh(point[CHIRP]))
@@ -99,11 +102,18 @@ class Population:
         across = jnp.eye(3) - jnp.outer(outward, outward)
         sky = jnp.sum((parts / parts.sum())[:, None, None] * self.sky_precisions, 0) + 8 * jnp.eye(3)
         sky = across @ sky @ across + jnp.outer(outward, outward) / _RADIUS**2
-        return jax.scipy.linalg.block_diag(jnp.diag(jnp.array([2.0, 0.5])), sky)
+        usual, tail = _chirp_parts(point[CHIRP])
+        chirp = 0.7 + (self.chirps is None) * 0.7 * usual / (usual + tail) / _CHIRPS**2
+        return jax.scipy.linalg.block_diag(jnp.diag(jnp.array([2.0, chirp])), sky)
 
     def _sky_parts(self, point: Array) -> Array:
         offset = point[SKY] / jnp.linalg.norm(point[SKY]) - GALACTIC_CENTRE
         return jnp.exp(self.sky_weights - jnp.sum(self.sky_precisions * jnp.outer(offset, offset)[None], (1, 2)) / 2)
+
+
+def _chirp_parts(chirp: Array) -> tuple[Array, Array]:
+    usual = (1 - _ODD_CHIRPS) * jnp.exp(-((chirp / _CHIRPS) ** 2) / 2) / (_CHIRPS * (2 * np.pi) ** 0.5)
+    return usual, _ODD_CHIRPS / (np.pi * jnp.cosh(chirp))
 
 
 @functools.cache

@@ -108,7 +108,9 @@ def _item(
         return sum(hand.real**2 + hand.imag**2 for hand in spectra).T.ravel()
 
     table, offsets = materialise(jnp.nan_to_num(jax.vmap(statistic)(places))), np.arange(_PARTS * _PART) / 2
-    inside = jnp.where((offsets < cell.bounds[1] - cell.bounds[0])[None], table[:, np.arange(len(offsets)) % (2 * count)], 0)
+    inside = jnp.where(
+        (offsets < cell.bounds[1] - cell.bounds[0])[None], table[:, np.arange(len(offsets)) % (2 * count)], 0
+    )
     inside = inside.reshape(len(skies), _PARTS, _PART)
     heights, bonuses = inside.max(2).T, jax.vmap(track.population.log_place)(places) + luck
     picks = jax.lax.top_k(heights * jnp.minimum(_SURE / (heights.max() + 1), 1) + bonuses[None], _PICKS)[1]

@@ -32,12 +32,14 @@ NOTABLE = 5.2
 """A cell in which no template has this SNR is left alone. Noise has it in a few of a hundred."""
 _MOVES = 5
 """For each binary in a pass."""
+_REHEARSALS = 12, 20
+"""Passes before the sampling, after each of which its proposal is made anew."""
 _HOT = 14.0
 """The noise is taken to be so loud that what is left has at most this SNR. A loud binary then cannot be held in a wrong mode
 by others that make up for it, and its side bands are gone before anything fainter is judged."""
 _CALM = 3
 """Rounds for which a cell is searched after its last news."""
-_NEWS = 7.0
+NEWS = 7.0
 """The SNR of a template in the residual, or of a change of the data, that is news."""
 _NEARBY, _FEWEST_BINS, _UNSEEN = 0.04, 400, 1.5
 """The prior expects binaries as densely as they were found within this share of the frequency, times a factor for those
@@ -61,7 +63,7 @@ class Census(NamedTuple):
     @property
     def kernels(self) -> Peaks:
         """All draws, as centres of proposals."""
-        sources = _joined(*self.draws)
+        sources = joined(*self.draws)
         return Peaks(sources, np.full(len(sources.points), 1 / len(self.draws)))
 
 
@@ -76,10 +78,12 @@ class Survey:
     chirps: Callable[[np.ndarray, bool], np.ndarray]
     """The ranges of fdot to scan at some frequencies: the usual ones, or all that are possible."""
     false_alarm: float
+    threshold: float
+    """The SNR that noise reaches with that probability."""
 
     def binaries(self, sources: Sources) -> Binary:
         """The physical parameters."""
-        return self.atlas.over(_binaries, (sources,), 256) if len(sources.points) else Binary(*np.zeros((8, 0)))  # type: ignore[no-any-return]
+        return self.atlas.over(_binaries, (sources,), 1024) if len(sources.points) else Binary(*np.zeros((8, 0)))  # type: ignore[no-any-return]
 
     def streams(self, sources: Sources) -> Complex[np.ndarray, "bins 3"]:
         """Of some binaries together, exactly."""
@@ -114,8 +118,8 @@ class Survey:
             noise = np.exp(cells.floor) / FAINTEST
             loud = np.maximum.reduceat(heard[: edges[-1]], edges[:-1]) / noise
             restless = np.maximum.reduceat(unrest[: edges[-1]], edges[:-1]) > 0
-            held = slotted(bounds, census.draws[-1])[0].present.any(1)
-            live = (restless & (held | (loud > NOTABLE))) | ((loud > _NEWS) & ~held)
+            held = slotted(bounds, census.draws[-1]).present.any(1)
+            live = (restless & (held | (loud > NOTABLE))) | ((loud > NEWS) & ~held)
             if not live.any():
                 return census._replace(settled=True), streams
             own = some((cells, whiteners), live)
@@ -125,9 +129,24 @@ class Survey:
             within, rank = np.append(live, False)[owners], (np.cumsum(live) - 1)[owners.clip(max=len(live) - 1)]
             heard = np.where(within, (snrs * noise[live])[rank], heard)
             unrest = (unrest - 1).clip(0)
-            unrest[atlas.bins(own[0].first[changes > _NEWS])] = _CALM
-            _log.info("search, round %d: %d binaries, after a look at %d cells", number + 1, len(census.marks), live.sum())
+            unrest[atlas.bins(own[0].first[changes > NEWS])] = _CALM
+            _log.info(
+                "search, round %d: %d binaries, after a look at %d cells", number + 1, len(census.marks), live.sum()
+            )
         return census._replace(settled=not (changes > _HOT).any()), streams
+
+    def rehearsed(
+        self, census: Census, cells: Cell, whiteners: np.ndarray, residual: np.ndarray
+    ) -> tuple[Proposal, Sources]:
+        """The proposal for the sampling, and draws to start it from. The narrow band's `residual` lacks the reference."""
+        rng, residual, slots = np.random.default_rng(1), residual.copy(), slotted(cells.bounds, census.draws[-1])
+        proposal, passes = proposals(rng, self.atlas, cells, whiteners, census.peaks, census.kernels), []
+        for count in _REHEARSALS:
+            for _ in range(count):
+                passes.append(slots := self._passed(rng, cells, whiteners, proposal, slots, residual))
+            kernels = census._replace(draws=tuple(some(each, each.present) for each in passes)).kernels
+            proposal = proposals(rng, self.atlas, cells, whiteners, census.peaks, kernels)
+        return proposal, jax.tree.map(lambda *each: np.stack(each), *passes[::-4])
 
     def _round(
         self,
@@ -141,7 +160,7 @@ class Survey:
     ) -> tuple[Census, np.ndarray, np.ndarray]:
         """The census after a round in some cells, the SNR that each had left, and that of the gain in each window."""
         atlas, count = self.atlas, len(cells.first)
-        slots, series = slotted(cells.bounds, census.draws[-1])[0], atlas.series(residual, cells, whiteners)
+        slots, series = slotted(cells.bounds, census.draws[-1]), atlas.series(residual, cells, whiteners)
         signals = whiteners[:, None] @ atlas.signals(cells, slots)
 
         # Beside each residual, a window for each binary that has it back in, to look for its other modes.
@@ -168,16 +187,22 @@ class Survey:
 
         marks = slots.points[atlas.snrs(cells, whiteners, slots) > FAINTEST][:, FREQUENCY]
         draws = (
-            _joined(some(old, outside(old.points[:, FREQUENCY])), some(new, new.present))
+            joined(some(old, outside(old.points[:, FREQUENCY])), some(new, new.present))
             for old, new in zip(census.draws, passes, strict=True)
         )
-        peaks = _joined(some(census.peaks, outside(census.peaks.sources.points[:, FREQUENCY])), peaks)
+        peaks = joined(some(census.peaks, outside(census.peaks.sources.points[:, FREQUENCY])), peaks)
         marks, left = np.append(census.marks[outside(census.marks)], marks), float(spots.snrs[:count].max())
         changes = np.where(cooling < 1, spots.loudest[:count], np.sqrt(np.abs(2 * gains)))
         return Census(tuple(draws), peaks, marks, False, left), spots.snrs[:count], changes
 
     def _passed(
-        self, rng: np.random.Generator, cells: Cell, whiteners: np.ndarray, proposal: Proposal, slots: Sources, residual: np.ndarray
+        self,
+        rng: np.random.Generator,
+        cells: Cell,
+        whiteners: np.ndarray,
+        proposal: Proposal,
+        slots: Sources,
+        residual: np.ndarray,
     ) -> Sources:
         """The slots after a visit to each cell. The `residual` follows them."""
         atlas, slots = self.atlas, jax.tree.map(np.copy, slots)
@@ -185,7 +210,10 @@ class Survey:
         for own in colours(cells.first, atlas.width):
             # The cells of a batch take as many moves as the fullest.
             own = own[np.argsort(counts[own], kind="stable")]
-            series, keys = atlas.series(residual, some(cells, own), whiteners[own]), rng.integers(2**32, size=(len(own), 2))
+            series, keys = (
+                atlas.series(residual, some(cells, own), whiteners[own]),
+                rng.integers(2**32, size=(len(own), 2)),
+            )
             items = keys.astype(np.uint32), *repeated((counts, cells, whiteners, proposal, slots), own), series
             (slots.points[own], slots.amplitudes[own]), left = atlas.over(_visit, items, 16)
             residual[atlas.bins(cells.first[own])] += to_bins(np.linalg.inv(whiteners[own]) @ (left - series))
@@ -194,7 +222,9 @@ class Survey:
 
 def _visit(track: Track, keys: Array, counts: Array, *items: Any) -> Any:
     def one(key: Array, cell: Cell, whitener: Array, *rest: Any) -> Any:
-        return moved(jax.random.wrap_key_data(key, impl="threefry2x32"), counts.max(), track, cell.whitened(whitener), *rest)
+        return moved(
+            jax.random.wrap_key_data(key, impl="threefry2x32"), counts.max(), track, cell.whitened(whitener), *rest
+        )
 
     return jax.vmap(one)(keys, *items)
 
@@ -203,5 +233,6 @@ def _binaries(track: Track, sources: Sources) -> Binary:
     return jax.vmap(track.binary)(sources)
 
 
-def _joined(*trees: Any) -> Any:
+def joined(*trees: Any) -> Any:
+    """Pytrees, one after the other along their first axis."""
     return jax.tree.map(lambda *parts: np.concatenate(parts), *trees)

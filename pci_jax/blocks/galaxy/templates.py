@@ -17,7 +17,7 @@ from pci_jax.instrument.links import SPEED_OF_LIGHT
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits, interpolate
 from pci_jax.linalg.fused import cis_pi, materialise
-from pci_jax.linalg.planar import Planar, total
+from pci_jax.linalg.planar import Planar, split, total
 from pci_jax.linalg.pytree import pytree
 from pci_jax.sources.binary import Binary, physical_amplitudes
 from pci_jax.sources.sky import sky_angles
@@ -99,10 +99,10 @@ class Track:
     def templates(self, cell: Cell, point: Float[Array, " some"]) -> Float[Array, "2 2 3 times"]:
         """The streams for a unit of each circular amplitude, with the axes (hand, real or imaginary, stream)."""
         toward, fdot, frequency = self._place(point)
-        x, chirp = self.times, np.float32(1) * (fdot * self.duration**2).astype(np.float32)
+        x, chirp = self.times, (fdot * self.duration**2).astype(np.float32)
         turns = (point[FREQUENCY] - cell.first).astype(np.float32) * x + chirp * (x * x - np.float32(1 / 12)) / 2
         carrier = cis_pi(2 * (turns + _along(self.bend, frequency * toward)))
-        return self._antenna(cell, toward, Planar(*materialise(jnp.stack(carrier))[:, None]))
+        return self._antenna(cell, toward, _kept(carrier))
 
     def signal(self, cell: Cell, source: Sources) -> Complex[Array, "3 times"]:
         """One binary's streams."""
@@ -131,37 +131,45 @@ class Track:
         axes = materialise(jnp.stack([toward, east, jnp.cross(east, toward)]))
         cosine, across = -_along(self.arms, axes[0]), Planar(_along(self.arms, axes[1]), _along(self.arms, axes[2]))
         pattern = across * across * (1 / (across.power() + 1e-12))
-        own = materialise(jnp.stack(cis_pi(2 * _along(self.corners, frequency * axes[0]))))
-        here, following = Planar(*own), Planar(*jnp.roll(own, -1, 1))
-        delays = materialise(jnp.stack(cis_pi(-2 * frequency.astype(np.float32) * self.light_times)))
-        links = (
-            (here - Planar(*delays[:, 0]) * following) * (1 + cosine),
-            (following - Planar(*delays[:, 1]) * here) * (1 - cosine),
-        )
-        links = [materialise(part)[None] for link in links for part in link]  # type: ignore[assignment]
-        arms = Planar(*cell.projection[:, :, 0]) * Planar(*links[:2]) + Planar(*cell.projection[:, :, 1]) * Planar(*links[2:])
-        arms = Planar(*map(materialise, arms))
-        hands = [Planar(*map(materialise, each * carrier)) for each in (pattern.conj(), pattern)]
-        return materialise(
-            jnp.array(
-                [
-                    total(Planar(*(x[:, k] for x in arms)) * Planar(*(x[k, None] for x in hand)) for k in range(3))
-                    for hand in hands
-                ]
-            )
-        )
+        here = _kept(cis_pi(2 * _along(self.corners, frequency * axes[0])))
+        following = _kept(Planar(*(part[np.array([1, 2, 0])] for part in here)))
+        delays = _kept(cis_pi(-2 * frequency.astype(np.float32) * self.light_times))
+        forth = _kept((here - _at(delays, 0) * following) * (1 + cosine))
+        back = _kept((following - _at(delays, 1) * here) * (1 - cosine))
+        projection = Planar(*cell.projection)
+        arms = _kept(_at(projection, np.s_[:, 0]) * _at(forth, None) + _at(projection, np.s_[:, 1]) * _at(back, None))
+        pattern, signs = _kept(pattern), np.array([-1, 1], np.float32)[:, None, None]
+        patterns = Planar(pattern.re[None], signs * pattern.im[None])
+        hands = _kept(total(_at(arms, np.s_[None, :, k]) * _at(patterns, np.s_[:, None, k]) for k in range(3)))
+        # XLA would not vectorise a stack of the real and the imaginary part. The latter is the real part of −i times it.
+        real, carrier = (np.arange(2) == 0)[None, :, None, None], _at(carrier, np.s_[None, None, None])
+        turned = Planar(jnp.where(real, carrier.re, carrier.im), jnp.where(real, carrier.im, -carrier.re))
+        return materialise((_at(hands, np.s_[:, None]) * turned).re)
 
 
 def combined(templates: Float[Array, "2 2 3 times"], amplitudes: Complex[Array, " 2"]) -> Complex[Array, "3 times"]:
     """The streams of a binary with these templates."""
-    return total(Planar(*hand) * Planar(size.real, size.imag) for hand, size in zip(templates, amplitudes, strict=True)).join()
+    return total(
+        Planar(*hand) * Planar(size.real, size.imag) for hand, size in zip(templates, amplitudes, strict=True)
+    ).join()
 
 
-def inner_products(planes: Float[Array, "count 2 3 times"]) -> Complex[Array, "count count"]:
+def inner_products(
+    first: Float[Array, "some 2 3 times"], second: Float[Array, "others 2 3 times"]
+) -> Complex[Array, "some others"]:
     """Of complex series, in float64, by one real product of matrices."""
-    rows = planes.reshape(2 * len(planes), -1).astype(float)
-    real = (rows @ rows.T).reshape(len(planes), 2, len(planes), 2)
+    rows, columns = (planes.reshape(2 * len(planes), -1).astype(float) for planes in (first, second))
+    real = (rows @ columns.T).reshape(len(first), 2, len(second), 2)
     return jax.lax.complex(real[:, 0, :, 0] + real[:, 1, :, 1], real[:, 0, :, 1] - real[:, 1, :, 0])
+
+
+def own_products(templates: Float[Array, "2 2 3 times"], data: Complex[Array, "3 times"]) -> tuple[Array, Array, Array]:
+    """In float64: both hands' powers, the left's product with the right, and each one's with the data."""
+    hands = [Planar(*hand.astype(float)) for hand in templates]
+    cross, pulls = hands[1].conj() * hands[0], [hand.conj() * split(data) for hand in hands]
+    terms = (*(hand.power() for hand in hands), *cross, *pulls[0], *pulls[1])
+    sums = jnp.stack([materialise(term[0] + term[1] + term[2]).sum() for term in terms])
+    return sums[:2], jax.lax.complex(sums[2], sums[3]), jax.lax.complex(sums[4::2], sums[5::2])
 
 
 def to_series(bins: Complex[Any, "*batch times 3"]) -> Complex[Any, "*batch 3 times"]:
@@ -183,3 +191,11 @@ def _half_step(shape: tuple[int, ...]) -> np.ndarray:
 def _along(vectors: Array, axis: Array) -> Array:
     x, y, z = axis.astype(np.float32)
     return vectors[0] * x + vectors[1] * y + vectors[2] * z
+
+
+def _kept(values: Planar) -> Planar:
+    return Planar(*map(materialise, values))
+
+
+def _at(values: Planar, index: Any) -> Planar:
+    return Planar(values.re[index], values.im[index])

@@ -10,12 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from pci_jax.blocks.binaries.block import Binaries, Catalogue
-from pci_jax.blocks.binaries.cluster import with_members
 from pci_jax.blocks.binaries.nodes import DEPARTURE
 from pci_jax.blocks.binaries.templates import default_max_fdot, side_band
 from pci_jax.blocks.binaries.window import Windows
 from pci_jax.blocks.caveats import told
+from pci_jax.blocks.galaxy.atlas import some
+from pci_jax.blocks.galaxy.block import Binaries, Catalogue
 from pci_jax.blocks.known.mapping import FirstFit, Mapped, explained_share, first_fit, mapped
 from pci_jax.blocks.known.mover import KnownMover
 from pci_jax.blocks.known.priors import KnownPrior, centre_of, checked_binary, departure
@@ -132,8 +132,8 @@ class KnownBinaries(Finder):
             found = Binaries(tuple(band)).find(
                 scene.less(np.pad(total, ((0, len(scene.point.streams) - len(total)), (0, 0)))), None
             )
-            for member in found.members if isinstance(found, Catalogue) else ():
-                own = with_members(0 * total, [member])
+            for k in range(len(found.census.draws[-1].points) if isinstance(found, Catalogue) else 0):
+                own = found.survey.streams(some(found.census.draws[-1], [k]))[: len(total)]  # type: ignore[attr-defined]
                 near = [each for each in self.binaries.values() if band[0] < centre_of(each["f0"]) < band[1]]
                 if max(explained_share(windows, each, own) for each in near) < _SAME:
                     total += own
@@ -151,7 +151,7 @@ class Listed(Stepped):
     """On the bins of the band's links."""
     entries: tuple[Mapped, ...] = ()
 
-    exact_is_affordable, listed_in_sources = False, True
+    exact_is_affordable = False
 
     @cached_property
     def streams(self) -> np.ndarray:
@@ -159,6 +159,11 @@ class Listed(Stepped):
         return self.scene.streams(sum(each))
 
     def signals(self) -> list[NamedSignal]:
+        return self._signals
+
+    @cached_property
+    def _signals(self) -> list[NamedSignal]:
+        """Made once, so that a binary's name and its number stand for one signal."""
         return [(name, partial(binary_links, self.response, _best(entry))) for name, entry in self._named]
 
     def mapped(self, scene: Scene, whitener: np.ndarray) -> "Listed":
@@ -206,6 +211,7 @@ class Listed(Stepped):
             units=BINARY_UNITS,
             dimensions=dict.fromkeys(Binary._fields, ("source",)),
             summary={"sources": sources},
+            signals=[signal for _, signal in self.signals()],
             estimates=judged,
         )
 

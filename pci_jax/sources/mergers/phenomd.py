@@ -1,6 +1,7 @@
 """IMRPhenomD, from the optional package ripplegw."""
 
 import functools
+import importlib.metadata
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -62,6 +63,15 @@ def imr_phenom_d(
     parameters: Mapping[str, Array], frequencies: Float[Array, " bins"]
 ) -> tuple[Complex[Array, " bins"], Complex[Array, " bins"]]:
     """h+ and h×, in 1/Hz, of mass_1, mass_2, spin_1, spin_2, distance_mpc, inclination and phase. Either may be heavier."""
+    values, reference = ripple_arguments(parameters)
+    model = ripple().waveform("IMRPhenomD", f_ref=reference)
+    # It rounds its cut-off to the spacing of the first two frequencies, which need not be that of the others.
+    strains = model(jnp.concatenate([jnp.array([1e-3, 1e-3 + 1e-12]), frequencies]), values)
+    return strains["p"][2:], strains["c"][2:]
+
+
+def ripple_arguments(parameters: Mapping[str, Array]) -> tuple[dict[str, Array], Array]:
+    """A merger's parameters under ripplegw's names, and the frequency at which its phase holds."""
     total = parameters["mass_1"] + parameters["mass_2"]
     asymmetry = (parameters["mass_1"] - parameters["mass_2"]) / total
     ordered = asymmetry >= 0
@@ -78,7 +88,12 @@ def imr_phenom_d(
         "phase_c": parameters["phase"],
         "iota": parameters["inclination"],
     }
-    model = ripple().waveform("IMRPhenomD", f_ref=_REFERENCE / (total * SOLAR_TIME))
-    # It rounds its cut-off to the spacing of the first two frequencies, which need not be that of the others.
-    strains = model(jnp.concatenate([jnp.array([1e-3, 1e-3 + 1e-12]), frequencies]), values)
-    return strains["p"][2:], strains["c"][2:]
+    return values, _REFERENCE / (total * SOLAR_TIME)
+
+
+def ripple_version() -> str:
+    """Without importing it, if it is installed as usual."""
+    try:
+        return importlib.metadata.version("ripplegw")
+    except importlib.metadata.PackageNotFoundError:
+        return str(ripple().__file__)

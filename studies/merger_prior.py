@@ -39,7 +39,7 @@ def injection(seed: int) -> Injection:
 
 def prepare(record: pci_jax.Measurement) -> pci_jax.Problem:
     """With half the usual particles to find the modes, which halves the study's time and makes its test no easier."""
-    with mock.patch("pci_jax.blocks.mergers.block.PARTICLES", PARTICLES // 2):
+    with mock.patch("pci_jax.blocks.one_merger.block.PARTICLES", PARTICLES // 2):
         return pci_jax.prepare_merger(record, BAND)
 
 

@@ -105,6 +105,10 @@ class Part:
     known: Findings = field(default_factory=Findings)
     """The findings that need no draws."""
 
+    def split(self) -> list["Part"]:
+        """The parts that a posterior holds in its place."""
+        return [self]
+
     def signals(self) -> list[NamedSignal]:
         """The best fit of each of its sources that has a name."""
         return []
@@ -210,8 +214,11 @@ class Finder(ABC):
     def check(self, measurement: Measurement, band: tuple[float, float], model: Model) -> None:  # noqa: B027
         """Refuse what cannot work, before the ranging."""
 
-    def while_ranging(self, scene: Scene, raw: DelayEstimate, refit: Refit) -> tuple[DelayEstimate, Part | None]:
-        """A chance to look for the glitches again, under a source. `raw` has them in, and the scene has not."""
+    def while_ranging(self, scene: Scene, raw: DelayEstimate, refit: Refit, last: Part | None) -> tuple[DelayEstimate, Part | None]:
+        """A chance to look for the glitches again, under a source. `raw` has them in, and the scene has not.
+
+        `last` is its part from a scene under other noise, or None.
+        """
         return scene.estimate, None
 
     def carried(self, scene: Scene, earlier: Part) -> Part | None:

@@ -5,9 +5,10 @@ with arms far shorter than the wavelength, cannot tell a direction from its mirr
 a quarter turn away about its normal. So each of a merger's modes has an eighth of the sky to itself.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy  # Its subpackages load on first use.
 from scipy.spatial import KDTree
 
 from pci_jax.samplers.chains import Draws
@@ -21,8 +22,50 @@ _CELLS, _SMOOTHING, _SADDLE = 3000, 0.1, 0.3
 between them is below this share of the lower one."""
 _STRAY = 0.004
 """The draws of a lighter hill join the nearest mode."""
+_HANDFUL, _NARROWER = 8, 0.7
+"""The fewest draws that give a mode a shape, and its kernels' width over Scott's, which would blur a curved one."""
 _UNRESOLVED = 0.3
 """Radians within which 90% of a resolved binary's draws lie."""
+
+
+class SkyDensity(NamedTuple):
+    """A smooth density of some draws: Gaussian kernels in each mode's own equal-area projection."""
+
+    frames: list[np.ndarray]
+    """Of each mode, with its centre as the last row."""
+    kernels: list[Any]
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, labels: np.ndarray, latitudes: np.ndarray, longitudes: np.ndarray) -> "SkyDensity":
+        """`labels` gives each draw's mode. One with a handful of draws is left out."""
+        directions, frames, kernels = direction(latitudes, longitudes), [], []
+        for label in np.unique(labels):
+            if len(np.unique(own := directions[labels == label], axis=0)) >= _HANDFUL:
+                frames.append(np.linalg.qr(own.mean(0)[:, None], "complete")[0].T[::-1])
+                frames[-1] *= np.sign(frames[-1][2] @ own.mean(0))
+                local = own @ frames[-1].T
+                plane = local[:, :2] * np.sqrt(2 / (1 + local[:, 2:]))
+                kernels.append(scipy.stats.gaussian_kde(plane.T, _NARROWER * len(own) ** (-1 / 6)))
+        counts = np.array([kernel.n for kernel in kernels])
+        return cls(frames, kernels, counts / counts.sum())
+
+    def area(self, share: float = 0.9) -> float:
+        """Square degrees of the smallest region that holds a share of the draws."""
+        if not self.kernels:
+            return float("nan")
+        each = [weight * kernel(kernel.dataset) for weight, kernel in zip(self.weights, self.kernels, strict=True)]
+        densities = np.sort(np.concatenate(each))[::-1]
+        return float(np.sum(1 / densities[: round(share * len(densities))]) / len(densities) * np.degrees(1) ** 2)
+
+    def directions(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """About so many draws of it, as unit vectors."""
+        parts = []
+        for frame, kernel, weight in zip(*self, strict=True):
+            plane = kernel.resample(round(weight * count), rng).T
+            squares = np.minimum(np.sum(plane**2, 1, keepdims=True), 4)
+            parts.append(np.hstack([plane * np.sqrt(1 - squares / 4), 1 - squares / 2]) @ frame)
+        return np.concatenate(parts)
 
 
 def sky_modes(frame: np.ndarray, best: np.ndarray, draws: Draws) -> tuple[np.ndarray, list[dict[str, Any]]]:

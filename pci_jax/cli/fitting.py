@@ -63,8 +63,8 @@ def add_sampling_arguments(parser: argparse.ArgumentParser, default_out: str | N
     add_step(parser)
     group = parser.add_argument_group("sampling")
     group.add_argument("--chains", type=int, default=4, help="number of chains (default: 4)")
-    group.add_argument("--draws", type=int, default=1000, help="draws per chain (default: 1000)")
-    group.add_argument("--warmup", type=int, default=300, help="warm-up steps per chain (default: 300)")
+    group.add_argument("--draws", type=int, help="draws per chain (default: 1000, or 350 for the whole Galaxy)")
+    group.add_argument("--warmup", type=int, help="warm-up steps per chain (default: 300, or 50 for the whole Galaxy)")
     if not forms:
         parser.set_defaults(float32=False)
         return
@@ -83,10 +83,17 @@ def add_delay_arguments(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(earlier_model=False)
 
 
+def set_lengths(arguments: argparse.Namespace, warmup: int, draws: int) -> None:
+    """Fill in those of the chains' lengths that the user has not given."""
+    arguments.warmup = warmup if arguments.warmup is None else arguments.warmup
+    arguments.draws = draws if arguments.draws is None else arguments.draws
+
+
 def run_fit(
     arguments: argparse.Namespace, prepare: Callable[[], "Problem"], truth: Mapping[str, Any] | None = None
 ) -> None:
     """Prepare, sample, print and write a fit."""
+    set_lengths(arguments, 300, 1000)
     with claimed(arguments.out):
         _run_fit(arguments, prepare, truth)
 
@@ -207,7 +214,7 @@ def _provenance(arguments: argparse.Namespace) -> tuple[dict[str, Any], dict[str
     bricks = {f"brick_{k}": path for k, path in enumerate(given.pop("bricks", ()), 1)}
     # A checkpoint compares only the names that it holds, so it must hold their number.
     given |= bricks | ({"bricks": len(bricks)} if "bricks" in arguments else {})
-    inputs = {name: fingerprint(value) for name, value in given.items() if isinstance(value, Path)}
+    inputs = {name: fingerprint(value / "summary.json" if name == "start" else value) for name, value in given.items() if isinstance(value, Path)}
     options = {name: str(value) if isinstance(value, Path) else value for name, value in given.items()}
     return {
         "command": arguments.command,

@@ -1,4 +1,4 @@
-"""Fit the six delays, the noise and a source, all at once: a galactic binary, all in a band, known ones, or a merger."""
+"""Fit the six delays, the noise and the sources, all at once: galactic binaries, black-hole mergers, or everything."""
 
 import argparse
 import pkgutil
@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pci_jax.cli.fitting import add_delay_arguments, add_sampling_arguments, run_fit
+from pci_jax.cli.fitting import add_delay_arguments, add_sampling_arguments, run_fit, set_lengths
 from pci_jax.cli.inputs import add_input_arguments, read_inputs
 from pci_jax.cli.options import add_band, announce
 from pci_jax.errors import FitWarning, InputError
@@ -20,23 +20,34 @@ if TYPE_CHECKING:
     from pci_jax.posterior.model import Model
     from pci_jax.projection.tdi import Basis
 
-_PREPARE = {source: f"pci_jax.fit.prepare:prepare_{source}" for source in ("binary", "binaries", "merger")}
+_SOURCES = ("binary", "binaries", "merger", "mergers", "all")
+_OWN_OPTIONS = {
+    "false_alarm": ("binaries", "all"),
+    "isotropic": ("binaries", "all"),
+    "start": ("mergers", "all"),
+    "background": ("all",),
+}
+_GALAXY_STEPS = 50, 350
+"""Warm-up steps and draws for the whole Galaxy, whose every sweep makes some ten thousand moves."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(parser)
     parser.add_argument(
         "--source",
-        choices=tuple(_PREPARE),
-        help="the loudest binary in the band (default), all binaries in it, or one black-hole merger",
+        choices=_SOURCES,
+        help="the loudest binary in the band (default), all binaries, one black-hole merger with IMRPhenomD, all mergers with IMRPhenomXHM, or all binaries and mergers with the noise's components",
     )
     parser.add_argument(
         "--known", type=Path, metavar="TABLE", help="a CSV file of known binaries, to fit alone or beside a --source"
     )
+    parser.add_argument(
+        "--start", type=Path, metavar="DIR", help="with --source mergers or all: begin at the mergers of an earlier fit"
+    )
     add_band(
         parser,
         required=False,
-        help="frequencies in which to look, in Hz; only a merger and known binaries can do without",
+        help="frequencies in which to look, in Hz; only --source binary needs them",
     )
     add_delay_arguments(parser)
     group = parser.add_argument_group("model")
@@ -52,7 +63,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--false-alarm",
         type=float,
         metavar="P",
-        help="with --source binaries: the probability that noise alone gives one (default: 0.001)",
+        help="with --source binaries or all: the probability that noise alone gives one (default: 0.001)",
+    )
+    group.add_argument(
+        "--isotropic", action="store_true", help="with --source binaries or all: do not favour the Galaxy's disc on the sky"
+    )
+    group.add_argument(
+        "--background", action="store_true", help="with --source all: add an isotropic power law, with a limit and a Bayes factor"
     )
     group.add_argument(
         "--basis",
@@ -77,11 +94,12 @@ def run(arguments: argparse.Namespace) -> None:
     source = arguments.source or ("binary" if arguments.known is None else None)
     if arguments.band is None and source == "binary":
         raise InputError(f"--source {source} needs the frequencies in which to look: give --band LOW HIGH, in Hz")
-    options = {} if arguments.false_alarm is None else {"false_alarm": arguments.false_alarm}
-    if options and source != "binaries":
-        raise InputError(
-            f"--false-alarm sets a catalogue's threshold, so it needs --source binaries, not {source or '--known'}"
-        )
+    for option, takers in _OWN_OPTIONS.items():
+        if (given := getattr(arguments, option)) is not None and given is not False and source not in takers:
+            flag = "--" + option.replace("_", "-")
+            raise InputError(f"{flag} needs --source {' or '.join(takers)}, not {source or '--known'}")
+    if source == "all" or (source == "binaries" and arguments.band is None):
+        set_lengths(arguments, *_GALAXY_STEPS)
 
     def prepare() -> "Problem":
         from pci_jax.fit.orbits import WrongOrbits
@@ -93,11 +111,7 @@ def run(arguments: argparse.Namespace) -> None:
         )
         announce(arguments, f"ranging on {len(measurement.links)} samples" + ", and searching the band" * bool(source))
         try:
-            if known:
-                return _with_known(measurement, known, source, arguments.band, orbits, model, options)
-            return pkgutil.resolve_name(_PREPARE[str(source)])(
-                measurement, arguments.band, orbits=orbits, model=model, **options
-            )
+            return _problem(arguments, source, known, measurement, orbits, model)
         except WrongOrbits as error:
             error.add_note(f"The orbits are those in {arguments.orbits or arguments.file}.")
             raise
@@ -116,29 +130,38 @@ def _known(path: Path) -> "KnownBinaries":
     return known
 
 
-def _with_known(
-    measurement: "Measurement",
-    known: "KnownBinaries",
+def _problem(
+    arguments: argparse.Namespace,
     source: str | None,
-    band: tuple[float, float] | None,
+    known: "KnownBinaries | None",
+    measurement: "Measurement",
     orbits: "Orbits | None",
     model: "Model",
-    options: dict[str, float],
 ) -> "Problem":
-    """A catalogue searches its own band, so the fit's can grow to hold the known binaries too."""
     from pci_jax.blocks.binaries.loudest import LoudestBinary
     from pci_jax.blocks.galaxy.block import Binaries
-    from pci_jax.blocks.mergers.block import OneMerger
-    from pci_jax.fit.prepare import prepare_fit
+    from pci_jax.blocks.mergers.block import Mergers
+    from pci_jax.blocks.noise.sky import Background
+    from pci_jax.blocks.one_merger.block import OneMerger
+    from pci_jax.fit.prepare import prepare_binary, prepare_fit, prepare_merger
+    from pci_jax.io.results import read_results
 
-    blocks: list[Any] = [known]
-    if source == "binaries" and band is not None:
-        blocks.append(Binaries(band, false_alarm=options.get("false_alarm", Binaries().false_alarm)))
-        low, high = known.own_band(measurement)
-        band = min(low, band[0]), max(high, band[1])
-    elif source is not None:
+    band, blocks = arguments.band, list[Any]([known] if known else [])
+    if source in ("binary", "merger"):
+        if not known:
+            return (prepare_binary if source == "binary" else prepare_merger)(measurement, band, orbits=orbits, model=model)
         blocks.append(LoudestBinary() if source == "binary" else OneMerger())
-    return prepare_fit(measurement, blocks, band, orbits=orbits, model=model)
+    if source in ("mergers", "all"):
+        blocks.append(Mergers(start=arguments.start and read_results(arguments.start)))
+    if source in ("binaries", "all"):
+        options = {} if arguments.false_alarm is None else {"false_alarm": arguments.false_alarm}
+        blocks.append(Binaries(band, galactic=not arguments.isotropic, **options))
+        if known and band:
+            # A catalogue searches its own band, so the fit's can grow to hold the known binaries too.
+            low, high = known.own_band(measurement)
+            band = min(low, band[0]), max(high, band[1])
+    components = [Background()] * arguments.background if source == "all" else None
+    return prepare_fit(measurement, blocks, band, orbits=orbits, model=model, components=components)
 
 
 def _model(arguments: argparse.Namespace) -> "Model":

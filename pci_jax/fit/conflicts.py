@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pci_jax.blocks.galaxy.block import Binaries
 from pci_jax.blocks.known.block import KnownBinaries
 from pci_jax.blocks.mergers.block import Mergers
+from pci_jax.blocks.one_merger.block import OneMerger
 from pci_jax.blocks.parts import Finder
 from pci_jax.errors import InputError
 from pci_jax.posterior.model import Model
@@ -14,7 +15,7 @@ def refuse_conflicts(finders: Sequence[Finder], model: Model) -> None:
     """Raise for the first row of the table that applies."""
     names = [finder.name for finder in finders]
     merger, catalogue = (
-        any(isinstance(finder, kind) for finder in finders) for kind in (Mergers, Binaries | KnownBinaries)
+        any(isinstance(finder, kind) for finder in finders) for kind in (Mergers | OneMerger, Binaries | KnownBinaries)
     )
     taper, regression = model.taper is not None, model.covariance == "regression"
     table = (

@@ -16,8 +16,8 @@ from numpyro.distributions import Uniform
 
 from pci_jax.blocks.binaries.loudest import Roaming, Sharp
 from pci_jax.blocks.galaxy.block import Catalogue
-from pci_jax.blocks.mergers.block import Found
-from pci_jax.blocks.mergers.mover import merger_state
+from pci_jax.blocks.one_merger.block import Found
+from pci_jax.blocks.one_merger.mover import state_at
 from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.errors import InputError
 from pci_jax.fit.problem import Problem
@@ -115,7 +115,7 @@ def _merger(problem: Problem, saved: Draws) -> tuple[Problem, Draws]:
         stretch[lower] += change[size:]
         offsets = (sites["position"][:, count:] @ stretch.T + change[:size]) @ root.T
         found = mover.target.evaluated(offsets)  # type: ignore[attr-defined]
-        return named_state(merger_state(offsets, found), name), found.log_prior
+        return named_state(state_at(offsets, found), name), found.log_prior
 
     def mismatch(change: np.ndarray) -> np.ndarray:
         state, prior = placed(change, some)

@@ -64,7 +64,7 @@ def prepare_noise(
         foreground: Whether to add the Galaxy's `Foreground`. By default it is added if there are orbits, and if the data
             call for it with a log Bayes factor over 5.
     """
-    _check(components, model)
+    check_components(components, model)
     shape_priors = _shape_priors(shape_sd)
     duration = len(measurement.links) * measurement.dt
     top = usable_band(measurement, np.full((1, 6), NOMINAL_DELAY), None)[1]
@@ -73,13 +73,9 @@ def prepare_noise(
     edges, cells, tiles = cell_edges(low, high, duration), list[Cell](), list[Tiles]()
 
     def collect(cleaned: DelayEstimate, raw: DelayEstimate, refit: Refit) -> DelayEstimate:
-        point, record = cleaned.point, cleaned.record
-        columns, length = raw_columns(point), len(record.links) * record.dt
-        cells.extend(record_cells(cleaned, columns, edges))
-        span = record.t0 + np.array([0, length])
-        tiles.append(
-            Tiles.of(columns[0], np.asarray(point.band.frequencies), point.counted, span, edges, length / duration)
-        )
+        own, tile = _digested(cleaned, edges, duration)
+        cells.extend(own)
+        tiles.append(tile)
         return cleaned
 
     known, given, optional = measurement.orbits if orbits is None else orbits, list(components), list[NoiseComponent]()
@@ -98,10 +94,32 @@ def prepare_noise(
     return replace(problem, components=Components(found, posterior, spectrogram(found, tiles)))
 
 
-def component_chains(
-    problem: Problem, seed: int, sampler: Sampler, checkpoint: Checkpoint | None
-) -> tuple[Draws, Findings]:
-    """The chains as those of the problem's own posterior, with a Ψ for each draw of the delays, and all else that they hold."""
+def with_components(problem: Problem, components: Sequence[NoiseComponent]) -> Problem:
+    """A problem of some sources, with the components of the noise that those leave. A catalogue is taken out as one draw."""
+    point, record = problem.estimate.point, problem.estimate.record
+    residual = point._replace(streams=point.streams - sum(part.streams for part in problem.parts))
+    frequencies, duration = np.asarray(point.band.frequencies)[: point.band.narrow], len(record.links) * record.dt
+    edges, given = cell_edges(max(frequencies[0], _LOWEST_BIN / duration), frequencies[-1], duration), list(components)
+    if problem.orbits is not None and edges[0] < FOREGROUND_BAND[1] and not any(isinstance(own, Foreground) for own in given):
+        given.append(Foreground(problem.orbits))
+    cells, tile = _digested(replace(problem.estimate, point=residual), edges, duration)
+    with threadpool_limits(1, "blas"):
+        found = fit_components(cells, edges, record.noise, _shape_priors(SHAPE_SD), given, [])
+        size = problem.posterior.delays.size
+        posterior = found.posterior(np.asarray(problem.posterior.scale)[:size, :size])
+    return replace(problem, components=Components(found, posterior, spectrogram(found, [tile])))
+
+
+def _digested(estimate: DelayEstimate, edges: np.ndarray, duration: float) -> tuple[list[Cell], Tiles]:
+    """Of a record of this `duration`, or of one of its pieces."""
+    point, record, own = estimate.point, estimate.record, slice(estimate.band.narrow or None)
+    columns, length = raw_columns(point)[:, own], len(record.links) * record.dt
+    span, frequencies = record.t0 + np.array([0, length]), np.asarray(point.band.frequencies)[own]
+    return record_cells(estimate, columns, edges), Tiles.of(columns[0], frequencies, point.counted, span, edges, length / duration)
+
+
+def component_draws(problem: Problem, seed: int, sampler: Sampler, checkpoint: Checkpoint | None) -> tuple[Draws, Findings]:
+    """NUTS on the components and the delays: its chains, and what they say of the noise."""
     assert problem.components is not None
     (found, posterior, tiles), own = problem.components, problem.posterior
     mode, scale = np.append(own.mode, posterior.mode), scipy.linalg.block_diag(own.scale, posterior.scale)
@@ -109,10 +127,14 @@ def component_chains(
         posterior, {"delays": np.asarray(own.delays), "mode": mode, "scale": scale}, seed, sampler, checkpoint
     )
     with threadpool_limits(1, "blas"):
-        findings = noise_findings(found, posterior, chains["position"]) + Findings(groups={"spectrogram": tiles})
-    positions = chains["position"][..., : len(own.mode)]
+        return chains, noise_findings(found, posterior, chains["position"]) + Findings(groups={"spectrogram": tiles})
+
+
+def with_states(posterior: Posterior, chains: Draws, seed: int) -> Draws:
+    """The components' chains as those of a posterior of the delays, with a Ψ for each draw."""
+    positions = chains["position"][..., : len(posterior.mode)]
     key = np.random.default_rng([seed, 5]).integers(2**32, size=2, dtype=np.uint32)
-    return chains | {"position": positions} | jax.device_get(quick_jit(_states)(own, key, positions)), findings
+    return chains | {"position": positions} | jax.device_get(quick_jit(_states)(posterior, key, positions))  # type: ignore[no-any-return]
 
 
 def _states(posterior: Posterior, key: Array, positions: Array) -> State:
@@ -125,7 +147,8 @@ def _states(posterior: Posterior, key: Array, positions: Array) -> State:
     return jax.lax.map(lambda chain: jax.lax.map(draw, chain), (keys, positions))  # type: ignore[no-any-return]
 
 
-def _check(components: Sequence[NoiseComponent], model: Model) -> None:
+def check_components(components: Sequence[NoiseComponent], model: Model) -> None:
+    """Refuse what a fit of the components cannot take."""
     if not isinstance(components, Sequence) or not all(isinstance(each, NoiseComponent) for each in components):
         raise InputError(
             f"the components are {components!r}, but a list of NoiseComponent is needed, such as [Background()]"

@@ -7,11 +7,14 @@ from pci_jax.blocks.binaries.loudest import LoudestBinary
 from pci_jax.blocks.binaries.templates import FALSE_ALARM
 from pci_jax.blocks.galaxy.block import Binaries
 from pci_jax.blocks.known.block import KnownBinaries
-from pci_jax.blocks.mergers.block import Mergers, OneMerger
+from pci_jax.blocks.mergers.block import Mergers
+from pci_jax.blocks.noise.component import NoiseComponent
+from pci_jax.blocks.one_merger.block import OneMerger
 from pci_jax.blocks.own import Block, OwnFinder
 from pci_jax.blocks.parts import Finder
 from pci_jax.blocks.signal import Signal
 from pci_jax.errors import InputError
+from pci_jax.fit.noise import check_components, prepare_noise, with_components
 from pci_jax.fit.problem import Problem
 from pci_jax.fit.search import searched
 from pci_jax.instrument.measurement import Measurement
@@ -29,6 +32,7 @@ def prepare_fit(
     *,
     orbits: Orbits | None = None,
     model: Model = Model(),
+    components: Sequence[NoiseComponent] | None = None,
 ) -> Problem:
     """One posterior of the delays, the noise and any sources, which are blocks over one residual.
 
@@ -43,6 +47,8 @@ def prepare_fit(
             binaries alone what they span.
         orbits: For the sources' response. By default the record's own, or else `analytic_orbits`, with a warning.
         model: What to assume.
+        components: If this is a list, even an empty one, what the sources leave is also taken apart as in
+            `prepare_noise`: into the readouts, the test masses, the foreground if there are orbits, and these.
     """
     listed = isinstance(blocks, Sequence)
     if not (listed and all(isinstance(block, Block | Finder) for block in blocks)):
@@ -52,9 +58,12 @@ def prepare_fit(
         )
     signals = [block for block in blocks if isinstance(block, Signal)]
     finders = [OwnFinder(block) if isinstance(block, Block) else block for block in blocks if block not in signals]
-    return _as_asked(
-        searched(measurement, [*finders, *([Signal.summed(signals)] if signals else [])], band, orbits, model), model
-    )
+    if components is not None:
+        check_components(components, replace(model, priors={}))
+        if not blocks:
+            return prepare_noise(measurement, components, band, orbits=orbits, model=model)
+    problem = searched(measurement, [*finders, *([Signal.summed(signals)] if signals else [])], band, orbits, model)
+    return _as_asked(problem, model) if components is None else with_components(problem, components)
 
 
 def prepare_ranging(

@@ -61,7 +61,7 @@ class Problem:
     stepping: "tuple[Problem, Posterior] | None" = None
     """If `posterior` shows a source in its position that needs steps of its own: the problem that has them, and that view."""
     components: Components | None = None
-    """For `prepare_noise`: what `sample` draws the delays from. `posterior` then holds the Ψ that assumes nothing."""
+    """Without sources, `sample` draws the delays from these. `posterior` holds the Ψ that assumes nothing."""
     orbits: Orbits | None = None
     """The record's, if they are known."""
     cleaning: Model = field(default_factory=Model)

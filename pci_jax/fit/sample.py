@@ -15,7 +15,7 @@ from pci_jax.compilation.quick_jit import quick_jit, setup_jit
 from pci_jax.errors import FitWarning, InputError
 from pci_jax.fit.earlier import resumed_chains
 from pci_jax.fit.instrument import instrument_draws
-from pci_jax.fit.noise import component_chains
+from pci_jax.fit.noise import component_draws, with_states
 from pci_jax.fit.problem import Problem
 from pci_jax.fit.residuals import residual_tests
 from pci_jax.fit.result import Fit, summarise, taken_names
@@ -32,6 +32,7 @@ from pci_jax.sources.amplitudes import log_evidence
 from pci_jax.sources.source import Source
 from pci_jax.streams.links import PlainLinks
 
+_NOISE_WARMUP = 200
 _CHECKED_DRAWS = {True: 32, False: 4}
 """Draws on which the compression is verified, by whether the exact likelihood is cheap."""
 
@@ -61,11 +62,15 @@ def sample(
 
     key = np.random.default_rng([seed, 4]).integers(2**32, size=2, dtype=np.uint32)
     _prepare_programs(problem.sampled, sampler, key)
-    given, findings = problem, Findings()
-    if problem.components is None:
-        problem, chains = resumed_chains(problem, seed, sampler, stage(""))
+    given, noise_found, diverged = problem, Findings(), 0
+    if problem.components is not None and not problem.parts:
+        chains, noise_found = component_draws(problem, seed, sampler, stage(""))
+        chains = with_states(problem.posterior, chains, seed)
     else:
-        chains, findings = component_chains(problem, seed, sampler, stage(""))
+        problem, chains = resumed_chains(problem, seed, sampler, stage(""))
+        if problem.components is not None:
+            own, noise_found = component_draws(problem, seed, replace(sampler, warmup=_NOISE_WARMUP), stage("noise/"))
+            diverged = int(own["diverging"].sum())
     error, cheap = None, isinstance(problem.estimate.band.links, PlainLinks)
     if not problem.posterior.residual.exact:
         error = compression_error(problem, chains, _CHECKED_DRAWS[cheap])
@@ -90,13 +95,13 @@ def sample(
     spectra = Spectra.of(problem.estimate.point, residual, signal, stored)
     covariance = spectra.covariance(relative)
     draws |= noise | {"psi_real": covariance.real, "psi_imag": covariance.imag}
-    findings += _findings(problem, own, moved, seed)
+    findings = _findings(problem, own, moved, seed) + noise_found
     names = distinct_names(findings.source, taken_names(draws | findings.draws, derived, findings.dimensions))
     source = {names[name]: value for name, value in findings.source.items()}
     noise_power = np.trace(relative, axis1=-2, axis2=-1).real
     judged = slice(band.narrow or None)
     diagnostics: dict[str, Any] = {
-        "divergences": int(chains["diverging"].sum()),
+        "divergences": int(chains["diverging"].sum()) + diverged,
         **_floors(problem.estimate, residual),
         "median_block_to_floor": float(
             np.median(noise_power.mean(axis=(0, 1)) * problem.estimate.point.excess[stored]) / 3

@@ -64,7 +64,8 @@ def searched(
 
         def around(cleaned: DelayEstimate, raw: DelayEstimate, refit: Refit) -> DelayEstimate:
             for finder in finders:
-                cleaned, part = finder.while_ranging(replace(scene_of(cleaned), model=models[finder.name]), raw, refit)
+                own = replace(scene_of(cleaned), model=models[finder.name])
+                cleaned, part = finder.while_ranging(own, raw, refit, earlier.get(finder.name))
                 if part is not None:
                     parts[finder.name] = part
             return cleaned
@@ -89,7 +90,7 @@ def searched(
         caveats += told(
             [*(caveat for part in parts.values() for caveat in part.caveats), *[_UNSETTLED] * (not settled)]
         )
-        return assembled(scene, list(parts.values()), caveats, orbits)
+        return assembled(scene, [own for part in parts.values() for own in part.split()], caveats, orbits)
 
 
 def _residual_course(scene: Scene, parts: Mapping[str, Part], flatten: bool = False) -> NoiseCourse | None:

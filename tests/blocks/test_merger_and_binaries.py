@@ -58,7 +58,7 @@ def assert_right(fit, truth, binaries):
 
 
 def test_a_merger_and_two_binaries_past_a_gap(tmp_path, monkeypatch):
-    monkeypatch.setattr("pci_jax.blocks.mergers.block.PARTICLES", 1024)
+    monkeypatch.setattr("pci_jax.blocks.one_merger.block.PARTICLES", 1024)
     record, truth, binaries = crowded(1, 86_400.0, 2, gap=7200.0)
     problem = pci_jax.prepare_fit(record, [pci_jax.Binaries((3e-3, 0.01)), pci_jax.Mergers()])
     fit = pci_jax.sample(problem, sampler=pci_jax.Sampler(chains=2, warmup=20, draws=180))
@@ -90,7 +90,7 @@ def test_a_merger_under_noise_that_varies_from_bin_to_bin_on_a_mesh(covariance):
 
 @pytest.mark.long
 def test_a_second_merger_is_warned_of(monkeypatch):
-    monkeypatch.setattr("pci_jax.blocks.mergers.block.PARTICLES", 1024)
+    monkeypatch.setattr("pci_jax.blocks.one_merger.block.PARTICLES", 1024)
     (record, truth), times = merger_record(1, 86_400.0, 10.0, time=START + 7e4), START + np.arange(0, 86_400, 10.0)
     second = peer_links(record.orbits, truth | {"time": START + 2e4, "distance_mpc": 1e6}, times)
     problem = pci_jax.prepare_fit(replace(record, links=record.links + second), [pci_jax.Mergers()])

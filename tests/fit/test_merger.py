@@ -9,7 +9,7 @@ import xarray
 from numpyro.distributions import Normal, Uniform
 
 import pci_jax
-from pci_jax.blocks.mergers.detection import find_merger
+from pci_jax.blocks.one_merger.detection import find_merger
 from pci_jax.cli.main import main
 from pci_jax.fit.delays import model_delays
 from pci_jax.streams.layout import Layout

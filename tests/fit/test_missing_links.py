@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import pci_jax
-from pci_jax.blocks.mergers.detection import find_merger
+from pci_jax.blocks.one_merger.detection import find_merger
 from pci_jax.fit.delays import model_delays
 from pci_jax.streams.layout import Layout
 from studies.mergers import merger_record

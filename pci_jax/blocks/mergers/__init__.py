@@ -1,1 +1,1 @@
-"""Find a black-hole merger with no start given."""
+"""Every merger of a record, with any harmonics."""

@@ -1,253 +1,127 @@
-"""A black-hole merger, as a block."""
+"""Every black-hole merger in a record, as a block."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from pci_jax.blocks.caveats import told
-from pci_jax.blocks.mergers.detection import MergerSearch, find_merger, further_candidates, separated
-from pci_jax.blocks.mergers.doubts import doubts, nothing_found, refusal
-from pci_jax.blocks.mergers.exploration import PARTICLES, Unsettled, explore
-from pci_jax.blocks.mergers.heterodyne import HeterodynedSignal, corrected_signal
-from pci_jax.blocks.mergers.mover import MergerMover, merger_state
-from pci_jax.blocks.mergers.priors import branches, edge_caveats, periodic_priors, softened_priors
-from pci_jax.blocks.mergers.reference import MergerBand, Reference
-from pci_jax.blocks.mergers.refinement import BestMerger, refined
-from pci_jax.blocks.mergers.target import MergerTarget
-from pci_jax.blocks.parts import Finder, Findings, NamedSignal, Part, Retime, Stepped
+from pci_jax.blocks.caveats import no_source
+from pci_jax.blocks.mergers.part import SCOPE, HarmonicMerger
+from pci_jax.blocks.mergers.search import Census, completed, separated
+from pci_jax.blocks.mergers.signal import HarmonicBand, Values
+from pci_jax.blocks.parts import Finder, Findings, Part
 from pci_jax.blocks.scene import Scene
-from pci_jax.blocks.sky_modes import sky_modes, weight_estimates
+from pci_jax.errors import InputError
 from pci_jax.instrument.measurement import Measurement
-from pci_jax.linalg.pytree import pytree
-from pci_jax.posterior.compression import Reduction
-from pci_jax.posterior.exact import ExactResidual, exact_residual
-from pci_jax.posterior.mode import with_source
 from pci_jax.posterior.model import Model
-from pci_jax.posterior.posterior import Posterior
-from pci_jax.posterior.residual import SignalRows, SourceSignal
 from pci_jax.ranging.estimate import DelayEstimate, Refit
-from pci_jax.samplers.chains import Draws
-from pci_jax.samplers.convergence import describe
-from pci_jax.samplers.mixture import Points
-from pci_jax.samplers.tempering import Density
-from pci_jax.sources.mergers.coordinates import LATITUDE, LONGITUDE, NAMES, check_quadrupolar
-from pci_jax.sources.mergers.merger import MASSES, SKY, Merger, Waveform
-from pci_jax.sources.mergers.phenomd import imr_phenom_d
-from pci_jax.sources.sky import direction
+from pci_jax.sources.mergers.coordinates import NAMES
+from pci_jax.sources.mergers.harmonics import Harmonics
+from pci_jax.sources.mergers.merger import Merger, Waveform
+from pci_jax.sources.mergers.phenomxhm import imr_phenom_xhm
 
-_HOTTEST, _HOT_SNR = 0.005, 20.0
-"""The least inverse temperature, and the least SNR that it must leave for the heterodyning to hold."""
-_STARTS = 16
-_CROSSINGS = 0.01
-"""The least share of its steps in which a chain must move by a third of the posterior's width."""
-_STUCK = (
-    "NOT CONVERGED: a chain has hardly moved, so more draws are unlikely to help. It has found a place that the search "
-    "for the modes missed, as happens when the waveform does not match the signal."
-)
+_NEWS = 100.0
+"""SNR of the change of the other blocks' best fits above which the residual is searched again."""
+_TIMED, _FORESEEN = 100.0, 0.05
+"""An earlier fit is a start if it has the time to so many seconds, or to this share of the wait that is left."""
+
+
+class Summarised(Protocol):
+    """A `Fit` or `Results`."""
+
+    @property
+    def summary(self) -> Mapping[str, Any]: ...
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Found(Stepped):
-    """A merger at its best fit."""
+class MergerList(Part):
+    """All that the search has found."""
 
-    search: MergerSearch
-    peak: BestMerger
-    listed: bool
-    """Whether it is reported as one of a list of `mergers`, and not as the fit's `source`."""
-    stepping: MergerMover | None = None
-    root: np.ndarray | None = None
-    """Of the covariance of its offsets over all modes."""
-
-    exact_is_affordable = False
+    census: Census
 
     @cached_property
     def streams(self) -> np.ndarray:
-        return self.peak.reference.streams
+        return self.census.band.point.streams - self.census.residual
 
-    def signals(self) -> list[NamedSignal]:
-        return [("merger", lambda: self.search.band.links(self.peak.reference.values))]
-
-    def mapped(self, scene: Scene, whitener: np.ndarray) -> "Found":
-        band, priors, reference = self.search.band, self.scene.model.priors, self.peak.reference
-        doubted = doubts(
-            self.search, self.peak._replace(reference=reference._replace(quiet=scene.point)), scene.estimate
+    def split(self) -> list[Part]:
+        each = (
+            HarmonicMerger(scene=self.scene, name=f"merger_{k:02}", number=k, reference=fit, snr=self.census.snr(fit))
+            for k, fit in enumerate(self.census.fits)
         )
-        caveats = told([*doubted.caveats, *(further_candidates(band, scene.point.streams) if self.listed else ())])
-        if doubted.hopeless:
-            raise refusal(self.search, self.peak, doubted)
-        nodes = MergerTarget(reference.signal).nodes
-        nodes = replace(nodes, coordinates=replace(nodes.coordinates, branches=branches(priors)))
-        plain = MergerTarget(replace(reference.signal, links=nodes), periodic_priors(_own(priors)))
-        rng, data, versions = np.random.default_rng(0), scene.point.streams[: len(band.frequencies)], []
-
-        def improve(points: Points) -> Density:
-            signal, span = _corrected(band, reference, plain.signal, points)
-            versions.append((replace(plain, signal=signal), span))
-            return versions[-1][0].density(span.conj().T @ data, whitener)
-
-        along = reference.spline.coordinates(data), whitener
-        softened = replace(plain, priors=softened_priors(_own(priors))).density(*along) if plain.priors else None
-        try:
-            # Particles that have collapsed onto a few points show in NumPy's arithmetic first.
-            with np.errstate(over="raise", invalid="raise"):
-                start = plain.density(*along), *_all_sky(rng, self.peak), (LATITUDE, LONGITUDE)
-                mixture, points = explore(rng, *start, improve, softened=softened, persevere=not doubted.beyond)
-                root = np.linalg.cholesky(np.cov(points.T))
-        except (Unsettled, np.linalg.LinAlgError, FloatingPointError) as error:
-            raise refusal(self.search, self.peak, doubted) from error
-        caveats += told(edge_caveats(reference.evaluate(points[-PARTICLES:])[1], priors))
-        (target, span), starts = versions[-1], np.vstack([np.zeros(len(NAMES)), _far_apart(points, root)])
-        mover = MergerMover(target, None, mixture, merger_state(starts, target.evaluated(starts)))
-        return replace(self, caveats=caveats, span=span, stepping=mover, root=root)
-
-    def mover(self, reduction: Reduction) -> MergerMover:
-        assert self.stepping is not None and self.span is not None
-        return jax.device_put(replace(self.stepping, span=reduction.placed(self.span)))  # type: ignore[no-any-return]
-
-    def exact_streams(self, mover: MergerMover, state: Draws) -> np.ndarray:
-        return self.search.band.streams(self.peak.reference.values_at(state["offsets"]))
-
-    def findings(self, draws: Draws, retime: Retime) -> Findings:
-        moves = np.diff(draws["chirp_mass"]) ** 2 > 0.1 * draws["chirp_mass"].var()
-        draws, reference = retime(self.search.band.merger, draws), self.peak.reference
-        heavier = draws["chirp_mass"] * (1 + draws["mass_ratio"]) ** 0.2 / draws["mass_ratio"] ** 0.6
-        masses = {"mass_1": heavier, "mass_2": heavier * draws["mass_ratio"]}
-        best = direction(*(reference.values[name] for name in SKY))
-        labels, modes = sky_modes(np.asarray(reference.coordinates.frame), best, draws)
-        entry = {name: describe((draws | masses)[name]) for name in (*MASSES, *NAMES[1:])}
-        judged = self.known + Findings(
-            estimates=[*entry.values(), *weight_estimates(labels)],
-            warnings=[_STUCK] * bool(moves.mean(1).min() < _CROSSINGS),
-        )
-        if not self.listed:
-            return judged + Findings(
-                source={name: draws[name] for name in NAMES},
-                draws=masses | {"sky_mode": labels},
-                units={name: Merger.units[name] for name in masses},
-                summary={"sky_modes": modes, "merger": entry, "source": entry},
-            )
-        named = {f"merger_{name}": value[..., None] for name, value in (draws | masses | {"sky_mode": labels}).items()}
-        return judged + Findings(
-            draws=named,
-            units={f"merger_{name}": unit for name, unit in Merger.units.items()},
-            dimensions=dict.fromkeys(named, ("merger",)),
-            summary={"mergers": [entry | {"snr": self.peak.measured_snr, "sky_modes": modes}]},
-        )
-
-    def in_position(self, posterior: Posterior, mover: MergerMover) -> tuple[Posterior, ExactResidual]:
-        assert self.root is not None
-        target, point, frequencies = mover.target, self.scene.point, self.search.band.signal_frequencies
-        signal = target.signal if mover.span is None else _Spanned(target.signal, mover.span)
-        data, coordinates = replace(posterior.residual, signal=signal), target.nodes.coordinates  # type: ignore[type-var]
-        padding = (0, len(point.band.links.frequencies) - len(frequencies))
-        exact = exact_residual(
-            point, SourceSignal(coordinates.merger, coordinates, jax.device_put(frequencies), padding)
-        )
-        return with_source(posterior, data, coordinates, self.root, target.priors), exact
-
-
-@pytree
-class _Spanned:
-    signal: HeterodynedSignal
-    span: Array | np.ndarray
-
-    on_bins = False
-
-    def rows(self, offsets: Array, amplitudes: Array | None) -> SignalRows:
-        return SignalRows(jnp.asarray(self.span) @ self.signal.rows_of(self.signal.links(offsets)), None)
+        return [Part(scene=self.scene, known=self.known), *each]
 
 
 class Mergers(Finder):
-    """A block for `prepare_fit`: the loudest black-hole merger that a search finds, as in `prepare_merger`.
+    """A block for `prepare_fit`: every black-hole merger that a search finds, also those that merge after the record's end.
 
     Args:
-        waveform: As for `Merger`. It must have the parameters of the default, and only its dominant harmonic.
-        priors: NumPyro distributions by parameter name, in place of the defaults.
+        waveform: As for `Merger`, with a row for each harmonic. Each row must go as exp(i m `phase`) / `distance_mpc` for
+            a whole m, times a pattern that depends on the `inclination` alone. It is compiled once, outside the sampler.
+        priors: NumPyro distributions by parameter name, in place of the defaults. Any other name is a further parameter
+            of the waveform.
+        start: A `Fit` or `Results` of an earlier, shorter record. Its mergers are refitted before anything is searched for.
     """
 
-    name, turn, parameters, listed = "merger", 0, NAMES, True
+    name, turn, broad = "mergers", 0, True
 
-    def __init__(self, waveform: Waveform = imr_phenom_d, *, priors: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, waveform: Waveform = imr_phenom_xhm, *, priors: Mapping[str, Any] | None = None, start: Summarised | None = None
+    ) -> None:
+        if not callable(waveform):
+            raise InputError(f"the waveform is {waveform!r}, but a JAX function of (parameters, frequencies) is needed")
+        if start is not None and "mergers" not in getattr(start, "summary", ()):
+            raise InputError("the start lists no mergers; give the results of a fit with Mergers(), or --source mergers")
         self.waveform, self.priors = waveform, dict(priors or {})
+        self._earlier = [] if start is None else start.summary["mergers"]
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return (*NAMES, *(name for name in self.priors if name not in NAMES))
+
+    @cached_property
+    def _harmonics(self) -> Harmonics:
+        return Harmonics.of(self.waveform, {name: self.priors[name] for name in self.parameters[len(NAMES) :]})
 
     def check(self, measurement: Measurement, band: tuple[float, float], model: Model) -> None:
-        check_quadrupolar(self.waveform)
+        if lacking := {name for entry in self._earlier for name in self.parameters if name not in entry["best"]}:
+            raise InputError(f"the start's mergers lack {', '.join(sorted(lacking))}; give a fit with the same waveform")
+        _ = self._harmonics
 
-    def while_ranging(self, scene: Scene, raw: DelayEstimate, refit: Refit) -> tuple[DelayEstimate, Part]:
-        search, cleaned = self._search(scene), scene.estimate
+    def while_ranging(self, scene: Scene, raw: DelayEstimate, refit: Refit, last: Part | None) -> tuple[DelayEstimate, Part]:
+        band, cleaned = self._band(scene), scene.estimate
+        if isinstance(last, MergerList):
+            census = last.census.on(band)
+        else:
+            census = completed(Census.of(band, self._starts(band.merger)).polished(anywhere=True), cleaned)
         if scene.model.glitches:
-            search, cleaned = separated(search, cleaned, raw, refit)
-        return cleaned, self._part(replace(scene, estimate=cleaned), search)
+            census, cleaned = separated(census, cleaned, raw, refit)
+        return cleaned, _listed(replace(scene, estimate=cleaned), census)
 
-    def find(self, scene: Scene, last: Part | None) -> Part:
-        if not isinstance(last, Found):
-            return self._part(scene, self._search(scene))
-        peak = refined(band := MergerBand(scene.point, last.search.band.merger), last.peak.reference.values)
-        return self._part(
-            scene, last.search._replace(band=band, peak=peak, snr=last.search.snr * peak.snr / last.peak.snr)
-        )
+    def find(self, scene: Scene, last: MergerList) -> Part:
+        census = last.census.on(self._band(scene))
+        if 2**0.5 * np.linalg.norm(scene.point.streams - last.scene.point.streams) > _NEWS:
+            census = completed(census, scene.estimate)
+        return _listed(scene, census)
 
-    def _search(self, scene: Scene) -> MergerSearch:
+    def _band(self, scene: Scene) -> HarmonicBand:
         record = scene.estimate.record
-        return find_merger(
-            scene.estimate, Merger(scene.orbits, record.t0 - record.time_lag, scene.duration, self.waveform)
-        )
+        return HarmonicBand(scene.point, Merger(scene.orbits, record.t0 - record.time_lag, scene.duration), self._harmonics)
 
-    def _part(self, scene: Scene, search: MergerSearch) -> Part:
-        entry = {"snr": search.snr, "threshold": search.threshold, "searched_share": 1.0}
-        known = Findings(summary={"merger_search" if self.listed else "search": entry}, found=search.peak is not None)
-        if search.peak is not None:
-            return Found(scene=scene, known=known, name=self.name, search=search, peak=search.peak, listed=self.listed)
-        none = Findings(summary={"mergers": []} if self.listed else {})
-        return Part(scene=scene, known=known + none, caveats=tuple(nothing_found(search, scene.estimate)))
-
-
-class OneMerger(Mergers):
-    """The block of `prepare_merger`."""
-
-    listed = False
-
-
-def _own(priors: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: prior for name, prior in priors.items() if name in NAMES}
-
-
-def _far_apart(points: Points, root: np.ndarray) -> Points:
-    white, chosen = np.linalg.solve(root, points.T).T, [0]
-    while len(chosen) < _STARTS:
-        chosen.append(np.min([np.linalg.norm(white - white[k], axis=1) for k in chosen], 0).argmax())
-    return points[chosen]
-
-
-def _all_sky(rng: np.random.Generator, peak: BestMerger) -> tuple[Density, Points, float]:
-    """A density of the offsets that is flat on the sky and like the heated peak in all else, draws of it, and that heat."""
-    hottest = float(np.clip((_HOT_SNR / peak.snr) ** 2, _HOTTEST, 1))
-    widths = np.array(peak.reference.coordinates.widths)
-    covariance = np.linalg.inv(hottest * peak.fisher * np.outer(widths, widths) + np.eye(len(NAMES)))
-    rest, points = np.setdiff1d(np.arange(len(NAMES)), [LATITUDE, LONGITUDE]), np.zeros((PARTICLES, len(NAMES)))
-    root = 1.3 * widths[rest, None] * np.linalg.cholesky(covariance[np.ix_(rest, rest)])
-    points[:, rest] = rng.normal(size=(PARTICLES, len(rest))) @ root.T
-    points[:, LATITUDE] = rng.uniform(-np.pi / 2, np.pi / 2, PARTICLES) - float(
-        peak.reference.coordinates.origin[LATITUDE]
-    )
-    points[:, LONGITUDE] = rng.uniform(-3 * np.pi / 4, 5 * np.pi / 4, PARTICLES)
-    return lambda points: -np.sum(np.linalg.solve(root, points[:, rest].T) ** 2, 0) / 2, points, hottest
-
-
-def _corrected(
-    band: MergerBand, reference: Reference, signal: HeterodynedSignal, points: Points
-) -> tuple[HeterodynedSignal, np.ndarray]:
-    departures, values = reference.evaluate(points)
-
-    def exact(draw: int) -> np.ndarray:
-        return (band.streams({name: column[draw] for name, column in values.items()}) - reference.streams)[
-            : len(band.frequencies)
+    def _starts(self, record: Merger) -> list[Values]:
+        end = record.start + record.duration
+        return [
+            {name: np.float64(entry["best"][name]) for name in self.parameters}
+            for entry in self._earlier
+            if record.start < entry["best"]["time"]
+            and entry["time"]["sd"] < max(_TIMED, _FORESEEN * (entry["best"]["time"] - end))
         ]
 
-    return corrected_signal(reference.spline, signal, departures, exact)
+
+def _listed(scene: Scene, census: Census) -> MergerList:
+    entry = {"snr": max(map(census.snr, census.fits), default=census.loudest_left), "threshold": census.threshold}
+    known = Findings(summary={"merger_search": entry | {"searched_share": 1.0}, "mergers": []}, found=bool(census.fits))
+    # Beside other blocks, a record without a merger is no surprise.
+    nothing = (f"{no_source('merger', entry['snr'], census.threshold)} {SCOPE}",) * (not census.fits and scene.alone)
+    return MergerList(scene=scene, known=known, census=census, caveats=nothing + census.caveats)

@@ -15,7 +15,7 @@ PARTICLES = 4096
 _ROUNDS, _COMPONENTS = 4, 64
 _FEWEST = 55
 """Effective particles from which a cloud can grow back: five for each of a merger's dimensions."""
-_MOST_CORRECTIONS = 3
+_MOST_CORRECTIONS, _STARTS = 3, 16
 
 _log = logging.getLogger(__name__)
 
@@ -63,6 +63,14 @@ def explore(
         gathered.append(cloud.points)
     points = np.concatenate(gathered)
     return Mixture.fit(rng, points, _COMPONENTS, cloud.mixture, cusped), points
+
+
+def far_apart(points: Points, root: np.ndarray) -> Points:
+    """Starts for chains: draws that are each as far as possible from those before. `root` is that of their covariance."""
+    white, chosen = np.linalg.solve(root, points.T).T, [0]
+    while len(chosen) < _STARTS:
+        chosen.append(np.min([np.linalg.norm(white - white[k], axis=1) for k in chosen], 0).argmax())
+    return points[chosen]
 
 
 def _effective(log_weights: np.ndarray) -> float:

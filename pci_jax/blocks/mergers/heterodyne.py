@@ -9,7 +9,7 @@ some of them with the exact map, and carried over to the others by linear regres
 import logging
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -56,10 +56,7 @@ class Spline(NamedTuple):
     @classmethod
     def through(cls, nodes: np.ndarray, carrier: np.ndarray) -> "Spline":
         """For increasing bins."""
-        knots = np.concatenate([[nodes[0]] * 4, nodes[2:-2], [nodes[-1]] * 4]).astype(float)
-        inside = scipy.interpolate.BSpline.design_matrix(np.arange(nodes[0], nodes[-1] + 1.0), knots, 3)
-        starts = np.pad(inside.indptr, (nodes[0], len(carrier) - 1 - nodes[-1]), "edge")
-        design = scipy.sparse.csr_array((inside.data, inside.indices, starts), (len(carrier), len(nodes)))
+        design = b_splines(nodes, len(carrier))
         triangle = scipy.linalg.cholesky((design.T @ design).toarray())
         return cls(nodes, carrier, design, np.linalg.inv(triangle), triangle @ np.linalg.inv(design[nodes].toarray()))
 
@@ -77,8 +74,16 @@ class Spline(NamedTuple):
         return self.design @ (self.orthonormaliser @ coordinates) * self.carrier[:, None]
 
 
-def spread_nodes(power: Float[np.ndarray, " bins"], first: int, last: int, lowest: int) -> np.ndarray:
-    """`NODES` bins from `first` to `last`, between even in frequency and in its log, and closer where a signal has its `power`.
+def b_splines(nodes: np.ndarray, bins: int) -> scipy.sparse.csr_array:
+    """(bins, nodes): cubic, and zero outside the nodes."""
+    knots = np.concatenate([[nodes[0]] * 4, nodes[2:-2], [nodes[-1]] * 4]).astype(float)
+    inside = scipy.interpolate.BSpline.design_matrix(np.arange(nodes[0], nodes[-1] + 1.0), knots, 3)
+    starts = np.pad(inside.indptr, (nodes[0], bins - 1 - nodes[-1]), "edge")
+    return scipy.sparse.csr_array((inside.data, inside.indices, starts), (bins, len(nodes)))
+
+
+def spread_nodes(power: Float[np.ndarray, " bins"], first: int, last: int, lowest: int, count: int = NODES) -> np.ndarray:
+    """`count` bins from `first` to `last`, between even in frequency and in its log, and closer where a signal has its `power`.
 
     `lowest` is the narrow band's first frequency, in bins.
     """
@@ -87,13 +92,46 @@ def spread_nodes(power: Float[np.ndarray, " bins"], first: int, last: int, lowes
     measure = np.cumsum(octaves / octaves.sum() + weights / weights.sum() + 0.7 / len(bins))
     # Each node keeps a bin of its own.
     spare = np.interp(
-        np.linspace(measure[0], measure[-1], NODES), measure, np.linspace(0, len(bins) - NODES, len(bins))
+        np.linspace(measure[0], measure[-1], count), measure, np.linspace(0, len(bins) - count, len(bins))
     )
-    return first + np.arange(NODES) + np.rint(spare).astype(int)
+    return first + np.arange(count) + np.rint(spare).astype(int)
+
+
+class Basis(Protocol):
+    """Orthonormal vectors on the narrow band's bins, as in a `Spline`."""
+
+    @property
+    def span(self) -> np.ndarray: ...
+
+    def coordinates(self, streams: np.ndarray) -> np.ndarray: ...
+
+    def streams(self, coordinates: np.ndarray) -> np.ndarray: ...
+
+
+class Correctable:
+    """A pytree with the regression that `corrected_signal` fits."""
+
+    analysis: Any
+    """From a departure's coordinates to the combination of the examples that is nearest to it, or None."""
+    synthesis: Any
+    """What the basis misses of each example."""
+
+    def corrected(self, rows: Any) -> Any:
+        """A departure's rows with what the spline misses, for any batch in NumPy or JAX."""
+        if self.analysis is None or self.synthesis is None:
+            return rows
+        xp, batch = rows.__array_namespace__(), rows.shape[:-2]
+        parts = xp.concatenate([rows.real, rows.imag], -1)
+        missed = (parts.reshape(*batch, -1) @ self.analysis.T @ self.synthesis).reshape(*batch, -1, 6)
+        parts = missed + xp.concatenate([parts, 0 * missed[..., parts.shape[-2] :, :]], -2)
+        return parts[..., :3] + 1j * parts[..., 3:]
+
+
+_Signal = TypeVar("_Signal", bound=Correctable)
 
 
 @pytree
-class HeterodynedSignal:
+class HeterodynedSignal(Correctable):
     """A source's departure from the reference, in the first rows of a `CompressedResidual`."""
 
     links: NodeLinks
@@ -103,9 +141,7 @@ class HeterodynedSignal:
     reference: Complex[Array, "nodes 3"]
     """Its coordinates."""
     analysis: Float[Array, "examples parts"] | None = None
-    """From a departure's coordinates to the combination of the examples that is nearest to it."""
     synthesis: Float[Array, "examples all_parts"] | None = None
-    """What the spline misses of each example."""
 
     on_bins = False
 
@@ -121,16 +157,6 @@ class HeterodynedSignal:
         parts = self.root @ _split(jnp.sum(self.projection * materialise(links)[:, None], 2)) - _split(self.reference)
         return self.corrected(jax.lax.complex(parts[:, :3], parts[:, 3:]))  # type: ignore[no-any-return]
 
-    def corrected(self, rows: Any) -> Any:
-        """A departure's rows with what the spline misses, for any batch in NumPy or JAX."""
-        if self.analysis is None or self.synthesis is None:
-            return rows
-        xp, batch = rows.__array_namespace__(), rows.shape[:-2]
-        parts = xp.concatenate([rows.real, rows.imag], -1)
-        missed = (parts.reshape(*batch, -1) @ self.analysis.T @ self.synthesis).reshape(*batch, -1, 6)
-        parts = missed + xp.concatenate([parts, 0 * missed[..., parts.shape[-2] :, :]], -2)
-        return parts[..., :3] + 1j * parts[..., 3:]
-
 
 def heterodyned_signal(
     spline: Spline, links: NodeLinks, projection: Complex[np.ndarray, "nodes 3 6"]
@@ -144,11 +170,11 @@ def heterodyned_signal(
 
 
 def corrected_signal(
-    spline: Spline,
-    signal: HeterodynedSignal,
+    spline: Basis,
+    signal: _Signal,
     departures: Complex[np.ndarray, "draws nodes 3"],
     exact: Callable[[int], Complex[np.ndarray, "bins 3"]],
-) -> tuple[HeterodynedSignal, Complex[np.ndarray, "bins rows"]]:
+) -> tuple[_Signal, Complex[np.ndarray, "bins rows"]]:
     """The signal with the regression, and the orthonormal vectors along which its rows lie.
 
     `departures` are the signal's rows for draws of the posterior, and `exact` gives one draw's on the narrow band's bins.
@@ -171,7 +197,7 @@ def corrected_signal(
     # Shapes that do not depend on the data let a later fit use the compiled code again.
     unused = ((0, _MOST_EXAMPLES - len(chosen)), (0, 0))
     padded = [jnp.asarray(np.pad(part, unused)) for part in (analysis, _parts(np.moveaxis(rows, 1, 0)))]
-    signal = replace(signal, analysis=padded[0], synthesis=padded[1])
+    signal = replace(signal, analysis=padded[0], synthesis=padded[1])  # type: ignore[type-var]
     return signal, np.concatenate([spline.span, further], 1)
 
 

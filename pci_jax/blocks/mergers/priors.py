@@ -14,7 +14,7 @@ from pci_jax.sources.priors import Extent, extent, on_any_branch, support_range
 
 _PILED = 0.15
 """The most that the nearest tenth of the draws reach from an edge, over what nine tenths do: a Gaussian cut at 1σ."""
-_RATIO_REACH, _SPIN_REACH, _OWN_REACH = 2 * LEAST_RATIO, 0.2, 0.25
+_SPIN_REACH, _OWN_REACH = 0.2, 0.25
 """A posterior that reaches further from an edge only fills its prior. The last is a share of a user's range."""
 _DEFAULT_RANGES = {
     "mass_ratio": (LEAST_RATIO, 1.0),
@@ -44,15 +44,15 @@ class _Softened:
         return self.prior.sample(key, shape)
 
 
-def periodic_priors(priors: Mapping[str, Any]) -> dict[str, Any]:
+def periodic_priors(priors: Mapping[str, Any], periods: Mapping[str, float] = PERIODS) -> dict[str, Any]:
     """The priors, with those on angles valid on whichever branch they were stated."""
-    return on_any_branch(priors, {name: (0.0, period) for name, period in PERIODS.items()})
+    return on_any_branch(priors, {name: (0.0, period) for name, period in periods.items()})
 
 
-def softened_priors(priors: Mapping[str, Any]) -> dict[str, Any]:
+def softened_priors(priors: Mapping[str, Any], periods: Mapping[str, float] = PERIODS) -> dict[str, Any]:
     """`periodic_priors` whose edges are slopes, which particles from far away can follow."""
     own = {name: _Softened(prior, extent(prior)) for name, prior in priors.items() if name in NAMES}
-    return periodic_priors(dict(priors) | own)
+    return periodic_priors(dict(priors) | own, periods)
 
 
 def branches(priors: Mapping[str, Any]) -> tuple[float, float]:
@@ -68,11 +68,11 @@ def branches(priors: Mapping[str, Any]) -> tuple[float, float]:
     return least("polarisation"), least("phase")
 
 
-def edge_caveats(draws: Mapping[str, np.ndarray], priors: Mapping[str, Any]) -> Iterator[str]:
+def edge_caveats(draws: Mapping[str, np.ndarray], priors: Mapping[str, Any], least_ratio: float = LEAST_RATIO, periods: Mapping[str, float] = PERIODS) -> Iterator[str]:
     """One for each edge of the prior at which the draws pile up."""
-    if _piled(draws["mass_ratio"], LEAST_RATIO, _RATIO_REACH):
+    if _piled(draws["mass_ratio"], least_ratio, 2 * least_ratio):
         yield (
-            "The posterior piles up at the prior's edge, a mass ratio of 1/18, where IMRPhenomD's calibration ends. If "
+            f"The posterior piles up at the prior's edge, a mass ratio of 1/{1 / least_ratio:.0f}. If "
             "the masses are more unequal than that, all of the merger's parameters are biased."
         )
     for name in ("spin_1", "spin_2"):
@@ -83,15 +83,15 @@ def edge_caveats(draws: Mapping[str, np.ndarray], priors: Mapping[str, Any]) -> 
                     "it makes up for something that the waveform lacks. Both may bias the other parameters."
                 )
     for name in (name for name in NAMES if name in priors):
-        for edge, reach in _own_edges(name, priors[name]):
-            if _piled(nearest(draws[name], edge, PERIODS[name]) if name in PERIODS else draws[name], edge, reach):
+        for edge, reach in _own_edges(name, priors[name], periods):
+            if _piled(nearest(draws[name], edge, periods[name]) if name in periods else draws[name], edge, reach):
                 yield f"The posterior piles up at the edge of your prior, {name} = {edge:.8g}. Widen that prior."
 
 
-def _own_edges(name: str, prior: Any) -> list[tuple[float, float]]:
+def _own_edges(name: str, prior: Any, periods: Mapping[str, float]) -> list[tuple[float, float]]:
     """The ends of a user's prior that cut something off, each with the reach of a pile there."""
     low, high = support_range(prior)
-    if name in PERIODS and high - low > 0.999 * PERIODS[name]:
+    if name in periods and high - low > 0.999 * periods[name]:
         return []
     least, most = _DEFAULT_RANGES.get(name, (-np.inf, np.inf))
     return [(edge, _OWN_REACH * (high - low)) for edge in (low, high) if least < edge < most]

@@ -1,176 +1,90 @@
-"""One merger in a band's streams, and the coordinates and the heterodyned signal around it."""
+"""A merger that is subtracted exactly, and the fast likelihood around it."""
 
-from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Complex, Float
 
-from pci_jax.blocks.mergers.heterodyne import NODES, HeterodynedSignal, Spline, heterodyned_signal, spread_nodes
-from pci_jax.blocks.mergers.target import MergerNodes, MergerTarget
-from pci_jax.compilation.quick_jit import quick_jit, setup_jit
-from pci_jax.errors import InputError
-from pci_jax.instrument.orbits import LinkGeometry, link_geometry
-from pci_jax.posterior.exact import narrow_signal
-from pci_jax.posterior.probing import fixed_operator
-from pci_jax.sources.envelope import link_envelopes, sky_axes
-from pci_jax.sources.mergers.coordinates import FACE_ON, MergerCoordinates, constellation, ecliptic_angles
-from pci_jax.sources.mergers.merger import SKY, Merger
-from pci_jax.sources.strain import arrival_times
-from pci_jax.streams.band import Band
-from pci_jax.streams.linearised import Linearised, projection_in_time
+from pci_jax.blocks.mergers.basis import HarmonicBasis
+from pci_jax.blocks.mergers.signal import HarmonicBand, Tracks, Values
+from pci_jax.blocks.mergers.surrogate import Nodes, Surrogate
+from pci_jax.blocks.mergers.target import HarmonicTarget
+from pci_jax.compilation.quick_jit import setup_jit
+from pci_jax.instrument.orbits import link_geometry
+from pci_jax.sources.mergers.coordinates import NAMES, constellation
+from pci_jax.sources.mergers.harmonics import Harmonics
 
-MergerValues = dict[str, np.float64]
-_ANCHORS = 8
-_NEGLIGIBLE = 1e-9
-"""The share of the SNR² that may lie beyond the nodes, on each side."""
+_BOX = 2.5
+"""Standard deviations out to which a first surrogate holds."""
 
 
-class BeforeRecord(InputError):
-    """A merger is over as the record starts."""
+class HarmonicReference(NamedTuple):
+    """The `target`'s offsets count from it."""
 
-
-class Reference(NamedTuple):
-    """A merger that is subtracted exactly."""
-
-    values: MergerValues
-    coordinates: MergerCoordinates
-    spline: Spline
-    signal: HeterodynedSignal
+    band: HarmonicBand
+    values: Values
     streams: Complex[np.ndarray, "bins 3"]
-    """What the band holds of it."""
-    quiet: Linearised
-    """The band without it."""
+    basis: HarmonicBasis
+    nodes: Nodes
+    target: HarmonicTarget
 
-    def evaluate(self, offsets: Float[np.ndarray, "points 11"]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """The signal's rows and the parameters, at any number of the coordinates' offsets."""
-        return MergerTarget(self.signal).evaluated(offsets)[:2]
+    @classmethod
+    def at(cls, band: HarmonicBand, values: Values, mismatch: float) -> "HarmonicReference":
+        """It serves mergers whose dominant phase differs from its own by about `mismatch` radians."""
+        harmonics, merger, tracks = band.harmonics, band.merger, band.tracks(values)
+        basis, point = HarmonicBasis.along(band, tracks), harmonics.point(values)
+        counts, bins = [len(own) for own in basis.nodes], np.concatenate(basis.nodes)
+        owners, own = np.repeat(np.arange(len(counts)), counts), basis.nodes[0]
+        power, frequencies = heard_power(band, tracks)[0], band.frequencies[bins]
+        shares = np.add.reduceat(power, np.append(0, (own[1:] + own[:-1] + 1) // 2)) / power.sum()
+        nodes = Nodes(frequencies, owners, tracks.phases[owners, bins], np.pad(shares, (0, len(bins) - len(own))))
+        reach = _BOX * np.sqrt(np.diag(intrinsic_covariance(harmonics, nodes, point, mismatch)))
 
-    def values_at(self, offsets: Float[np.ndarray, " 11"]) -> MergerValues:
-        """The parameters at one point."""
-        return {name: column[0] for name, column in self.evaluate(offsets[None])[1].items()}
-
-
-@dataclass(frozen=True, eq=False)
-class MergerBand:
-    """A band whose delays are fitted, and the merger that it may hold."""
-
-    point: Linearised
-    merger: Merger
-
-    @cached_property
-    def frequencies(self) -> Float[np.ndarray, " narrow"]:
-        """The narrow band's."""
-        return np.asarray(self.point.band.frequencies)[: self.point.band.narrow]
-
-    @cached_property
-    def signal_frequencies(self) -> Float[np.ndarray, " some"]:
-        """The first of the links' frequencies. Gaps scatter a signal into the band from a little beyond it."""
-        frequencies = np.asarray(self.point.band.links.frequencies)
-        return frequencies[frequencies <= 1.2 * self.frequencies[-1]]
-
-    @cached_property
-    def overhead(self) -> Complex[np.ndarray, "2 narrow 3"]:
-        """The streams of two circularly polarised waves of unit strain that meet the constellation face on.
-
-        Where the arms are short against the wavelength, any wave is a combination of these.
-        """
-        links = np.asarray(setup_jit(_overhead)(self.merger, self.frequencies))
-        return np.einsum("slf,flh->hfs", np.asarray(fixed_operator(self.point).rows), links)
-
-    @cached_property
-    def gain(self) -> Float[np.ndarray, " narrow"]:
-        """The modulus of `overhead`."""
-        return np.linalg.norm(self.overhead, axis=2).mean(0)
-
-    def links(self, values: MergerValues) -> Complex[Array, "some 6"]:
-        """A merger's, on the `signal_frequencies`."""
-        return quick_jit(Merger.links)(self.merger, values, self.signal_frequencies)
-
-    def streams(self, values: MergerValues, wide: bool = False) -> Complex[np.ndarray, "bins 3"]:
-        """What the narrow band holds of a merger, exactly, or with `wide` what all bins do."""
-        project = Band.signal_streams if wide and len(self.point.streams) > len(self.frequencies) else narrow_signal
-        streams = np.asarray(_streams(project, self.point.band, self.point.delays, self.links(values)))
-        return np.pad(streams, ((0, len(self.point.streams) - len(streams)), (0, 0)))
-
-    def reference(self, values: MergerValues, dropped: float = 0.0) -> Reference:
-        """Around some parameters. The spline leaves out the share `dropped` of the SNR², at the lowest frequencies."""
-        frequencies, merger = self.frequencies, self.merger
-        strain, carrier, arrivals = jax.device_get(setup_jit(_on_bins)(merger, values, frequencies))
-        power = np.abs(strain * self.gain) ** 2 * (arrivals > merger.start)
-        if np.count_nonzero(power) < NODES <= np.count_nonzero(strain):
-            raise BeforeRecord(
-                f"a merger whose time is {values['time'] - merger.start:.0f} s into the record leaves "
-                f"{np.count_nonzero(power)} bins after the record's start, but {NODES} are needed; give a record that "
-                "begins earlier"
-            )
-        if np.count_nonzero(power) < NODES:
-            raise InputError(
-                f"the band {frequencies[0]:g}–{frequencies[-1]:g} Hz holds {np.count_nonzero(power)} bins of a merger of "
-                f"{values['mass_1'] + values['mass_2']:.3g} solar masses, but {NODES} are needed; widen the band"
-            )
-        shares = np.cumsum(power) / power.sum()
-        first, last = np.searchsorted(shares, [dropped + _NEGLIGIBLE, 1 - _NEGLIGIBLE])
-        first = min(first, max(last - NODES, 0))
-        nodes = spread_nodes(power, first, max(last, first + NODES - 1), round(frequencies[0] * merger.duration))
-        anchors = np.searchsorted(shares, dropped + (1 - dropped) * (np.arange(_ANCHORS) + 0.5) / _ANCHORS)
-
-        times = np.clip(arrivals, merger.start, merger.start + merger.duration)
-        meters = np.einsum("has,asl->hal", self.overhead[:, anchors].conj(), self._projection(anchors, times))
-        meters *= (carrier.conj() / (np.abs(strain) * self.gain**2 + 1e-300))[anchors][None, :, None] / _ANCHORS
-        meters *= np.sqrt(2 * power.sum())
-        coordinates = setup_jit(_coordinates)(
-            merger, values, frequencies[anchors], times[anchors], strain[anchors], meters
+        times = merger.start + tracks.times[owners, bins].clip(0, merger.duration)
+        carriers = np.exp(2j * np.pi * frequencies * tracks.delays[owners, bins]) / -((2 * merger.duration) ** 0.5)
+        weights = shares * np.sqrt(2 * power.sum()) / (tracks.amplitudes[0, own] * band.gain[own] ** 2 + 1e-200)
+        target = HarmonicTarget(
+            Surrogate.fit(harmonics, nodes, point, reach),
+            np.zeros(len(NAMES) + len(harmonics.extras)),
+            np.float64(merger.start),
+            *setup_jit(constellation)(merger.orbits, nodes.shares @ times),
+            frequencies,
+            link_geometry(merger.orbits, times, np),
+            band.projection(bins, times) * carriers[:, None, None],
+            band.overhead[:, own].conj() * weights[None, :, None],
+            harmonics.patterns,
+            basis.root,
+            np.zeros((len(bins), 3), complex),
+            tuple(counts),
+            tuple(harmonics.orders.tolist()),
+            tuple(harmonics.extras),
         )
-        links = MergerNodes(
-            coordinates, jnp.asarray(frequencies[nodes]), link_geometry(merger.orbits, times[nodes], np)
-        )
-        spline, streams = Spline.through(nodes, carrier), self.streams(values)
-        signal = heterodyned_signal(spline, links, self._projection(nodes, times))
-        signal = signal.around(MergerTarget(signal).evaluated(np.zeros((1, 11))).rows[0])
-        quiet = self.point._replace(streams=self.point.streams - streams)
-        return Reference(values, coordinates, spline, signal, streams, quiet)
+        target = replace(target, origin=setup_jit(HarmonicTarget.located)(target, point, values))
+        rows, found, _ = target.evaluated(0 * np.asarray(target.origin)[None])
+        branch = np.cos(found[0, :, NAMES.index("phase")] - values["phase"]).argmax()
+        return cls(band, values, band.streams(values), basis, nodes, jax.device_put(replace(target, reference=rows[0, branch])))
 
-    def _projection(self, bins: np.ndarray, times: np.ndarray) -> Complex[np.ndarray, "some 3 6"]:
-        """From links to streams, with the arms' lengths as each bin's frequency passes."""
-        fractions = (times - self.merger.start) / self.merger.duration
-        return np.concatenate([projection_in_time(self.point, self.frequencies[k], fractions[k : k + 1]) for k in bins])
+    def named(self, values: np.ndarray) -> Values:
+        """One merger's parameters, from their values in the target's order."""
+        return dict(zip(self.target.names, map(np.float64, values), strict=True))
 
-
-@partial(setup_jit, static=(0,))
-def _streams(project: Any, band: Band, delays: Array, links: Array) -> Array:
-    return project(band, delays, jnp.pad(links, ((0, len(band.links.frequencies) - len(links)), (0, 0))))
+    def along(self, streams: Complex[np.ndarray, "bins 3"]) -> Complex[np.ndarray, "nodes 3"]:
+        """The coordinates of some streams."""
+        return self.basis.coordinates(streams[: len(self.band.frequencies)])
 
 
-def _overhead(merger: Merger, frequencies: Array) -> Array:
-    middle = jnp.asarray(merger.start + merger.duration / 2)
-    (frame, centre), geometry = constellation(merger.orbits, middle), link_geometry(merger.orbits, middle[None])
-    geometry = geometry._replace(midpoints=geometry.midpoints - centre[None, None])
-    geometry = LinkGeometry(*(jnp.repeat(part, len(frequencies), 0) for part in geometry))
-    return link_envelopes(
-        frequencies, sky_axes(*ecliptic_angles(frame, np.pi / 2, 0.0).values()), geometry, 0 * frequencies
-    )
+def heard_power(band: HarmonicBand, tracks: Tracks) -> Float[np.ndarray, "harmonics bins"]:
+    """Half the SNR² in each bin, for a unit amplitude overhead. It is never quite zero."""
+    return 2 / band.merger.duration * (tracks.amplitudes * band.gain[None]) ** 2 * (band.heard(tracks.times) + 1e-30)
 
 
-def _on_bins(merger: Merger, values: dict[str, Array], frequencies: Array) -> tuple[Array, Array, Array]:
-    """The face-on strain, its phase at the constellation, and when each frequency arrives there."""
-    (strain,), _, (lead,) = merger.chirp(values | FACE_ON, frequencies)
-    times = values["time"] + lead
-    covered = jnp.clip(times, merger.start, merger.start + merger.duration)
-    doppler = arrival_times(merger.orbits, covered, *(values[name] for name in SKY)) - covered
-    return (
-        strain,
-        jnp.exp(1j * jnp.angle(strain * merger.delay(values["time"] + doppler, frequencies))),
-        times + doppler,
-    )
-
-
-def _coordinates(
-    merger: Merger, values: dict[str, Array], anchors: Array, times: Array, strain: Array, meters: Array
-) -> MergerCoordinates:
-    frame, centre = constellation(merger.orbits, values["time"])
-    course = link_geometry(merger.orbits, times)
-    return MergerCoordinates(merger, jnp.zeros(11), frame, centre, anchors, course, strain, meters).around(values)
+def intrinsic_covariance(harmonics: Harmonics, nodes: Nodes, point: np.ndarray, mismatch: float) -> np.ndarray:
+    """Of the mergers inside the prior whose dominant phase differs by `mismatch` radians, at the best time and phase."""
+    widths, step, roots = harmonics.widths, 1e-7, np.sqrt(nodes.shares)
+    strains = nodes.strains(harmonics, point[None] + step * np.vstack([0 * widths, np.diag(widths)]))
+    slopes = np.angle(strains[1:] * strains[:1].conj()) / step * roots[None]
+    lines = np.linalg.qr(np.stack([roots, roots * nodes.frequencies], 1))[0]
+    slopes = (slopes - slopes @ lines @ lines.T) / mismatch
+    return np.linalg.inv(slopes @ slopes.T + np.eye(len(widths))) * np.outer(widths, widths)

@@ -1,129 +1,116 @@
-"""From a template to the best merger, by Levenberg–Marquardt steps from all over the sky."""
+"""From masses and a time to the best merger, by Levenberg–Marquardt steps from all over the sky."""
 
+import logging
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
-from pci_jax.blocks.mergers.bank import Candidate
-from pci_jax.blocks.mergers.reference import MergerBand, MergerValues, Reference
+from pci_jax.blocks.mergers.reference import HarmonicReference
+from pci_jax.blocks.mergers.signal import HarmonicBand, Values
+from pci_jax.blocks.mergers.target import intrinsic
 from pci_jax.linalg.least_squares import descend
-from pci_jax.sources.mergers.coordinates import (
-    ASYMMETRY,
-    LATITUDE,
-    LEAST_RATIO,
-    LONGITUDE,
-    MOST_SPIN,
-    SPIN,
-    SPIN_DIFFERENCE,
-    MergerCoordinates,
-    intrinsic_parameters,
-    spin_weight,
-)
+from pci_jax.sources.mergers.coordinates import LATITUDE, LONGITUDE, NAMES, TIME
 
-_DROPPED = (0.15, 0.03, 0.003)
-"""Shares of the SNR² that the first fits leave out. Each gives the phase well enough to go lower in frequency."""
-_MOST_REFERENCES, _MOST_STEPS = 6, 60
+_MOST_REFERENCES, _MOST_STEPS = 6, 50
 _LINEAR_STEPS = 2
-"""These move the amplitudes alone. While those are far too small, the masses would leap to where the spline aliases."""
+"""These move the amplitudes alone. While those are far off, the masses would leap to where the splines alias."""
 _DIFFERENCES = np.array([1e-6, 1e-6, 1e-6, 1e-8, 1e-4, 1e-6, 1e-6, 1e-3, 1e-3, 1e-3, 1e-3])
-_SKIES = np.array([(side * 0.6, turn * np.pi / 3 - np.pi / 2) for side in (1, -1) for turn in range(6)])[1:]
-"""Latitudes in the constellation's frame, and longitudes from the reference's."""
-_WIDTHS = np.array(MergerCoordinates.widths)
+_SETTLED = 1.0
+"""Nats that a new reference must gain."""
+_SPREAD, _MOST_MISMATCH = 8.0, 0.5
+"""A surrogate holds out to so many of the posterior's widths, and at most to so many radians."""
+
+_log = logging.getLogger(__name__)
 
 
-class BestMerger(NamedTuple):
-    """A best fit."""
+class Modes(NamedTuple):
+    """Maxima of the likelihood, as offsets from a reference."""
 
-    reference: Reference
-    fisher: Float[np.ndarray, "11 11"]
-
-    @property
-    def snr(self) -> float:
-        """Under the nominal noise, from the power that the fit takes out of the streams."""
-        signal, rest = self.reference.streams, self.reference.quiet.streams
-        return float(np.sqrt(max(2 * np.vdot(signal, signal + 2 * rest).real, 0)))
-
-    @property
-    def measured_snr(self) -> float:
-        """Under the noise that the fit leaves. That is a median over the merger's bins, which binaries do not raise."""
-        signal, rest = self.reference.streams, self.reference.quiet
-        median = np.quantile(abs(rest.streams) ** 2, 0.5, weights=abs(signal) ** 2, method="inverted_cdf")
-        return self.snr * float(np.log(2) * rest.band.counts[0] / rest.band.narrow / median) ** 0.5
+    points: Float[np.ndarray, "modes dimensions"]
+    gains: Float[np.ndarray, " modes"]
+    """Nats over the reference."""
+    fishers: Float[np.ndarray, "modes dimensions dimensions"]
+    values: Float[np.ndarray, "modes parameters"]
 
 
-def from_template(band: MergerBand, candidate: Candidate) -> BestMerger:
-    """The best fit near one of the bank's candidates."""
-    # At the ecliptic's pole the wave meets the barycentre and the constellation together.
-    orientation = {
-        "ecliptic_latitude": np.pi / 2,
-        "ecliptic_longitude": 0,
-        "inclination": 1,
-        "polarisation": 0,
-        "phase": 0,
-    }
-    start = intrinsic_parameters(*candidate.intrinsic) | orientation
-    start |= {"time": band.merger.start + candidate.elapsed, "distance_mpc": 1e6}
-    values = {name: np.float64(value) for name, value in start.items()}
-    for dropped in _DROPPED:
-        reference = band.reference(values, dropped)
-        values = reference.values_at(_descend(reference)[0])
-    return refined(band, values)
+def refined(
+    reference: HarmonicReference, streams: Complex[np.ndarray, "bins 3"], anywhere: bool = False
+) -> HarmonicReference:
+    """The best fit to some streams. Each reference is the last one's best fit, until that no longer gains.
 
-
-def refined(band: MergerBand, values: MergerValues) -> BestMerger:
-    """The best fit near some parameters. Each reference is the last one's best fit, until that no longer gains."""
-    for _ in range(_MOST_REFERENCES):
-        reference = band.reference(values)
-        offsets, gain, fisher = _descend(reference)
-        if gain < 0.5:
+    Unless it may lie `anywhere`, it is sought near the first on the sky.
+    """
+    band = reference.band
+    for count in range(_MOST_REFERENCES):
+        found = modes(reference, streams - reference.streams, anywhere and count < 3)
+        _log.debug("a merger of SNR %.1f gains %.1f nats", explained_snr(reference, streams), found.gains.max())
+        if found.gains.max() < _SETTLED:
             break
-        values = reference.values_at(offsets)
-    return BestMerger(reference, fisher)
+        new = anchored(band, reference.named(found.values[found.gains.argmax()]), max(explained_snr(reference, streams), 1.0))
+        if explained_snr(new, streams) <= explained_snr(reference, streams) > 0:
+            break
+        reference = new
+    return reference
 
 
-def _descend(reference: Reference) -> tuple[np.ndarray, float, np.ndarray]:
-    """The best offsets, the nats that they gain, and the Fisher matrix at the reference."""
-    origin = np.asarray(reference.coordinates.origin)
-    target = reference.spline.coordinates(reference.quiet.streams[: len(reference.spline.carrier)])
+def anchored(band: HarmonicBand, values: Values, snr: float) -> HarmonicReference:
+    """A reference that serves the posterior of a merger of about this SNR."""
+    return HarmonicReference.at(band, values, min(_SPREAD / snr, _MOST_MISMATCH))
+
+
+def explained_snr(reference: HarmonicReference, streams: np.ndarray) -> float:
+    """Under the nominal noise, from the power that the merger takes out of some streams."""
+    return float(np.sqrt(max(2 * np.vdot(reference.streams, 2 * streams - reference.streams).real, 0)))
+
+
+def widths(reference: HarmonicReference) -> np.ndarray:
+    """Of the coordinates' priors, roughly."""
+    own, loudness = reference.band.harmonics.widths, 2 * np.linalg.norm(reference.streams) + 10
+    return np.concatenate([own[:TIME], [1e3, 1.0, 1.0], np.full(4, loudness), own[TIME:]])
+
+
+def modes(reference: HarmonicReference, residual: Complex[np.ndarray, "bins 3"], anywhere: bool) -> Modes:
+    """From the reference itself, and if they may lie `anywhere`, from its mirror images and the places between them."""
+    target, data, scale = reference.target, reference.along(residual), widths(reference)
+    origin, size = np.asarray(target.origin), len(scale)
+    differences = np.append(_DIFFERENCES, 1e-6 * scale[len(NAMES) :])
 
     def model(scaled: np.ndarray, _: object = None) -> tuple[np.ndarray, ...]:
-        """The misfit, its gradient and its curvature, in units of the widths."""
-        points = (scaled * _WIDTHS)[:, None] + np.vstack([0 * _DIFFERENCES, np.diag(_DIFFERENCES)])[None]
-        rows = reference.evaluate(points.reshape(-1, len(origin)))[0] - target[None]
-        rows = np.nan_to_num(rows, nan=1e6, posinf=1e6, neginf=1e6).reshape(*points.shape[:2], -1).view(float)
-        slopes = (rows[:, 1:] - rows[:, :1]) * (_WIDTHS / _DIFFERENCES)[None, :, None]
-        curvature = 2 * slopes @ slopes.mT + np.eye(len(origin))[None]
-        return np.sum(rows[:, 0] ** 2, 1), 2 * np.einsum("sir,sr->si", slopes, rows[:, 0]), curvature
+        """The misfit on the best branch, its gradient and its curvature in units of the widths, and the parameters."""
+        points = (scaled * scale[None])[:, None] + np.vstack([0 * differences, np.diag(differences)])[None]
+        rows, values, _ = target.evaluated(points.reshape(-1, size))
+        rows, each = rows.reshape(*points.shape[:2], 4, -1), np.arange(len(points))
+        branches = np.nan_to_num(np.sum(np.abs(rows[:, 0] - data.ravel()[None, None]) ** 2, 2), nan=np.inf).argmin(1)
+        rows = np.nan_to_num(rows[each, :, branches] - data.ravel()[None, None], nan=1e6, posinf=1e6, neginf=1e6).view(float)
+        slopes = (rows[:, 1:] - rows[:, :1]) * (scale / differences)[None, :, None]
+        curvature = 2 * slopes @ slopes.mT + np.eye(size)[None]
+        gradient = 2 * np.einsum("sir,sr->si", slopes, rows[:, 0])
+        return np.sum(rows[:, 0] ** 2, 1), gradient, curvature, values[:: size + 1][each, branches]
 
-    offsets = np.zeros((1 + len(_SKIES), len(origin)))
-    offsets[1:, LATITUDE], offsets[1:, LONGITUDE] = _SKIES[:, 0] - origin[LATITUDE], _SKIES[:, 1]
-    first, _, curvature = model(offsets[:1])
-    points, (misfit, *_) = descend(
+    def allowed(scaled: np.ndarray, _: object) -> np.ndarray:
+        points = origin[None] + scaled * scale[None]
+        points[:, [*range(TIME), *range(len(NAMES), size)]] = reference.band.harmonics.allowed(intrinsic(points))
+        points[:, LATITUDE] = points[:, LATITUDE].clip(-1.565, 1.565)
+        offsets = points - origin[None]
+        offsets[:, LONGITUDE] = (offsets[:, LONGITUDE] + 0.75 * np.pi) % (2 * np.pi) - 0.75 * np.pi
+        return offsets / scale[None]
+
+    latitude, offsets = origin[LATITUDE], np.zeros((24 if anywhere else 1, size))
+    if anywhere:
+        other = 0.3 if abs(latitude) > 0.65 else 1.0
+        offsets[:, LATITUDE] = np.repeat([latitude, -latitude, other, -other, other, -other], 4) - latitude
+        offsets[:, LONGITUDE] = np.pi / 2 * (np.tile(np.arange(4), 6) + np.repeat([0, 0, 1, 1, -1, -1], 4) / 3)
+    points, (misfits, _, curvatures, values) = descend(
         model,
-        offsets / _WIDTHS,
-        lambda step, damping, _: damping + 1e16 * ((step < _LINEAR_STEPS) & (np.arange(len(origin)) <= LONGITUDE)),
+        allowed(offsets / scale[None], None),
+        lambda step, damping, _: damping + 1e16 * ((step < _LINEAR_STEPS) & (np.arange(size) <= LONGITUDE))[None],
         lambda _, damping, better: np.where(better, damping / 4, np.minimum(8 * damping + 1, 1e16)),
         damping=1.0,
         steps=_MOST_STEPS,
-        settled=-np.inf,
-        allowed=lambda points, _: (_allowed(origin + points * _WIDTHS) - origin) / _WIDTHS,
+        settled=0.01,
+        least_steps=_LINEAR_STEPS + 2,
+        allowed=allowed,
     )
-    fisher = (curvature[0] - np.eye(len(origin))) / np.outer(_WIDTHS, _WIDTHS)
-    return points[misfit.argmin()] * _WIDTHS, first[0] - misfit.min(), fisher
-
-
-def _allowed(points: Float[np.ndarray, "points 11"]) -> Float[np.ndarray, "points 11"]:
-    """The coordinates, moved inside the prior."""
-    points, most = points.copy(), 0.999 * MOST_SPIN
-    asymmetry = points[:, ASYMMETRY] = np.clip(
-        points[:, ASYMMETRY], 1e-3, 0.999 * (1 - LEAST_RATIO) / (1 + LEAST_RATIO)
-    )
-    weight = spin_weight(asymmetry)
-    spin = points[:, SPIN] = np.clip(points[:, SPIN], -most * weight, most * weight)
-    # The data hold the spin far better than the difference, so the difference gives way.
-    for sign in (1, -1):
-        slope = sign - asymmetry / weight
-        bounds = np.sort([(edge - spin / weight) / slope for edge in (-most, most)], 0)
-        points[:, SPIN_DIFFERENCE] = np.clip(points[:, SPIN_DIFFERENCE], *bounds)
-    return points
+    fishers = (curvatures - np.eye(size)[None]) / np.outer(scale, scale)[None]
+    return Modes(points * scale[None], np.vdot(data, data).real - misfits, fishers, values)

@@ -68,7 +68,7 @@ def record_cells(estimate: DelayEstimate, columns: np.ndarray, edges: np.ndarray
     """From the `raw_columns` of a record or one of its pieces. Bins that hold a line are left out."""
     point, record = estimate.point, estimate.record
     band, duration = point.band, len(record.links) * record.dt
-    frequencies = np.asarray(band.frequencies)
+    frequencies = np.asarray(band.frequencies)[: columns.shape[1]]
     kept = quiet_bins(columns[0, :, : band.stream_count])
     # Each stretch of these complex series has the band's spectrum again, on fewer bins.
     series = scipy.fft.ifft(columns * kept[:, None], scipy.fft.next_fast_len(len(kept)), axis=1, norm="ortho")

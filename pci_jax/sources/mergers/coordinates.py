@@ -88,17 +88,8 @@ class MergerCoordinates:
     def log_jacobian(self, offsets: Float[Array, " 11"], measured: Collection[str]) -> Float[Array, ""]:
         values, _, volume = self._place(offsets)
         x = self.origin + offsets
-        inside = (values["mass_ratio"] >= LEAST_RATIO) & (values["mass_ratio"] <= 1)
-        inside &= jnp.maximum(jnp.abs(values["spin_1"]), jnp.abs(values["spin_2"])) <= MOST_SPIN
-        # The sky's modes lie a quarter turn apart, so the seam goes between two of them.
-        inside &= (jnp.abs(x[LATITUDE]) <= np.pi / 2) & (jnp.abs(offsets[LONGITUDE] - np.pi / 4) <= np.pi)
-        defaults = {
-            "chirp_mass": 1 / values["chirp_mass"],
-            "inclination": jnp.sin(values["inclination"]),
-            "ecliptic_latitude": jnp.cos(values["ecliptic_latitude"]),
-        }
-        volume -= sum(jnp.log(density) for name, density in defaults.items() if name in measured)
-        return jnp.where(inside, volume, -jnp.inf)
+        bounds = log_bounds(values, x[LATITUDE], offsets[LONGITUDE], LEAST_RATIO, measured)
+        return jnp.where(bounds > -jnp.inf, volume + bounds, -jnp.inf)
 
     def amplitude_units(self, offsets: Array) -> Array:
         return jnp.zeros(0, complex)
@@ -123,12 +114,9 @@ class MergerCoordinates:
         values["time"] = x[TIME] - self._doppler(values)
         inverse, covariance, log_determinant = self._unmixing(values)
         amplitudes, log_stretch = flattened(jnp.sum(inverse * jax.lax.complex(x[7:9], x[9:])[None], 1), covariance)
-        roots = jnp.sqrt(jnp.abs(amplitudes))
-        values["distance_mpc"] = 2 / roots.sum() ** 2
-        values["inclination"] = 2 * jnp.arctan2(jnp.sqrt(roots[1]), jnp.sqrt(roots[0]))
-        volume = jnp.log(jnp.cos(x[LATITUDE]) / (1 + x[ASYMMETRY]) ** 2 / spin_weight(x[ASYMMETRY]))
-        volume += 2 * jnp.log(values["distance_mpc"]) - 3 * jnp.log(roots).sum() - 2 * log_determinant
-        return values, amplitudes, volume + log_stretch
+        values["distance_mpc"], values["inclination"], volume = distance_and_inclination(amplitudes)
+        volume += jnp.log(jnp.cos(x[LATITUDE]) / (1 + x[ASYMMETRY]) ** 2 / spin_weight(x[ASYMMETRY]))
+        return values, amplitudes, volume - 2 * log_determinant + log_stretch
 
     def _located(self, values: dict[str, Array], strain: Array | None = None) -> Array:
         asymmetry = (1 - values["mass_ratio"]) / (1 + values["mass_ratio"])
@@ -140,11 +128,8 @@ class MergerCoordinates:
         lag, turn = self._aligned(strain)
         values["time"] += lag
         inverse, covariance, _ = self._unmixing(values)
-        signs = jnp.array([1.0, -1.0])
-        moduli = (1 + signs * jnp.cos(values["inclination"])) ** 2 / (2 * values["distance_mpc"]) + 1e-100
-        angles = 2 * (values["phase"] + signs * values["polarisation"])
-        plain = unflattened(turn * moduli * jnp.exp(1j * angles), covariance)
-        amplitudes = jnp.sum(_inverse(inverse)[0] * plain[None], 1)
+        plain = unflattened(turn * circular_strains(values), covariance)
+        amplitudes = jnp.sum(inverse_2x2(inverse)[0] * plain[None], 1)
         latitude, longitude = frame_angles(self.frame, *(values[name] for name in SKY))
         longitude -= 2 * np.pi * jnp.rint((longitude - self.origin[LONGITUDE] - np.pi / 4) / (2 * np.pi))
         first = jnp.stack([*intrinsic, values["time"] + self._doppler(values), latitude, longitude])
@@ -164,7 +149,7 @@ class MergerCoordinates:
     def _unmixing(self, values: dict[str, Array]) -> tuple[Array, Array, Array]:
         """From the amplitudes to those of the two circular polarisations; their covariance; the log of the determinant."""
         links = self._hands(values, self.strain, self.anchors, self.course)
-        inverse, determinant = _inverse(jnp.sum(self.meters[..., None] * links[None], (1, 2)))
+        inverse, determinant = inverse_2x2(jnp.sum(self.meters[..., None] * links[None], (1, 2)))
         return inverse, jnp.sum(inverse[:, None] * inverse.conj()[None], 2), jnp.log(jnp.abs(determinant))
 
     def _hands(self, values: dict[str, Array], strain: Array, frequencies: Array, course: LinkGeometry) -> Array:
@@ -187,6 +172,39 @@ def intrinsic_parameters(asymmetry: Any, difference: Any, spin: Any, log_chirp_m
     }
 
 
+def circular_strains(values: Mapping[str, Any]) -> Complex[Array, " 2"]:
+    """The dominant harmonic's two circular amplitudes, per Mpc."""
+    signs = jnp.array([1.0, -1.0])
+    moduli = (1 + signs * jnp.cos(values["inclination"])) ** 2 / (2 * values["distance_mpc"]) + 1e-100
+    return moduli * jnp.exp(2j * (values["phase"] + signs * values["polarisation"]))
+
+
+def distance_and_inclination(amplitudes: Complex[Array, " 2"]) -> tuple[Array, Array, Array]:
+    """From `circular_strains`, and the log of the default prior per unit of those."""
+    roots = jnp.sqrt(jnp.abs(amplitudes))
+    distance, inclination = 2 / roots.sum() ** 2, 2 * jnp.arctan2(jnp.sqrt(roots[1]), jnp.sqrt(roots[0]))
+    return distance, inclination, 2 * jnp.log(distance) - 3 * jnp.log(roots).sum()
+
+
+def log_bounds(
+    values: Mapping[str, Array], latitude: Array, turned: Array, least_ratio: float, measured: Collection[str]
+) -> Array:
+    """−inf outside the default prior. Inside, it takes out that prior's density of each parameter that is `measured` anew.
+
+    The `latitude` is in the constellation's frame, where the longitude has `turned` from the reference's.
+    """
+    inside = (values["mass_ratio"] >= least_ratio) & (values["mass_ratio"] <= 1)
+    inside &= jnp.maximum(jnp.abs(values["spin_1"]), jnp.abs(values["spin_2"])) <= MOST_SPIN
+    # The sky's modes lie a quarter turn apart, so the seam goes between two of them.
+    inside &= (jnp.abs(latitude) <= np.pi / 2) & (jnp.abs(turned - np.pi / 4) <= np.pi)
+    defaults = {
+        "chirp_mass": 1 / values["chirp_mass"],
+        "inclination": jnp.sin(values["inclination"]),
+        "ecliptic_latitude": jnp.cos(values["ecliptic_latitude"]),
+    }
+    return jnp.where(inside, -sum(jnp.log(density) for name, density in defaults.items() if name in measured), -jnp.inf)
+
+
 def spin_weight(asymmetry: Any) -> Any:
     """1 − 76η / 113."""
     return 1 - 19 / 113 * (1 - asymmetry**2)
@@ -202,7 +220,7 @@ def check_quadrupolar(waveform: Waveform) -> None:
         raise InputError(
             "the search needs a waveform of one harmonic, in which h+ and h× are (1 + cos² inclination) / 2 and "
             "−i cos inclination times one strain, and that goes as exp(2i phase) / distance_mpc; fit any other with "
-            "prepare_signal and a Merger"
+            "Mergers"
         )
 
 
@@ -235,6 +253,7 @@ def _folded(angle: Array, least: float | Array, period: float) -> Array:
     return least + jnp.mod(angle - least, period)
 
 
-def _inverse(matrix: Array) -> tuple[Array, Array]:
+def inverse_2x2(matrix: Array) -> tuple[Array, Array]:
+    """And the determinant."""
     (a, b), (c, d) = matrix
     return jnp.array([[d, -b], [-c, a]]) / (a * d - b * c), a * d - b * c

@@ -49,10 +49,17 @@ class Merger(Source):
 
     def links(self, parameters: dict[str, Array], frequencies: Float[Array, " bins"]) -> Complex[Array, "bins 6"]:
         """The signal, cut to the record. On the record's own bins, the inspiral before its start would wrap around."""
+        fine, weights = self.fine_grid(frequencies)
+        return self.cut(self._uncut(parameters, jnp.maximum(fine, 0.5 / self.duration)) * weights[:, None], fine)
+
+    def fine_grid(self, frequencies: Float[Array, " bins"]) -> tuple[Array, Array]:
+        """The frequencies of a record of twice the length, a little beyond some bins, and weights that fade there."""
         steps = jnp.arange(-2 * _MARGIN, 2 * (len(frequencies) + _MARGIN)) / 2
         fine = frequencies[0] + steps / self.duration
-        inside = _ramp(1 + steps / _MARGIN) * _ramp(1 + (len(frequencies) - steps) / _MARGIN)
-        links = self._uncut(parameters, jnp.maximum(fine, 0.5 / self.duration)) * (inside * (fine > 0))[:, None]
+        return fine, _ramp(1 + steps / _MARGIN) * _ramp(1 + (len(frequencies) - steps) / _MARGIN) * (fine > 0)
+
+    def cut(self, links: Complex[Array, "fine 6"], fine: Float[Array, " fine"]) -> Complex[Array, "bins 6"]:
+        """What the record holds of a signal on the `fine_grid`."""
         return _first_half(links, jnp.rint(fine[0] * self.duration))[_MARGIN:-_MARGIN]
 
     def chirp(self, parameters: Mapping[str, Array], frequencies: Float[Array, " bins"]) -> tuple[Array, Array, Array]:

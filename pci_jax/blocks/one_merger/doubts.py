@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy  # Its subpackages load on first use, and a fit without a merger needs few of these.
-from jaxtyping import Complex
 
 from pci_jax.blocks.caveats import no_source
-from pci_jax.blocks.mergers.bank import TOTAL_MASSES
-from pci_jax.blocks.mergers.detection import MergerSearch
-from pci_jax.blocks.mergers.refinement import BestMerger
+from pci_jax.blocks.mergers.misfits import UNLIKELY, misfit
+from pci_jax.blocks.one_merger.detection import TOTAL_MASSES, MergerSearch
+from pci_jax.blocks.one_merger.refinement import BestMerger
 from pci_jax.errors import InputError
 from pci_jax.ranging.estimate import DelayEstimate
 from pci_jax.sources.mergers.coordinates import LEAST_RATIO, MOST_SPIN, TIME
@@ -22,7 +21,7 @@ _SCOPE = (
     f"The fit covers one harmonic, mass ratios down to the prior's edge at 1/18, spins up to {MOST_SPIN}, total masses of "
     f"{_MASSES}, and a time of merger that lies inside the record and outside its gaps."
 )
-_PARTS, _SMOOTHING, _UNLIKELY = 16, 65, 1e-6
+_PARTS = 8
 _SLOWEST = 3.5e4
 """Solar chirp masses. Only the bank's lightest and most unequal templates chirp more slowly."""
 _LOPSIDED = 2 * LEAST_RATIO
@@ -70,19 +69,6 @@ def outages(counted: np.ndarray, duration: float) -> list[Outage]:
     return [Outage(*pair) for pair in np.concatenate([[-np.inf], edges, [np.inf]]).reshape(-1, 2)]
 
 
-def misfit(signal: Complex[np.ndarray, "bins 3"], rest: Complex[np.ndarray, "bins 3"]) -> float:
-    """The chance that noise differs as much from a signal, part by part of its SNR² (Allen's χ² test).
-
-    The noise's level comes from the nearby bins of the `rest`, so a coloured noise passes.
-    """
-    power, overlaps = np.sum(np.abs(signal) ** 2, 1), np.sum(signal.conj() * rest, 1)
-    level = scipy.ndimage.convolve1d(np.abs(overlaps) ** 2 / (power + 1e-300), np.full(_SMOOTHING, 1 / _SMOOTHING))
-    parts = np.minimum(_PARTS * (np.cumsum(power) - power) // power.sum(), _PARTS - 1).astype(int)
-    real, imaginary, variances = (np.bincount(parts, each) for each in (overlaps.real, overlaps.imag, power * level))
-    some = variances > 0
-    return float(scipy.stats.chi2.sf(2 * np.sum((real**2 + imaginary**2)[some] / variances[some]), 2 * some.sum()))
-
-
 def nothing_found(search: MergerSearch, estimate: DelayEstimate) -> Iterator[str]:
     """The caveats of a search without a merger."""
     yield (
@@ -97,10 +83,11 @@ def doubts(search: MergerSearch, peak: BestMerger, estimate: DelayEstimate) -> D
     """What speaks against a search's best fit."""
     reference, merger, bins = peak.reference, search.band.merger, len(search.band.frequencies)
     signal, rest, values = reference.streams[:bins], reference.quiet.streams[:bins], reference.values
-    total, unmatched = values["mass_1"] + values["mass_2"], misfit(signal, rest) < _UNLIKELY
+    total, unmatched = values["mass_1"] + values["mass_2"], misfit(signal, rest) < UNLIKELY
     masses = list(_mass_doubts(total, values["chirp_mass"]))
     noise = list(_noise_doubts(signal, rest, float(estimate.point.band.counts[0])))
     found = [*search.caveats, *([_unmatched(values["mass_ratio"])] if unmatched else []), *masses, *noise]
+    found += _harmonics(search, peak)
 
     elapsed, length = float(reference.coordinates.origin[TIME] - merger.start), _RINGING * SOLAR_TIME * total
     near = min(outages(estimate.point.counted, merger.duration), key=lambda each: each.distance(elapsed))
@@ -133,7 +120,7 @@ def refusal(search: MergerSearch, peak: BestMerger, doubted: Doubts) -> InputErr
         f"the signal of SNR {search.snr:.0f} cannot be sampled as a merger: {cause}. The best fit has "
         f"{values['mass_1'] + values['mass_2']:.3g} solar masses in all, a mass ratio of 1/{1 / values['mass_ratio']:.3g}, "
         f"spins of {values['spin_1']:.2f} and {values['spin_2']:.2f}, and a time {elapsed:.0f} s "
-        f"into the record. {_SCOPE} Fit any other with prepare_signal and a Merger, from a start of your own"
+        f"into the record. {_SCOPE} {' '.join([*_harmonics(search, peak), ''])}Fit any other with --source mergers"
     )
 
 
@@ -143,9 +130,33 @@ def _unmatched(ratio: float) -> str:
         "can also pull it that far."
     )
     return (
-        f"The best merger does not match the signal at all frequencies (p < {_UNLIKELY:g}), so its parameters may be far "
+        f"The best merger does not match the signal at all frequencies (p < {UNLIKELY:g}), so its parameters may be far "
         f"off.{edge if ratio < _LOPSIDED else ''} {_SCOPE}"
     )
+
+
+def _harmonics(search: MergerSearch, peak: BestMerger) -> Iterator[str]:
+    """A harmonic of order m passes the frequency f when the dominant one passes 2f / m. Each part of it gets free amplitudes."""
+    band, reference = search.band, peak.reference
+    frequencies, duration = band.frequencies, band.merger.duration
+    data, (strain, _, arrivals) = band.hands(reference.quiet.streams), band.on_bins(reference.values)
+    level = scipy.ndimage.uniform_filter1d(np.mean(np.abs(data) ** 2, 0), 65)
+    for order in (3, 4, 1):
+        own, times = (np.interp(2 * frequencies / order, frequencies, each) for each in (np.abs(strain), arrivals))
+        times -= band.merger.start
+        weights = own * band.gain * (times > 0) * (times < duration) / level
+        power = weights**2 * level
+        parts = np.minimum(_PARTS * (np.cumsum(power) - power) // (power.sum() + 1e-300), _PARTS - 1)
+        members = parts[:, None] == np.unique(parts[power > 0])[None]
+        overlaps = (data * (weights * np.exp(2j * np.pi * np.cumsum(times) / duration))[None]) @ members
+        excess = 2 * np.sum(np.abs(overlaps) ** 2 / (power @ members)[None])
+        if overlaps.size and scipy.stats.chi2.sf(excess, 2 * overlaps.size) < UNLIKELY:
+            yield (
+                f"The residual holds a harmonic that the waveform lacks (m = {order}, SNR at least "
+                f"{(excess - 2 * overlaps.size) ** 0.5:.0f}), which biases the masses, the distance and the sky. "
+                "Use --source mergers."
+            )
+            return
 
 
 def _mass_doubts(total: float, chirp_mass: float) -> Iterator[str]:

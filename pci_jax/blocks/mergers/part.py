@@ -1,0 +1,186 @@
+"""One of several mergers, from its best fit to its entry in the summary."""
+
+import logging
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from pci_jax.blocks.caveats import told
+from pci_jax.blocks.mergers.exploration import Unsettled, explore, far_apart
+from pci_jax.blocks.mergers.heterodyne import corrected_signal
+from pci_jax.blocks.mergers.misfits import STUCK, UNLIKELY, is_stuck, misfit
+from pci_jax.blocks.mergers.mover import HarmonicMover, merger_state
+from pci_jax.blocks.mergers.priors import edge_caveats, periodic_priors, softened_priors
+from pci_jax.blocks.mergers.reference import HarmonicReference
+from pci_jax.blocks.mergers.refinement import modes, widths
+from pci_jax.blocks.mergers.search import TOTAL_MASSES
+from pci_jax.blocks.mergers.surrogate import Surrogate
+from pci_jax.blocks.mergers.target import PERIODS, HarmonicTarget, intrinsic
+from pci_jax.blocks.parts import Findings, NamedSignal, Retime, Stepped
+from pci_jax.blocks.scene import Scene
+from pci_jax.blocks.sky_modes import SkyDensity, sky_modes, weight_estimates
+from pci_jax.errors import InputError
+from pci_jax.linalg.pytree import pytree
+from pci_jax.posterior.compression import Reduction
+from pci_jax.samplers.chains import Draws
+from pci_jax.samplers.convergence import describe
+from pci_jax.samplers.mixture import Mixture, Points
+from pci_jax.samplers.tempering import Density
+from pci_jax.sources.mergers.coordinates import LATITUDE, LONGITUDE, MOST_SPIN
+from pci_jax.sources.mergers.harmonics import LEAST_RATIO
+from pci_jax.sources.mergers.merger import MASSES, SKY, Merger
+from pci_jax.sources.sky import direction
+
+PARTICLES = 2048
+_HOTTEST, _HOT_SNR = 0.2, 15.0
+"""The least inverse temperature, and the least SNR that it must leave."""
+_STRAYS = 0.02
+_RIVAL = 30.0
+"""Nats below the best fit within which a mode is explored."""
+SCOPE = (
+    f"The search covers total masses of {TOTAL_MASSES[0]:.0e} to {TOTAL_MASSES[1]:.0e} solar masses, mass ratios down to "
+    f"1/{1 / LEAST_RATIO:.0f} and spins up to {MOST_SPIN}."
+)
+
+_log = logging.getLogger(__name__)
+
+
+@pytree
+class _Turning(Merger):
+    periodic = {name: (0.0, period) for name, period in PERIODS.items()}  # noqa: RUF012
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HarmonicMerger(Stepped):
+    """A merger at its best fit."""
+
+    number: int
+    """In order of time, from 0."""
+    reference: HarmonicReference
+    snr: float
+    stepping: HarmonicMover | None = None
+
+    exact_is_affordable = False
+
+    @cached_property
+    def streams(self) -> np.ndarray:
+        return self.reference.streams
+
+    def signals(self) -> list[NamedSignal]:
+        return [(f"merger-{self.number}", lambda: self.reference.band.links(self.reference.values))]
+
+    def mapped(self, scene: Scene, whitener: np.ndarray) -> "HarmonicMerger":
+        reference, priors, rng = self.reference, self.scene.model.priors, np.random.default_rng(0)
+        data, origin = scene.point.streams[: len(reference.band.frequencies)], np.asarray(reference.target.origin)
+        caveats = told(self._doubts(data))
+        # Each version of the target has its span, and the data along that.
+        versions = [(replace(reference.target, priors=periodic_priors(priors, PERIODS)), None, reference.along(data))]
+
+        def on_best_branch(target: HarmonicTarget, points: Points) -> tuple[np.ndarray, np.ndarray]:
+            heights = versions[-1][0].log_densities(points, versions[-1][2], whitener)
+            chosen = np.arange(len(points)), np.argmax(heights + rng.gumbel(size=heights.shape), 1)
+            found = target.evaluated(points)
+            return found.rows[chosen], found.values[chosen]
+
+        def improve(points: Points) -> Density:
+            offsets, harmonics = intrinsic(points), reference.band.harmonics
+            surrogate = Surrogate.fit(harmonics, reference.nodes, intrinsic(origin), 1.3 * np.abs(offsets).max(0), offsets)
+            target = replace(versions[0][0], surrogate=surrogate)
+            departures, values = on_best_branch(target, points)
+            target, span = corrected_signal(reference.basis, target, departures, lambda k: self._departure(values[k]))
+            versions[1:] = [(target, span, span.conj().T @ data)]  # type: ignore[list-item]
+            return target.density(versions[-1][2], whitener)
+
+        plain, _, along = versions[0]
+        softened = replace(plain, priors=softened_priors(priors, PERIODS)).density(along, whitener) if priors else None
+        _log.info("merger %d, of SNR %.0f", self.number, self.snr)
+        try:
+            # Particles that have collapsed onto a few points show in NumPy's arithmetic first.
+            with np.errstate(over="raise", invalid="raise"):
+                start = plain.density(along, whitener), *self._around_modes(rng, data), (LATITUDE, LONGITUDE)
+                mixture, points = explore(rng, *start, improve, softened=softened, persevere=True)
+                root = np.linalg.cholesky(np.cov(points.T))
+        except (Unsettled, np.linalg.LinAlgError, FloatingPointError) as error:
+            raise InputError(
+                f"{self._called} cannot be sampled: its posterior lies too far from the best fit for the heterodyned "
+                f"likelihood. {SCOPE} Fit any other with prepare_signal and a Merger"
+            ) from error
+        # A stray particle has no component of the mixture, without which a chain could not leave it.
+        covered = (heights := mixture.log_density(points)) > np.quantile(heights, _STRAYS)
+        (target, span, _), starts = versions[-1], np.vstack([0 * origin, far_apart(points[covered], root)])
+        rows, values = on_best_branch(target, np.vstack([starts, points[-PARTICLES:]]))
+        caveats += told(edge_caveats(dict(zip(target.names, values.T, strict=True)), priors, LEAST_RATIO, PERIODS))
+        rows[0], values[0] = 0, [reference.values[name] for name in target.names]
+        states = merger_state(starts, jax.device_get(target).corrected(rows[: len(starts)]), values[: len(starts)])
+        # The basis is as large as the span, and no longer needed.
+        reference = reference._replace(basis=reference.basis._replace(vectors=np.zeros((0, 0), complex)))
+        return replace(self, caveats=caveats, reference=reference, span=span, stepping=HarmonicMover(target, None, mixture, states))
+
+    def mover(self, reduction: Reduction) -> HarmonicMover:
+        assert self.stepping is not None and self.span is not None
+        return jax.device_put(replace(self.stepping, span=reduction.placed(self.span)))  # type: ignore[no-any-return]
+
+    def exact_streams(self, mover: HarmonicMover, state: Draws) -> np.ndarray:
+        return self.reference.band.streams(self.reference.named(state["values"]))
+
+    def findings(self, draws: Draws, retime: Retime) -> Findings:
+        reference, record, names = self.reference, self.reference.band.merger, self.reference.target.names
+        if "offsets" in draws:
+            draws = dict(zip(names, np.moveaxis(draws["values"], -1, 0), strict=True))
+        draws = _with_masses(retime(_Turning(record.orbits, record.start, record.duration), draws))
+        best = direction(*(reference.values[name] for name in SKY))
+        labels, listed = sky_modes(np.asarray(reference.target.frame), best, draws)
+        entry = {name: describe(draws[name]) for name in (*MASSES, *names[1:])}
+        more = {
+            "snr": self.snr,
+            "sky_modes": listed,
+            "sky_area": SkyDensity.of(labels, *(draws[name] for name in SKY)).area(),
+            "best": {name: float(value) for name, value in _with_masses(reference.values).items()},
+        }
+        if np.median(wait := draws["time"] - record.start - record.duration) > 0:
+            more["time_to_merger"] = describe(wait)
+        named = {f"merger_{name}": value[..., None] for name, value in (draws | {"sky_mode": labels}).items()}
+        return Findings(
+            draws=named,
+            units={f"merger_{name}": unit for name, unit in Merger.units.items()},
+            dimensions=dict.fromkeys(named, ("merger",)),
+            summary={"mergers": [entry | more]},
+            estimates=[*entry.values(), *weight_estimates(labels)],
+            warnings=[STUCK] * is_stuck(draws["chirp_mass"]),
+        )
+
+    @property
+    def _called(self) -> str:
+        elapsed = self.reference.values["time"] - self.reference.band.merger.start
+        return f"merger {self.number}, of SNR {self.snr:.0f} and {elapsed:.0f} s into the record,"
+
+    def _doubts(self, residual: np.ndarray) -> list[str]:
+        values, called, found = _with_masses(self.reference.values), self._called.replace("merger", "Merger", 1), []
+        if misfit(self.streams[: len(residual)], residual) < UNLIKELY:
+            found.append(
+                f"{called} does not match the signal at all frequencies (p < {UNLIKELY:g}), so its parameters may be far off."
+            )
+        if not 0.8 * TOTAL_MASSES[0] < (total := values["mass_1"] + values["mass_2"]) < 1.2 * TOTAL_MASSES[1]:
+            found.append(f"{called} has {total:.3g} solar masses in all, so the search may have missed a better fit.")
+        return [f"{doubt} {SCOPE}" for doubt in found]
+
+    def _departure(self, values: np.ndarray) -> np.ndarray:
+        band = self.reference.band
+        return (band.streams(self.reference.named(values)) - self.streams)[: len(band.frequencies)]
+
+    def _around_modes(self, rng: np.random.Generator, residual: np.ndarray) -> tuple[Density, Points, float]:
+        """A density that is like the heated posterior at each of its modes, draws of it, and that heat."""
+        found, scale = modes(self.reference, residual, anywhere=True), widths(self.reference)
+        hottest, scale[[LATITUDE, LONGITUDE]] = float(np.clip((_HOT_SNR / self.snr) ** 2, _HOTTEST, 1)), 0.5
+        near = found.gains > found.gains.max() - _RIVAL
+        precisions = hottest * found.fishers[near] * np.outer(scale, scale)[None] + np.eye(len(scale))[None]
+        mixture = Mixture.of(np.ones(near.sum()), found.points[near], np.linalg.inv(precisions) * np.outer(scale, scale)[None])
+        return mixture.log_density, mixture.draw(rng, PARTICLES), hottest
+
+
+def _with_masses(values: dict[str, Any]) -> dict[str, Any]:
+    heavier = values["chirp_mass"] * (1 + values["mass_ratio"]) ** 0.2 / values["mass_ratio"] ** 0.6
+    return values | {"mass_1": heavier, "mass_2": heavier * values["mass_ratio"]}

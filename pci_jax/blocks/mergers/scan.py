@@ -1,0 +1,108 @@
+"""Matched filters for a merger at any time in a record, or after its data end.
+
+The data are two white streams, in which a strain of unit Fourier amplitude has the modulus `gain`.
+"""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy  # Its subpackages load on first use, and a fit without a merger needs few of these.
+from jaxtyping import Complex, Float
+
+from pci_jax.blocks.mergers.bank import GRID, Bank
+
+_FALSE_ALARMS = 1e-3
+_APART = 3600.0
+"""Seconds between two candidates."""
+_RUNGS = 900.0 * 3 ** np.arange(8)
+"""Seconds from the data's end to a merger, between which one set of templates serves."""
+_HEARD = 12
+"""So many times the wait for its merger hold nearly all of an inspiral's SNR."""
+_LEAST_SHARE = 0.03
+"""Of a template's power, that the data must hold."""
+
+
+class Candidate(NamedTuple):
+    """A template that stands out."""
+
+    snr: float
+    intrinsic: Float[np.ndarray, " 4"]
+    """The arguments of `intrinsic_parameters`."""
+    elapsed: float
+    """When it merges at the constellation, in seconds since the first sample."""
+    level: float = 1.0
+    """The noise's power in the filter, over the nominal."""
+
+
+def scan(
+    bank: Bank,
+    frequencies: Float[np.ndarray, " bins"],
+    data: Complex[np.ndarray, "2 bins"],
+    gain: np.ndarray,
+    outages: Iterable[tuple[float, float]] = (),
+) -> tuple[list[Candidate], float]:
+    """The best template at each time that stands out, loudest first, and the SNR that noise alone reaches.
+
+    Mergers are also sought in the `outages`, which are in seconds since the first sample. That needs noise of unit power.
+    """
+    data = data.astype(np.complex64)
+    found = list(_within(bank, frequencies, data, gain))
+    series = scipy.fft.ifft(data, norm="ortho")
+    for start, stop in outages:
+        found += _ahead(bank, frequencies, series, gain, start, stop - start)
+    candidates: list[Candidate] = []
+    best = {round(each.elapsed / _APART): each for each in sorted((each for each, _ in found), key=lambda each: each.snr)}
+    for each in sorted(best.values(), key=lambda each: -each.snr):
+        if all(abs(each.elapsed - other.elapsed) > _APART for other in candidates):
+            candidates.append(each)
+    # A fit goes on from the bank to every sky and every time between the samples.
+    trials = 100 * max(sum(times for _, times in found), 1)
+    return candidates, float(np.sqrt(scipy.stats.chi2.isf(_FALSE_ALARMS / trials, 4)))
+
+
+def _within(bank: Bank, frequencies: np.ndarray, data: np.ndarray, gain: np.ndarray) -> Iterator[tuple[Candidate, int]]:
+    """Each template's best time, and the number of times that it has tried."""
+    for template in bank.templates(frequencies, gain, bank.duration):
+        some, weights, conjugate = template.filter(frequencies, gain)
+        power = _power(data[:, some], conjugate)
+        # The noise may differ from the nominal, and a merger fills little of the time.
+        level = float(np.median(power[:: 1 + len(power) // 2000]) / scipy.special.gammaincinv(2, 0.5))
+        elapsed = power.argmax() / len(power) * bank.duration
+        yield Candidate(float(np.sqrt(2 * power.max() / level)), template.intrinsic, elapsed, level), len(weights)
+
+
+def _ahead(
+    bank: Bank, frequencies: np.ndarray, series: np.ndarray, gain: np.ndarray, end: float, longest: float
+) -> Iterator[tuple[Candidate, int]]:
+    """The data up to their `end` are padded with zeros, and each time is weighed by the part of the template that they hold."""
+    step = bank.duration / len(frequencies)
+    for soonest, latest in itertools.pairwise(_RUNGS[_RUNGS < 3 * longest]):
+        stop = round(end / step)
+        if (count := min(stop, round(max(_HEARD * latest, 4e4) / step))) < 16:
+            continue
+        size = scipy.fft.next_fast_len(count + round(1.5 * latest / step))
+        data = scipy.fft.fft(series[:, stop - count : stop], size, norm="ortho")
+        own = frequencies[0] + np.arange(size) / (size * step)
+        own_gain = np.interp(own, frequencies, gain)
+        for template in bank.templates(own, own_gain, count * step + latest, soonest):
+            some, weights, conjugate = template.filter(own, own_gain)
+            leads = np.maximum.accumulate(np.interp(own[some] * template.seconds, GRID, template.leads)) * template.seconds
+            # What comes earlier would wrap around.
+            recent = leads > -size * step
+            if len(weights) < 4 or not recent.any():
+                continue
+            power = _power(data[:, some], conjugate * recent)
+            waits = np.arange(len(power)) * size * step / len(power) - count * step
+            tried = slice(*np.searchsorted(waits, [soonest * (soonest > _RUNGS[0]), min(latest, longest)]))
+            last, first = np.interp([-waits[tried], -waits[tried] - count * step], leads, np.cumsum(weights**2))
+            if len(ratios := power[tried] / np.maximum(last - first, _LEAST_SHARE)):
+                elapsed = stop * step + waits[tried][ratios.argmax()]
+                yield Candidate(float(np.sqrt(2 * ratios.max())), template.intrinsic, elapsed), len(ratios)
+
+
+def _power(data: np.ndarray, conjugate: np.ndarray) -> np.ndarray:
+    size = scipy.fft.next_fast_len(int(1.3 * len(conjugate)), real=True)
+    series = scipy.fft.ifft(data * conjugate[None], size, norm="forward")
+    return np.asarray(np.sum(series.real**2 + series.imag**2, 0))

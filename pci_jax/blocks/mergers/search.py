@@ -1,0 +1,186 @@
+"""Find every merger in a band's streams, one after the other, and tell them and the glitches apart."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pci_jax.blocks.mergers.band import without_signal
+from pci_jax.blocks.mergers.bank import GRID, Bank, trial_shapes
+from pci_jax.blocks.mergers.masses import best_masses
+from pci_jax.blocks.mergers.misfits import GLITCHES_UNSETTLED, NEAR, left_transient, loudest_near
+from pci_jax.blocks.mergers.reference import HarmonicReference
+from pci_jax.blocks.mergers.refinement import anchored, explained_snr, refined
+from pci_jax.blocks.mergers.scan import Candidate, scan
+from pci_jax.blocks.mergers.signal import HarmonicBand, Values
+from pci_jax.glitches.catalogue import refit_without
+from pci_jax.glitches.removal import find_glitches
+from pci_jax.glitches.survey import can_locate
+from pci_jax.noise.colour import frequency_groups
+from pci_jax.ranging.estimate import DelayEstimate, Refit
+from pci_jax.sources.mergers.phenomd import SOLAR_TIME
+from pci_jax.streams.holes import present_runs
+
+TOTAL_MASSES = (1e5, 3e7)
+_SHAPES, _MOST_ASYMMETRY = 256, 0.94
+_MOST_FITS, _MOST_FAILURES, _MOST_ROUNDS = 60, 3, 4
+_LONG_GAP = 1800.0
+"""Seconds. A merger in a longer one is sought as one that comes after the data."""
+_ECHO = 0.6
+"""The share of the SNR of something unexplained that a candidate at another time must exceed."""
+_SETTLED = 3.0
+"""SNR of the change of the mergers' fits below which the glitches need no new search."""
+_LEFT = (
+    "The residual holds a candidate of SNR {:.0f} at the time of a merger, {:.0f} s into the record. Either the waveform does "
+    "not match that merger, or two merge together. Fainter mergers may have been missed."
+)
+
+_log = logging.getLogger(__name__)
+
+
+class Census(NamedTuple):
+    """The mergers in a band's streams."""
+
+    band: HarmonicBand
+    bank: Bank
+    fits: tuple[HarmonicReference, ...] = ()
+    loudest_left: float = 0.0
+    threshold: float = 0.0
+    caveats: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, band: HarmonicBand, known: Sequence[Values] = ()) -> "Census":
+        """Before any search, with some mergers that are `known` roughly."""
+        shapes, harmonics = trial_shapes(_SHAPES, _MOST_ASYMMETRY), band.harmonics
+        chirp_masses = ((1 - shapes[:, :1] ** 2) / 4) ** 0.6 / SOLAR_TIME
+        points = [np.arctanh(shapes[:, :1]), shapes[:, 1:], np.log(chirp_masses), np.tile(harmonics.middle, (_SHAPES, 1))]
+        table = harmonics.table(harmonics.allowed(np.hstack(points)), GRID)
+        empty = cls(band, Bank(shapes, table.amplitudes[:, 0], table.leads[:, 0], TOTAL_MASSES, band.merger.duration))
+        return empty._replace(fits=tuple(anchored(band, values, 1.0) for values in known))
+
+    @property
+    def residual(self) -> np.ndarray:
+        """The band's streams without the mergers."""
+        return self.band.point.streams - sum(fit.streams for fit in self.fits)
+
+    def snr(self, fit: HarmonicReference) -> float:
+        """That of one of the fits, under the noise that all of them leave."""
+        residual, power = self.residual, np.sum(np.abs(fit.streams[: len(self.band.frequencies)]) ** 2, 1)
+        level = power @ _levels(self.band, self.band.hands(residual)) / (power.sum() + 1e-300)
+        return explained_snr(fit, residual + fit.streams) / float(level + 1e-300) ** 0.5
+
+    def on(self, band: HarmonicBand) -> "Census":
+        """The same mergers, fitted to other streams of the record."""
+        fits = [
+            fit._replace(band=band)
+            if band.point.band is self.band.point.band
+            else anchored(band, fit.values, float(np.linalg.norm(fit.streams)))
+            for fit in self.fits
+        ]
+        return self._replace(band=band, fits=tuple(fits)).polished()
+
+    def polished(self, anywhere: bool = False) -> "Census":
+        """With each merger fitted to what the others leave, and without any that has faded."""
+        census = self
+        for fit in self.fits:
+            new = refined(fit, census.residual + fit.streams, anywhere)
+            census = census._replace(fits=tuple(new if each is fit else each for each in census.fits))
+        return census._replace(fits=tuple(fit for fit in census.fits if census.snr(fit) > self.threshold))
+
+
+def completed(census: Census, estimate: DelayEstimate) -> Census:
+    """With every further candidate that a merger explains better than a glitch does."""
+    band, failed, floor, caveats, loudest = census.band, list[float](), 0.0, tuple[str, ...](), 0.0
+    candidates: list[Candidate] | None = None
+    for _ in range(_MOST_FITS):
+        if candidates is None:
+            _log.info("searching for %s merger", "a further" if census.fits else "a")
+            data, gain = _whitened(band, census.residual)
+            candidates, threshold = scan(census.bank, band.frequencies, data, gain, _outages(band))
+            census = census._replace(threshold=threshold)
+        fresh = [each for each in candidates if not any(_together(band, each.elapsed, time) for time in failed)]
+        if not fresh or fresh[0].snr < max(0.85 * census.threshold, floor) or len(failed) >= _MOST_FAILURES + len(census.fits):
+            loudest = max(loudest, fresh[0].snr if fresh else 0.0)
+            break
+        candidate = fresh[0]
+        _log.info("fitting a candidate of SNR %.0f, %.0f s into the record", candidate.snr, candidate.elapsed)
+        near = [fit for fit in census.fits if _together(band, candidate.elapsed, _elapsed(fit))]
+        others = census._replace(fits=tuple(fit for fit in census.fits if not any(fit is each for each in near)))
+        fit = _from_template(band, others.residual, candidate)
+        trial = others._replace(fits=(*others.fits, fit))
+        snr, gained = trial.snr(fit), 2 * (np.linalg.norm(census.residual) ** 2 - np.linalg.norm(trial.residual) ** 2)
+        double = any(_together(band, _elapsed(fit), _elapsed(other)) for other in others.fits)
+        glitch = loudest_near(estimate, band.merger.start + min(candidate.elapsed, band.merger.duration))
+        if snr > max(census.threshold, glitch) and gained > _SETTLED**2 and not double and _elapsed(fit) > 0:
+            census, candidates = trial.polished() if others.fits else trial, None
+            continue
+        failed.append(candidate.elapsed)
+        if (near or double) and candidate.snr > census.threshold:
+            caveats += (_LEFT.format(candidate.snr, candidate.elapsed),)
+        if near or double or glitch > snr:
+            # Long templates that merge hours later pick up a part of it too.
+            floor = max(floor, _ECHO * candidate.snr)
+        else:
+            loudest = max(loudest, snr)
+    fits = tuple(sorted(census.fits, key=_elapsed))
+    return census._replace(fits=fits, loudest_left=loudest, threshold=max(census.threshold, floor), caveats=caveats)
+
+
+def separated(census: Census, cleaned: DelayEstimate, raw: DelayEstimate, refit: Refit) -> tuple[Census, DelayEstimate]:
+    """The mergers and the fit without the glitches, each found in what the other leaves.
+
+    `cleaned` is `raw` without the glitches that were found with the mergers still in, and so may lack a part of one.
+    """
+    if not census.fits or not can_locate(raw.point):
+        return census, cleaned
+    caveats = GLITCHES_UNSETTLED
+    for _ in range(_MOST_ROUNDS):
+        _log.info("looking for glitches under the mergers")
+        links = np.sum([census.band.links(fit.values) for fit in census.fits], 0)
+        cleaned = refit_without(find_glitches(without_signal(raw, census.band.merger, links), refit), raw, refit)
+        if cleaned.point is not census.band.point:
+            census = census.on(replace(census.band, point=cleaned.point))
+        change = census.band.point.streams - census.residual - census.band.seen(links)
+        if 2**0.5 * np.linalg.norm(change) < _SETTLED or not census.fits:
+            caveats = ()
+            break
+    caveats += tuple(caveat for fit in census.fits for caveat in left_transient(cleaned, fit.values["time"]))
+    return census._replace(caveats=census.caveats + caveats), cleaned
+
+
+def _from_template(band: HarmonicBand, streams: np.ndarray, candidate: Candidate) -> HarmonicReference:
+    point = np.concatenate([np.arctanh(candidate.intrinsic[:1]), candidate.intrinsic[1:], band.harmonics.middle])
+    values = best_masses(band, *_whitened(band, streams), band.harmonics.allowed(point[None])[0], candidate.elapsed)
+    return refined(anchored(band, values, min(candidate.snr, 80.0)), streams, anywhere=True)
+
+
+def _levels(band: HarmonicBand, data: np.ndarray) -> np.ndarray:
+    """The power of two streams at each bin, over the nominal. It is smooth, and includes any binaries."""
+    edges, frequencies = frequency_groups(band.frequencies, 300), band.frequencies
+    share = float(band.point.band.counts[0]) / len(frequencies)
+    power, knots = (np.add.reduceat(each, edges[:-1]) / np.diff(edges) for each in (np.mean(np.abs(data) ** 2, 0), frequencies))
+    return np.exp(np.interp(frequencies, knots, np.log(power / share + 1e-300)))
+
+
+def _whitened(band: HarmonicBand, streams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The data and the gain that a `scan` takes."""
+    data = band.hands(streams)
+    roots = np.sqrt(_levels(band, data))
+    return data / roots[None], band.gain / roots
+
+
+def _outages(band: HarmonicBand) -> list[tuple[float, float]]:
+    counted = band.point.counted
+    edges = np.append(present_runs(counted).ravel()[1:] * band.merger.duration / len(counted), np.inf)
+    return [(start, stop) for start, stop in edges.reshape(-1, 2) if stop - start > _LONG_GAP]
+
+
+def _elapsed(fit: HarmonicReference) -> float:
+    return fit.values["time"] - fit.band.merger.start
+
+
+def _together(band: HarmonicBand, one: float, other: float) -> bool:
+    """Whether two times of a merger may be one. Beyond the record's end they are known less well."""
+    return abs(one - other) < NEAR + 0.3 * max(one - band.merger.duration, other - band.merger.duration, 0)

@@ -40,10 +40,12 @@ _RESULTS = (
     "spectrogram.png",
     "correlations.png",
     "binary.png",
+    "amplitudes.png",
+    "whole-sky.png",
     _CHAINS,
 )
 _INCIDENTAL = ("run", "earlier_model", "out", "overwrite", "resume", "quiet", "l1", "l1_dt")
-_L1_FILES = "l1-*.h5"
+_NUMBERED = "l1-*.h5", "merger-*-sky.fits"
 
 
 def add_sampling_arguments(parser: argparse.ArgumentParser, default_out: str | None = None, forms: bool = True) -> None:
@@ -169,9 +171,10 @@ def _run_fit(arguments: argparse.Namespace, prepare: Callable[[], "Problem"], tr
         "posterior.nc",
         "summary.json",
         *["catalogue.csv"] * ("sources" in fit.summary),
+        *(name for k in range(len(fit.summary.get("mergers", ()))) if (out / (name := f"merger-{k}-sky.fits")).exists()),
         *(path.name for path in written),
     ]
-    for stale in {*_RESULTS, *(path.name for path in out.glob(_L1_FILES) if replace)} - set(names):
+    for stale in {*_RESULTS, *_numbered(out) * replace} - set(names):
         (out / stale).unlink(missing_ok=True)
     with suppress(InputError):
         # Without locks the checkpoint may be another run's by now, and then does not load.
@@ -196,10 +199,14 @@ def _may_replace(arguments: argparse.Namespace, provenance: Mapping[str, Any], r
     )
 
 
+def _numbered(out: Path) -> list[str]:
+    return [path.name for pattern in _NUMBERED for path in out.glob(pattern)]
+
+
 def _refuse_earlier_run(out: Path) -> None:
     if (out / _CHECKPOINT).exists():
         raise InputError(f"{out} holds an interrupted run; continue it with --resume, or replace it with --overwrite")
-    if found := [name for name in _RESULTS if (out / name).exists()] + [path.name for path in out.glob(_L1_FILES)]:
+    if found := [name for name in _RESULTS if (out / name).exists()] + _numbered(out):
         longer = ", or extend it with --resume and more --draws" * (_CHAINS in found)
         raise InputError(
             f"{out} already holds {found[0]} from a finished run; choose another directory, or pass --overwrite{longer}"

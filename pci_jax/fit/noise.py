@@ -1,5 +1,6 @@
 """A fit of the noise's components and the delays."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -16,7 +17,7 @@ from pci_jax.blocks.noise.findings import noise_findings
 from pci_jax.blocks.noise.instrument import SHAPE_SD, ShapePrior
 from pci_jax.blocks.noise.sky import FOREGROUND_BAND, Foreground
 from pci_jax.blocks.noise.spectrogram import Tiles, spectrogram
-from pci_jax.blocks.parts import Findings
+from pci_jax.blocks.parts import Findings, Group
 from pci_jax.blocks.scene import Scene
 from pci_jax.compilation.quick_jit import quick_jit
 from pci_jax.errors import InputError
@@ -26,6 +27,7 @@ from pci_jax.fit.problem import Components, Problem, assembled
 from pci_jax.instrument.links import NOMINAL_DELAY
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
+from pci_jax.noise.colour import frequency_groups
 from pci_jax.noise.model import State
 from pci_jax.posterior.model import Model
 from pci_jax.posterior.posterior import Posterior
@@ -33,6 +35,7 @@ from pci_jax.ranging.estimate import DelayEstimate, Refit
 from pci_jax.samplers.chains import Checkpoint, Draws, Sampler, run_nuts
 from pci_jax.streams.layout import Layout, check_band, usable_band
 
+_FEWEST_BINS = 50
 _LOWEST, _LOWEST_BIN = 1e-4, 12
 """Hz, and the bin below which a record's ends and trends take up much of the noise."""
 
@@ -127,7 +130,8 @@ def component_draws(problem: Problem, seed: int, sampler: Sampler, checkpoint: C
         posterior, {"delays": np.asarray(own.delays), "mode": mode, "scale": scale}, seed, sampler, checkpoint
     )
     with threadpool_limits(1, "blas"):
-        return chains, noise_findings(found, posterior, chains["position"]) + Findings(groups={"spectrogram": tiles})
+        findings = noise_findings(found, posterior, chains["position"])
+    return chains, findings + Findings(groups={"spectrogram": tiles} | ({"parts": _powers(problem)} if problem.parts else {}))
 
 
 def with_states(posterior: Posterior, chains: Draws, seed: int) -> Draws:
@@ -135,6 +139,26 @@ def with_states(posterior: Posterior, chains: Draws, seed: int) -> Draws:
     positions = chains["position"][..., : len(posterior.mode)]
     key = np.random.default_rng([seed, 5]).integers(2**32, size=2, dtype=np.uint32)
     return chains | {"position": positions} | jax.device_get(quick_jit(_states)(posterior, key, positions))  # type: ignore[no-any-return]
+
+
+def _powers(problem: Problem) -> Group:
+    """The mean power of the data, of each kind of source and of the residual, over the nominal floor."""
+    point, kinds = problem.estimate.point, dict[str, np.ndarray]()
+    for part in (part for part in problem.parts if part.streams.any()):
+        name = re.sub(r"^merger_\d+$", "mergers", getattr(part, "name", "source"))
+        kinds[name] = kinds.get(name, 0) + part.streams
+    frequencies = np.asarray(point.band.frequencies)
+    edges = frequency_groups(frequencies[: point.band.narrow], _FEWEST_BINS)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.asarray(np.add.reduceat(values[: edges[-1]], edges[:-1]) / np.diff(edges))
+
+    def power(streams: np.ndarray) -> tuple[tuple[str], np.ndarray, dict[str, str]]:
+        plain = streams if point.course is None else point.course.coloured(frequencies, streams)
+        return ("frequency",), mean(np.mean(np.abs(plain) ** 2, 1)) * point.band.narrow / float(point.band.counts[0]), {}
+
+    every = {"data": point.streams, **kinds, "residual": point.streams - sum(kinds.values())}
+    return Group({name: power(streams) for name, streams in every.items()}, {"frequency": mean(frequencies)}, {})
 
 
 def _states(posterior: Posterior, key: Array, positions: Array) -> State:

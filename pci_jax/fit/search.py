@@ -18,7 +18,7 @@ from pci_jax.fit.orbits import source_orbits
 from pci_jax.fit.problem import Problem, assembled
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
-from pci_jax.noise.changes import revised_course
+from pci_jax.noise.changes import is_steady, revised_course
 from pci_jax.noise.colour import flattened_course
 from pci_jax.posterior.model import Model
 from pci_jax.ranging.estimate import Refit
@@ -96,7 +96,9 @@ def searched(
 def _residual_course(scene: Scene, parts: Mapping[str, Part], flatten: bool = False) -> NoiseCourse | None:
     residual = scene.less(np.sum([part.streams for part in parts.values()], 0))
     course = scene.point.course if residual is scene else revised_course(residual.point)
-    return flattened_course(residual.point, course) if flatten else course
+    if not flatten:
+        return course
+    return flattened_course(residual.point, None if course is None or is_steady(residual.point) else course)
 
 
 def _settle(scene: Scene, finders: Sequence[Finder], models: Mapping[str, Model], parts: dict[str, Part]) -> bool:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pci_jax.blocks.galaxy.findings import SURE
 from pci_jax.blocks.noise.instrument import REQUIRED
 from pci_jax.blocks.parts import Findings
 from pci_jax.fit.problem import Problem
@@ -12,6 +13,7 @@ COMPRESSION_TOLERANCE = 0.01
 MAX_RHAT = 1.01
 MIN_ESS = 400
 UNSETTLED = "NOT CONVERGED: the fit of the delays and the edge terms did not settle, so the delays may be off."
+_MOST_BINARIES = 0.95
 _EXCESS = 1.5
 _UNLIKELY = 1e-6
 _USE_EXACT = "The exact one, which --exact selects, is slow with gaps or flexing arms."
@@ -85,7 +87,24 @@ def judge(problem: Problem, summary: dict[str, Any], findings: Findings) -> dict
     verdict = {"converged": bool(converged and findings.complete), "laser_noise_removed": bool(laser_free)}
     if findings.found is not None:
         verdict["source_found"] = findings.found
-    return {
-        "verdict": verdict,
-        "warnings": [*messages, *findings.warnings, *problem.warnings],
-    }
+    judged = {"verdict": verdict, "warnings": [*messages, *findings.warnings, *problem.warnings]}
+    if len(blocks := _converged_blocks(summary)) > 1:
+        judged["converged_blocks"] = blocks | {"delays": blocks["delays"] and problem.estimate.converged}
+    return judged
+
+
+def _converged_blocks(summary: dict[str, Any]) -> dict[str, bool]:
+    """For a fit that lists mergers or binaries. A catalogue has a looser rule, since its faint binaries come and go."""
+
+    def settled(entry: Any) -> bool:
+        if not isinstance(entry, dict):
+            return True
+        return entry["rhat"] < MAX_RHAT and entry["ess_bulk"] > MIN_ESS if "rhat" in entry else all(map(settled, entry.values()))
+
+    blocks = {"delays": settled(summary["delays"])}
+    blocks |= {f"merger {k}": settled(entry) for k, entry in enumerate(summary.get("mergers", ()))}
+    if flags := [entry["converged"] for entry in summary.get("sources", ()) if "converged" in entry and entry["snr"] > SURE]:
+        blocks["binaries"] = sum(flags) >= _MOST_BINARIES * len(flags)
+    if len(blocks) > 1:
+        blocks |= {name: settled(summary[name]) for name in ("noise", "foreground", "background") if "noise" in summary and name in summary}
+    return blocks

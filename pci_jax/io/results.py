@@ -15,6 +15,7 @@ from pci_jax.fit.stored import Results
 from pci_jax.io.atomic import write_files
 from pci_jax.io.hdf5 import open_hdf5
 from pci_jax.io.netcdf import netcdf_bytes, netcdf_groups
+from pci_jax.io.sky_maps import sky_map_files
 from pci_jax.sources.binary import Binary
 
 
@@ -23,7 +24,7 @@ def write_results(
 ) -> None:
     """Write posterior.nc, which `arviz.from_netcdf` opens, and summary.json. Both record the version and `provenance`.
 
-    A fit of all binaries, or of known ones, adds catalogue.csv.
+    A fit of all binaries, or of known ones, adds catalogue.csv. `Mergers` adds merger-N-sky.fits for each.
 
     Args:
         directory: Where to write.
@@ -39,7 +40,7 @@ def write_results(
     files = {"posterior.nc": netcdf_bytes(groups), "summary.json": summary.encode()}
     if "sources" in fit.summary:
         files = {"catalogue.csv": _catalogue(fit.summary["sources"]).encode(errors="backslashreplace")} | files
-    write_files(Path(directory), files, overwrite)
+    write_files(Path(directory), sky_map_files(fit.results) | files, overwrite)
 
 
 def read_results(directory: str | Path) -> Results:
@@ -93,16 +94,18 @@ def _with_nan(value: Any) -> Any:
 
 
 def _catalogue(sources: list[dict[str, Any]]) -> str:
-    """A row for each binary, with each parameter's mean and standard deviation."""
+    """A row for each binary, with each parameter's mean, standard deviation and best fit."""
     text = io.StringIO()
     table = csv.writer(text, lineterminator="\n")
     estimates = [name + suffix for name in Binary._fields for suffix in ("", "_sd")]
     named = any("name" in source for source in sources)
-    table.writerow(["source", *estimates, "snr", "probability", "format_version", *["name", "upper_limit"] * named])
+    more = ["blended", "converged", *(f"best_{name}" for name in Binary._fields)]
+    table.writerow(["source", *estimates, "snr", "probability", "format_version", *["name", "upper_limit"] * named, *more])
     for number, source in enumerate(sources):
         values = [source[name][key] for name in Binary._fields for key in ("mean", "sd")]
         known = [_as_text(source.get("name", "")), source.get("upper_limit", "")]
-        table.writerow([number, *values, source["snr"], source["probability"], FORMAT_VERSION, *known * named])
+        last = [source.get("blended", ""), source.get("converged", ""), *(source["best"][name] for name in Binary._fields)]
+        table.writerow([number, *values, source["snr"], source["probability"], FORMAT_VERSION, *known * named, *last])
     return text.getvalue()
 
 

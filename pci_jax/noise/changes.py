@@ -38,6 +38,12 @@ def revised_course(point: Linearised) -> NoiseCourse | None:
     return _course(bounds / sums.cells, groups, covariances, sums.counts[-1])
 
 
+def is_steady(point: Linearised) -> bool:
+    """Whether the streams show no change without their levelling."""
+    groups = noise_groups(point, levelled=False)
+    return not groups or _Sums(groups).best_cut(_FIRST)[0] < SIGNIFICANT
+
+
 class _Sums:
     """All groups' running sums, at the edges of the finest group's cells."""
 

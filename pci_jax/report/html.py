@@ -11,7 +11,7 @@ from pci_jax.fit.spectra import Spectra
 from pci_jax.fit.stored import Results
 from pci_jax.instrument.links import LINKS
 from pci_jax.io.atomic import write_files
-from pci_jax.report import binary, catalogue, glitches
+from pci_jax.report import binary, catalogue, glitches, whole_sky
 from pci_jax.report.canvas import plain_style, png
 from pci_jax.report.corner import corner_figure
 from pci_jax.report.densities import REGIONS
@@ -23,6 +23,7 @@ from pci_jax.report.posteriors import course_figure, sky_figure, trace_figure
 from pci_jax.report.quantities import fit_quantities
 from pci_jax.report.spectra import spectra_figure
 
+_OPENING = "whole-sky.png"
 _NEED_SPECTRA = {
     "spectra.png": "Spectra",
     "subtraction.png": "Before and after",
@@ -43,9 +44,10 @@ def write_report(
     """Write report.html and its plots, and return the files written.
 
     The plots are spectra.png, corner.png and traces.png. A binary adds sky.png and binary.png, and flexing arms delays.png.
-    Flight data add steps.png, clocks.png and couplings.png, glitches glitches.png, and a catalogue subtraction.png.
-    A merger adds waveform.png and masses.png, and as a block of `prepare_fit` merger-sky.png.
+    Flight data add steps.png, clocks.png and couplings.png, glitches glitches.png, and a catalogue subtraction.png
+    and amplitudes.png. A merger adds waveform.png and masses.png, and `Mergers` merger-sky.png.
     A fit of the noise adds noise.png, spectrogram.png, correlations.png, and with further components sky-noise.png.
+    With sources too, it adds whole-sky.png.
 
     Args:
         directory: Where to write.
@@ -69,7 +71,8 @@ def report_files(
     for name, title in _NEED_SPECTRA.items() if earlier is not None and fit.spectra is None else ():
         if (earlier / name).is_file():  # type: ignore[operator]
             pictures[name] = Picture(title, "As the fit drew it.", (earlier / name).read_bytes())  # type: ignore[operator]
-    text = page(fit.summary, pictures.values(), provenance or fit.summary.get("provenance", {}), known, fit.units)
+    opening, rest = pictures.get(_OPENING), [picture for name, picture in pictures.items() if name != _OPENING]
+    text = page(fit.summary, rest, provenance or fit.summary.get("provenance", {}), known, fit.units, opening)
     # A file name need not be valid Unicode.
     return {name: picture.png for name, picture in pictures.items()} | {
         "report.html": text.encode("utf-8", "backslashreplace")
@@ -87,6 +90,11 @@ def _pictures(fit: Results, truth: Mapping[str, float]) -> dict[str, Picture]:
         pictures["sky.png"] = Picture(
             "Sky map", catalogue.SKY_CAPTION, png(catalogue.catalogue_sky_figure(draws, fit.summary))
         )
+    if sum("name" not in source for source in fit.summary.get("sources", ())) >= catalogue.MANY:
+        figure = catalogue.amplitudes_figure(fit.summary)
+        pictures["amplitudes.png"] = Picture("Against the sensitivity", catalogue.AMPLITUDES_CAPTION, png(figure))
+    if "parts" in fit.groups:
+        pictures[_OPENING] = Picture(whole_sky.TITLE, whole_sky.CAPTION, png(whole_sky.whole_sky_figure(fit)))
     if "merger" in fit.summary or fit.summary.get("mergers"):
         pictures |= {name: Picture(*words, png(figure)) for name, (words, figure) in merger_figures(fit, truth).items()}
     pictures |= _instrument_pictures(fit)

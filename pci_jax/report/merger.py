@@ -1,7 +1,7 @@
 """A merger's pictures: its waveform in the streams, its masses and spins, and its modes on the sky."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from pci_jax.report.canvas import BLUE, COLOURS, GREY, INK, RED, new_figure
 from pci_jax.report.densities import REGIONS
 from pci_jax.report.posteriors import draw_regions, frame_pair, frame_sky, time_unit
 from pci_jax.report.quantities import Quantity
-from pci_jax.sources.mergers.merger import Merger
+from pci_jax.sources.mergers.merger import SKY, Merger
 
 _MODE_COLOURS = (*COLOURS, GREY, INK)
 _WAVEFORM = (
@@ -28,48 +28,59 @@ _SKY = (
     "Draws in barycentric ecliptic coordinates, with one colour a mode. A short signal looks much the same from eight "
     "directions.",
 )
+_SKIES = "Mergers on the sky", "Draws in barycentric ecliptic coordinates, with one colour a merger."
 _PAIRS = (("mass_1", "mass_2"), ("spin_1", "spin_2"), ("chirp_mass", "distance_mpc"))
 
 
 def merger_figures(fit: Results, truth: Mapping[str, float]) -> dict[str, tuple[tuple[str, str], Figure]]:
     """Each figure with its title and caption, by file name."""
     masses = "Masses and spins", f"Masses are redshifted. {REGIONS}"
-    draws, units, modes, sky = fit.draws, fit.units, fit.summary.get("sky_modes", []), "sky.png"
-    if "mergers" in fit.summary:
-        own = {
-            name.removeprefix("merger_"): name
-            for name, (axes, _, _) in fit.groups["posterior"].variables.items()
-            if axes[2:] == ("merger",)
+    pictures = {} if fit.spectra is None else {"waveform.png": (_WAVEFORM, waveform_figure(fit.spectra, fit.summary["data"]))}
+    if "mergers" not in fit.summary:
+        return pictures | {
+            "masses.png": (masses, masses_figure([fit.draws], fit.units, truth)),
+            "sky.png": (_SKY, modes_figure(fit.draws, fit.summary.get("sky_modes", []), truth)),
         }
-        draws, units = {key: draws[name][..., 0] for key, name in own.items()}, dict(Merger.units)
-        truth = {key: truth[name] for key, name in own.items() if name in truth}
-        modes, sky = fit.summary["mergers"][0]["sky_modes"], "merger-sky.png"
-    waveform = (
-        {} if fit.spectra is None else {"waveform.png": (_WAVEFORM, waveform_figure(fit.spectra, fit.summary["data"]))}
-    )
-    return waveform | {
-        "masses.png": (masses, masses_figure(draws, units, truth)),
-        sky: (_SKY, modes_figure(draws, modes, truth)),
-    }
+    entries, variables = fit.summary["mergers"], fit.groups["posterior"].variables
+    own = {name.removeprefix("merger_"): name for name, (axes, _, _) in variables.items() if axes[2:] == ("merger",)}
+    each = [{key: fit.draws[name][..., k] for key, name in own.items()} for k in range(len(entries))]
+    truth = {key: truth[name] for key, name in own.items() if name in truth and len(each) == 1}
+    sky = (_SKY, modes_figure(each[0], entries[0]["sky_modes"], truth)) if len(each) == 1 else (_SKIES, skies_figure(each))
+    return pictures | {"masses.png": (masses, masses_figure(each, Merger.units, truth)), "merger-sky.png": sky}
+
+
+def merger_rows(summary: Mapping[str, Any]) -> list[tuple[str, ...]]:
+    """A table of a summary's `mergers`, with its header. Empty without any."""
+    rows = [
+        (
+            str(k),
+            f"{entry['snr']:.1f}",
+            f"{entry['time']['mean']:.0f} ± {entry['time']['sd']:.2g}",
+            f"{entry['time_to_merger']['mean'] / 3600:.2f}" if "time_to_merger" in entry else "",
+            f"{entry['sky_area']:.3g}" if entry.get("sky_area") else "",
+        )
+        for k, entry in enumerate(summary.get("mergers", ()))
+    ]
+    return [("merger", "SNR", "time [s]", "after the record's end [h]", "90% area [deg²]"), *rows] if rows else []
 
 
 def mode_rows(summary: Mapping[str, Any]) -> list[tuple[str, ...]]:
     """A table of a summary's modes on the sky, with its header. Empty without a source, or for a binary whose sky is resolved."""
-    if summary.get("mergers"):
-        summary = {"merger": {}, "sky_modes": summary["mergers"][0]["sky_modes"]}
-    header = ("sky mode", "weight", "latitude [rad]", "longitude [rad]", "90% radius [rad]")
-    last, unit, form = ("time", "s", ".0f") if "merger" in summary else ("f0", "Hz", ".9g")
+    modes = [(str(k), mode) for k, mode in enumerate(summary.get("sky_modes", ()))]
+    if mergers := summary.get("mergers"):
+        modes = [(f"{k} of merger {n}", mode) for n, own in enumerate(mergers) for k, mode in enumerate(own["sky_modes"])]
+    header, merging = ("sky mode", "weight", "latitude [rad]", "longitude [rad]", "90% radius [rad]"), mergers or "merger" in summary
+    last, unit, form = ("time", "s", ".0f") if merging else ("f0", "Hz", ".9g")
     rows = [
         (
-            str(k),
+            label,
             f"{mode['weight']:.3f} ± {mode['weight_sd']:.3f}",
             *(f"{mode[name]:.3f}" for name in ("ecliptic_latitude", "ecliptic_longitude", "radius")),
             format(mode[last], form),
         )
-        for k, mode in enumerate(summary.get("sky_modes", ()))
+        for label, mode in modes
     ]
-    shown = rows and ("merger" in summary or unresolved(summary["sky_modes"]))
-    return [(*header, f"{last} [{unit}]"), *rows] if shown else []
+    return [(*header, f"{last} [{unit}]"), *rows] if rows and (merging or unresolved(summary["sky_modes"])) else []
 
 
 def waveform_figure(spectra: Spectra, data: Mapping[str, Any]) -> Figure:
@@ -104,36 +115,44 @@ def waveform_figure(spectra: Spectra, data: Mapping[str, Any]) -> Figure:
     return figure
 
 
-def masses_figure(draws: Mapping[str, np.ndarray], units: Mapping[str, str], truth: Mapping[str, float]) -> Figure:
-    """The two masses, the two spins, and the chirp mass with the distance."""
-    figure = new_figure(11, 3.8)
-    for axes, pair in zip(figure.subplots(1, len(_PAIRS)), _PAIRS, strict=True):
-        x, y = (Quantity.of(name.replace("_", " "), units.get(name, ""), draws[name], truth.get(name)) for name in pair)
-        draw_regions(axes, x.values, y.values, BLUE, label="1σ and 2σ")
-        frame_pair(axes, x, y)
-        axes.locator_params(nbins=4)
+def masses_figure(each: Sequence[Mapping[str, np.ndarray]], units: Mapping[str, str], truth: Mapping[str, float]) -> Figure:
+    """The two masses, the two spins, and the chirp mass with the distance, in a row for each merger's draws."""
+    figure = new_figure(11, 0.8 + 3 * len(each))
+    for number, (row, draws) in enumerate(zip(figure.subplots(len(each), len(_PAIRS), squeeze=False), each, strict=True)):
+        row[0].set_title(f"merger {number}" * (len(each) > 1), loc="left")
+        for axes, pair in zip(row, _PAIRS, strict=True):
+            x, y = (Quantity.of(name.replace("_", " "), units.get(name, ""), draws[name], truth.get(name)) for name in pair)
+            draw_regions(axes, x.values, y.values, BLUE, label="1σ and 2σ")
+            frame_pair(axes, x, y)
+            axes.locator_params(nbins=4)
     return figure
 
 
 def modes_figure(draws: Mapping[str, np.ndarray], modes: list[dict[str, float]], truth: Mapping[str, float]) -> Figure:
     """The draws on the whole sky."""
+    clouds = {
+        f"mode {k}: {mode['weight']:.1%}": {name: draws[name][draws["sky_mode"] == k] for name in SKY}
+        for k, mode in enumerate(modes)
+    }
+    return _clouds_figure(clouds, truth)
+
+
+def skies_figure(each: Sequence[Mapping[str, np.ndarray]]) -> Figure:
+    """Several mergers' draws on the whole sky."""
+    return _clouds_figure({f"merger {k}": draws for k, draws in enumerate(each)}, {})
+
+
+def _clouds_figure(clouds: Mapping[str, Mapping[str, np.ndarray]], truth: Mapping[str, float]) -> Figure:
     figure = new_figure(11, 5)
     sky = figure.add_subplot(projection="mollweide")
 
     def place(values: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-        longitude, latitude = (np.asarray(values[name]) for name in ("ecliptic_longitude", "ecliptic_latitude"))
+        latitude, longitude = (np.ravel(values[name]) for name in SKY)
         return (longitude + np.pi) % (2 * np.pi) - np.pi, latitude
 
-    for k, mode in enumerate(modes):
-        points = (angle[draws["sky_mode"] == k] for angle in place(draws))
-        sky.plot(
-            *points,
-            ".",
-            markersize=2,
-            color=_MODE_COLOURS[k % len(_MODE_COLOURS)],
-            label=f"mode {k}: {mode['weight']:.1%}",
-        )
-    if {"ecliptic_longitude", "ecliptic_latitude"} <= truth.keys():
+    for k, (label, cloud) in enumerate(clouds.items()):
+        sky.plot(*place(cloud), ".", markersize=2, color=_MODE_COLOURS[k % len(_MODE_COLOURS)], label=label)
+    if set(SKY) <= truth.keys():
         sky.plot(*place(truth), "+", color=RED, markersize=14)
     frame_sky(sky)
     figure.legend(loc="outside right upper", markerscale=5, frameon=False)

@@ -13,6 +13,8 @@ from pci_jax.ranging.estimate import LASER_FREE
 from pci_jax.report.glitches import glitch_rows
 from pci_jax.report.merger import mode_rows
 from pci_jax.report.noise import epoch_rows
+from pci_jax.report.merger import merger_rows
+from pci_jax.report.table import blocks_sentence, shortened
 from pci_jax.report.table import (
     background_sentence,
     catalogue_rows,
@@ -71,8 +73,9 @@ def page(
     provenance: Mapping[str, Any],
     truth: Mapping[str, float],
     units: Mapping[str, str] = UNITS,
+    opening: Picture | None = None,
 ) -> str:
-    """One HTML document that needs no other file, no script and no network."""
+    """One HTML document that needs no other file, no script and no network. An `opening` comes before the tables."""
     messages = "".join(f"<li>{escape(message)}</li>" for message in summary["warnings"])
     diagnostics = [
         (label, format(value, style), expected)
@@ -97,13 +100,13 @@ def page(
 <body>
 <h1>pci-jax report{escape(subject)}</h1>
 <section id="verdict">{"".join(_verdicts(summary))}</section>
-<p id="data">{_data(summary["data"])}{_corrections(summary)} {escape(link_shares(summary))}</p>
+{"" if opening is None else _figure(opening)}<p id="data">{_data(summary["data"])}{_corrections(summary)} {escape(link_shares(summary))}</p>
 <section id="warnings"><h2>Warnings</h2>{f"<ul>{messages}</ul>" if messages else "<p>None.</p>"}</section>
 <section id="estimates"><h2>Estimates</h2>
 <p>Posterior means and standard deviations. Link ij is received on spacecraft i from j. Delays hold at the middle of the
 record, and a length is a delay times c.{epoch}</p>
 {_table(estimate_rows(summary, truth, units) + instrument_rows(summary, bool(truth)))}</section>
-{_noise(summary)}{_catalogue(summary)}{_modes(summary)}{_glitches(summary)}<section id="diagnostics"><h2>Diagnostics</h2>
+{_noise(summary)}{_mergers(summary)}{_catalogue(summary)}{_modes(summary)}{_glitches(summary)}<section id="diagnostics"><h2>Diagnostics</h2>
 <p>The residual is what the laser noise and any fitted signal leave. The nominal floor is the power that the record's
 readout and test-mass noise should give it. The noise is estimated in subbands of neighbouring frequencies.</p>
 {_table([("check", "found", "expected"), *diagnostics])}</section>
@@ -117,6 +120,7 @@ readout and test-mass noise should give it. The noise is estimated in subbands o
 def _verdicts(summary: Mapping[str, Any]) -> Iterator[str]:
     found, searches = summary["diagnostics"], [summary[key] for key in ("search", "merger_search") if key in summary]
     chains = f"R-hat {found['max_rhat']:.3f}, ESS {found['min_ess_bulk']:.0f}, {found['divergences']} divergences"
+    chains += f". {blocks}" if (blocks := blocks_sentence(summary)) else ""
     answers = {
         "converged": ("Converged", "Not converged", chains),
         "laser_noise_removed": (
@@ -180,8 +184,13 @@ def _catalogue(summary: Mapping[str, Any]) -> str:
     if (rows := known_rows(summary))[1:]:
         text += f"<p>A known binary whose SNR noise could give has a limit on its amplitude.</p>{_table(rows)}"
     if (rows := catalogue_rows(summary))[1:]:
-        text += f"<p>The probability is that of being real.</p>{_table(rows)}"
+        text += f"<p>The probability is that of being real. {shortened(summary)}</p>{_table(rows)}"
     return f'<section id="catalogue"><h2>Binaries</h2>{text}</section>\n'
+
+
+def _mergers(summary: Mapping[str, Any]) -> str:
+    rows = merger_rows(summary)
+    return f'<section id="mergers"><h2>Mergers</h2>{_table(rows)}</section>\n' if rows else ""
 
 
 def _modes(summary: Mapping[str, Any]) -> str:

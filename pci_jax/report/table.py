@@ -1,15 +1,18 @@
 """A fit's estimates as rows of text, for the terminal and the report."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
 from pci_jax.fit.result import UNITS
 from pci_jax.instrument.links import SPEED_OF_LIGHT
-from pci_jax.report.merger import mode_rows
+from pci_jax.report.merger import merger_rows, mode_rows
 from pci_jax.report.quantities import round_trip, with_round_trips
 
 HEADER = ("parameter", "estimate", "σ", "unit", "R-hat", "ESS")
+_SHOWN = 100
+_STATES = {"Converged": True, "Not converged": False}
 _NOISE_UNITS = {"readout": (1e12, "pm/√Hz"), "test_mass": (1e15, "fm/s²/√Hz"), "arm_test_mass": (1e15, "fm/s²/√Hz")}
 
 
@@ -19,7 +22,7 @@ def estimate_rows(
     """A header, then a row per parameter. `truth` has links ("12") and source parameters as keys, in SI units."""
     rows = [HEADER + (("truth", "error/σ") if truth else ())]
     entries = [
-        (name.replace("_", " "), name, entry, 1.0, units.get(name.partition("[")[0], ""))
+        (name.replace("_", " "), name, entry, 1.0, units.get(re.sub(r"\[.*|(?<=^merger)_\d+", "", name), ""))
         for name, entry in _parameters(summary).items()
     ]
     entries += [(f"delay {link}", link, entry, 1.0, "s") for link, entry in summary["delays"].items()]
@@ -53,23 +56,38 @@ def instrument_rows(summary: Mapping[str, Any], with_truth: bool = False) -> lis
 
 
 def catalogue_rows(summary: Mapping[str, Any]) -> list[tuple[str, ...]]:
-    """A header, then a row for each binary of a catalogue, with its means and standard deviations."""
+    """A header, then a row for each of a catalogue's loudest binaries, with its means and standard deviations."""
+    faintest = min(sorted(source["snr"] for source in summary["sources"] if "name" not in source)[-_SHOWN:], default=0)
     columns = {
         "f0": "f0 [Hz]",
         "fdot": "fdot [Hz/s]",
         "ecliptic_latitude": "latitude",
         "ecliptic_longitude": "longitude",
     }
-    return [("binary", *columns.values(), "SNR", "probability")] + [
+    return [("binary", *columns.values(), "SNR", "probability", "flags")] + [
         (
             str(number),
             *(_with_error(source[name]) for name in columns),
             f"{source['snr']:.1f}",
             f"{source['probability']:.3f}",
+            ", ".join(["blended"] * source.get("blended", False) + ["not converged"] * (not source.get("converged", True))),
         )
         for number, source in enumerate(summary["sources"])
-        if "name" not in source
+        if "name" not in source and source["snr"] >= faintest
     ]
+
+
+def shortened(summary: Mapping[str, Any]) -> str:
+    """A sentence if `catalogue_rows` leaves any binaries out."""
+    count = sum("name" not in source for source in summary.get("sources", ()))
+    return f"The table has the {_SHOWN} loudest of {count:,} binaries. All are in catalogue.csv." * (count > _SHOWN)
+
+
+def blocks_sentence(summary: Mapping[str, Any]) -> str:
+    """Which blocks have converged, for a fit that has several."""
+    blocks = summary.get("converged_blocks", {})
+    lists = ((label, [name for name, own in blocks.items() if own is state]) for label, state in _STATES.items())
+    return " ".join(f"{label}: {', '.join(names)}." for label, names in lists if names)
 
 
 def known_rows(summary: Mapping[str, Any]) -> list[tuple[str, ...]]:
@@ -102,8 +120,8 @@ def terminal_table(
     lines = _aligned(estimate_rows(summary, truth, units) + instrument_rows(summary, bool(truth)), (0, 3))
     for rows in (known_rows(summary), catalogue_rows(summary)) if summary.get("sources") else ():
         lines = [*_aligned(rows, ()), "", *lines] if rows[1:] else lines
-    if modes := mode_rows(summary):
-        lines += ["", *_aligned(modes, ())]
+    for rows in filter(None, (merger_rows(summary), mode_rows(summary))):
+        lines += ["", *_aligned(rows, ())]
     found = summary["diagnostics"]
     source = f"source SNR {summary['search']['snr']:.1f}, " if "search" in summary and "source" in summary else ""
     last = (
@@ -115,7 +133,7 @@ def terminal_table(
     if summary.get("glitches"):
         last += f", {len(summary['glitches'])} glitches taken out"
     shares = link_shares(summary)
-    return "\n".join([*lines, "", *filter(None, [background_sentence(summary), last, shares])])
+    return "\n".join([*lines, "", *filter(None, [shortened(summary), background_sentence(summary), blocks_sentence(summary), last, shares])])
 
 
 def background_sentence(summary: Mapping[str, Any]) -> str:
@@ -144,8 +162,10 @@ def link_shares(summary: Mapping[str, Any]) -> str:
 
 
 def _parameters(summary: Mapping[str, Any]) -> dict[str, Any]:
-    """The estimates of the source, a listed merger, users' blocks and the noise's components, named like their draws."""
-    groups = [*(("merger", merger) for merger in summary.get("mergers", ())), *summary.get("blocks", {}).items()]
+    """The estimates of the source, listed mergers, users' blocks and the noise's components, named like their draws."""
+    mergers = summary.get("mergers", ())
+    groups = [("merger" + f"_{k}" * (len(mergers) > 1), merger) for k, merger in enumerate(mergers)]
+    groups += summary.get("blocks", {}).items()
     groups += [
         *((name, summary.get(name, {})) for name in ("background", "foreground")),
         *summary.get("components", {}).items(),

@@ -27,7 +27,7 @@ from pci_jax.streams.linearised import Linearised
 _NAMED = 20
 _MOST_MISSED = 0.1
 """The share of the power of the binaries' moves that their windows may miss."""
-_SURE, _MOST_RHAT = 10.0, 1.05
+SURE, _MOST_RHAT = 10.0, 1.05
 """The SNR from which a row's convergence counts towards the verdict, and the R-hat at which a row is called unconverged."""
 _FEWEST_BINS = 600
 """For one value of the foreground."""
@@ -75,7 +75,7 @@ def catalogue_findings(survey: Survey, rows: Sequence[Row], retime: Retime) -> F
             | {"best": dict(zip(Binary._fields, best.tolist(), strict=True))}
         )
         each.append({name: np.where(present, draws[name], np.nan) for name in Binary._fields})
-        judged += [*estimates.values(), *weight_estimates(labels)] if row.label.snr > _SURE else []
+        judged += [*estimates.values(), *weight_estimates(labels)] if row.label.snr > SURE else []
     order, names = np.argsort([entry["f0"]["mean"] for entry in entries]), Binary._fields if rows else ()
     entries = [entries[k] for k in order]
     return Findings(
@@ -145,10 +145,10 @@ def _faults(survey: Survey, entries: Sequence[dict[str, Any]]) -> Iterator[str]:
         return f"{len(index)} of the {len(chosen)} binaries (number {', '.join(index[:_NAMED])}{', …' * (len(index) > _NAMED)})"
 
     if any(loose := [not entry["converged"] for entry in entries]):
-        sure = [entry["converged"] for entry in entries if entry["snr"] > _SURE]
+        sure = [entry["converged"] for entry in entries if entry["snr"] > SURE]
         yield (
             f"NOT CONVERGED: R-hat is over {_MOST_RHAT} for {numbers(loose)}, which have converged: false. Of the "
-            f"{len(sure)} over SNR {_SURE:g}, it is under that for {sum(sure)}."
+            f"{len(sure)} over SNR {SURE:g}, it is under that for {sum(sure)}."
         )
     if any(vague := [bool(unresolved(entry["sky_modes"])) for entry in entries]):
         yield f"The sky position is unresolved for {numbers(vague)}. A mean may lie where no draw does: see their sky_modes."

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # Its subpackages load on first use.
 
 from pci_jax.blocks.mergers.band import without_signal
 from pci_jax.blocks.mergers.bank import GRID, Bank, trial_shapes
@@ -22,6 +23,7 @@ from pci_jax.noise.colour import frequency_groups
 from pci_jax.ranging.estimate import DelayEstimate, Refit
 from pci_jax.sources.mergers.phenomd import SOLAR_TIME
 from pci_jax.streams.holes import present_runs
+from pci_jax.streams.linearised import counted_share
 
 TOTAL_MASSES = (1e5, 3e7)
 _SHAPES, _MOST_ASYMMETRY = 256, 0.94
@@ -157,11 +159,17 @@ def _from_template(band: HarmonicBand, streams: np.ndarray, candidate: Candidate
 
 
 def _levels(band: HarmonicBand, data: np.ndarray) -> np.ndarray:
-    """The power of two streams at each bin, over the nominal. It is smooth, and includes any binaries."""
-    edges, frequencies = frequency_groups(band.frequencies, 300), band.frequencies
-    share = float(band.point.band.counts[0]) / len(frequencies)
-    power, knots = (np.add.reduceat(each, edges[:-1]) / np.diff(edges) for each in (np.mean(np.abs(data) ** 2, 0), frequencies))
-    return np.exp(np.interp(frequencies, knots, np.log(power / share + 1e-300)))
+    """The power of two streams at each bin, over the nominal. It is a median in time, so it includes binaries but no merger."""
+    edges, frequencies = frequency_groups(band.frequencies, 400), band.frequencies
+    series = (scipy.fft.ifft(group, norm="ortho") for group in np.split(data, edges[1:-1], 1))
+    medians = [np.median(np.sum(np.abs(own[:, _mostly(band.point.counted, own.shape[1])]) ** 2, 0)) for own in series]
+    knots = np.add.reduceat(frequencies, edges[:-1]) / np.diff(edges)
+    return np.exp(np.interp(frequencies, knots, np.log(medians / scipy.special.gammaincinv(2, 0.5) + 1e-300)))
+
+
+def _mostly(counted: np.ndarray, cells: int) -> np.ndarray:
+    shares = counted_share(counted, cells)
+    return shares > shares.max() / 2
 
 
 def _whitened(band: HarmonicBand, streams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

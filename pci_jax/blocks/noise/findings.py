@@ -169,7 +169,13 @@ def _spectra(found: NoiseSum, vectors: np.ndarray) -> Findings:
     summary = {}
     instrument = np.sum(gains[0].mean(0)[:, None] * likelihood.patterns(0), 0) + np.asarray(likelihood.fixed)
     precision = np.linalg.inv(matrices_of(instrument))
+
+    def over_floor(planes: np.ndarray) -> tuple[tuple[str], np.ndarray, dict[str, str]]:
+        return ("frequency",), np.einsum("tfss,tf->f", matrices_of(planes), counts / counts.sum(0)).real / 3, {}
+
+    variables["instrument_over_floor"] = over_floor(instrument)
     for k, (component, own) in enumerate(zip(found.components[1:], gains[1:], strict=True), 1):
+        variables[f"{component.name}_over_floor"] = over_floor(np.sum(own.mean(0)[:, None] * likelihood.patterns(k), 0))
         # Two of the three streams see a wave.
         units = (
             np.einsum("tfsu,ktfus,tf->kf", precision, matrices_of(likelihood.patterns(k)), counts / counts.sum(0)).real

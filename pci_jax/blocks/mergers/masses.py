@@ -3,9 +3,9 @@
 import numpy as np
 import scipy  # Its subpackages load on first use, and a fit without a merger needs few of these.
 
-from pci_jax.blocks.mergers.reference import heard_power, intrinsic_covariance
+from pci_jax.blocks.mergers.reference import heard_power
 from pci_jax.blocks.mergers.signal import HarmonicBand, Values
-from pci_jax.blocks.mergers.surrogate import Nodes
+from pci_jax.blocks.mergers.surrogate import Nodes, intrinsic_covariance
 from pci_jax.sources.mergers.coordinates import NAMES
 
 _CELLS = 128

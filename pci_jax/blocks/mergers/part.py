@@ -15,7 +15,7 @@ from pci_jax.blocks.mergers.misfits import STUCK, UNLIKELY, is_stuck, misfit
 from pci_jax.blocks.mergers.mover import HarmonicMover, merger_state
 from pci_jax.blocks.mergers.priors import edge_caveats, periodic_priors, softened_priors
 from pci_jax.blocks.mergers.reference import HarmonicReference
-from pci_jax.blocks.mergers.refinement import modes, widths
+from pci_jax.blocks.mergers.refinement import mismatch_at, modes, widths
 from pci_jax.blocks.mergers.search import TOTAL_MASSES
 from pci_jax.blocks.mergers.surrogate import Surrogate
 from pci_jax.blocks.mergers.target import PERIODS, HarmonicTarget, intrinsic
@@ -87,7 +87,7 @@ class HarmonicMerger(Stepped):
 
         def improve(points: Points) -> Density:
             offsets, harmonics = intrinsic(points), reference.band.harmonics
-            surrogate = Surrogate.fit(harmonics, reference.nodes, intrinsic(origin), 1.3 * np.abs(offsets).max(0), offsets)
+            surrogate = Surrogate.fit(harmonics, reference.nodes, intrinsic(origin), mismatch_at(self.snr), offsets)
             target = replace(versions[0][0], surrogate=surrogate)
             departures, values = on_best_branch(target, points)
             target, span = corrected_signal(reference.basis, target, departures, lambda k: self._departure(values[k]))

@@ -14,10 +14,6 @@ from pci_jax.blocks.mergers.target import HarmonicTarget
 from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.instrument.orbits import link_geometry
 from pci_jax.sources.mergers.coordinates import NAMES, constellation
-from pci_jax.sources.mergers.harmonics import Harmonics
-
-_BOX = 2.5
-"""Standard deviations out to which a first surrogate holds."""
 
 
 class HarmonicReference(NamedTuple):
@@ -40,13 +36,12 @@ class HarmonicReference(NamedTuple):
         power, frequencies = heard_power(band, tracks)[0], band.frequencies[bins]
         shares = np.add.reduceat(power, np.append(0, (own[1:] + own[:-1] + 1) // 2)) / power.sum()
         nodes = Nodes(frequencies, owners, tracks.phases[owners, bins], np.pad(shares, (0, len(bins) - len(own))))
-        reach = _BOX * np.sqrt(np.diag(intrinsic_covariance(harmonics, nodes, point, mismatch)))
 
         times = merger.start + tracks.times[owners, bins].clip(0, merger.duration)
         carriers = np.exp(2j * np.pi * frequencies * tracks.delays[owners, bins]) / -((2 * merger.duration) ** 0.5)
         weights = shares * np.sqrt(2 * power.sum()) / (tracks.amplitudes[0, own] * band.gain[own] ** 2 + 1e-200)
         target = HarmonicTarget(
-            Surrogate.fit(harmonics, nodes, point, reach),
+            Surrogate.fit(harmonics, nodes, point, mismatch),
             np.zeros(len(NAMES) + len(harmonics.extras)),
             np.float64(merger.start),
             *setup_jit(constellation)(merger.orbits, nodes.shares @ times),
@@ -78,13 +73,3 @@ class HarmonicReference(NamedTuple):
 def heard_power(band: HarmonicBand, tracks: Tracks) -> Float[np.ndarray, "harmonics bins"]:
     """Half the SNR² in each bin, for a unit amplitude overhead. It is never quite zero."""
     return 2 / band.merger.duration * (tracks.amplitudes * band.gain[None]) ** 2 * (band.heard(tracks.times) + 1e-30)
-
-
-def intrinsic_covariance(harmonics: Harmonics, nodes: Nodes, point: np.ndarray, mismatch: float) -> np.ndarray:
-    """Of the mergers inside the prior whose dominant phase differs by `mismatch` radians, at the best time and phase."""
-    widths, step, roots = harmonics.widths, 1e-7, np.sqrt(nodes.shares)
-    strains = nodes.strains(harmonics, point[None] + step * np.vstack([0 * widths, np.diag(widths)]))
-    slopes = np.angle(strains[1:] * strains[:1].conj()) / step * roots[None]
-    lines = np.linalg.qr(np.stack([roots, roots * nodes.frequencies], 1))[0]
-    slopes = (slopes - slopes @ lines @ lines.T) / mismatch
-    return np.linalg.inv(slopes @ slopes.T + np.eye(len(widths))) * np.outer(widths, widths)

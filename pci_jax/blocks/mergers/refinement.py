@@ -18,7 +18,7 @@ _LINEAR_STEPS = 2
 _DIFFERENCES = np.array([1e-6, 1e-6, 1e-6, 1e-8, 1e-4, 1e-6, 1e-6, 1e-3, 1e-3, 1e-3, 1e-3])
 _SETTLED = 1.0
 """Nats that a new reference must gain."""
-_SPREAD, _MOST_MISMATCH = 8.0, 0.5
+_SPREAD, _MOST_MISMATCH = 4.0, 0.4
 """A surrogate holds out to so many of the posterior's widths, and at most to so many radians."""
 
 _log = logging.getLogger(__name__)
@@ -47,7 +47,8 @@ def refined(
         _log.debug("a merger of SNR %.1f gains %.1f nats", explained_snr(reference, streams), found.gains.max())
         if found.gains.max() < _SETTLED:
             break
-        new = anchored(band, reference.named(found.values[found.gains.argmax()]), max(explained_snr(reference, streams), 1.0))
+        snr = np.sqrt(max(2 * (np.vdot(reference.streams, 2 * streams - reference.streams).real + found.gains.max()), 1))
+        new = anchored(band, reference.named(found.values[found.gains.argmax()]), snr)
         if explained_snr(new, streams) <= explained_snr(reference, streams) > 0:
             break
         reference = new
@@ -56,7 +57,12 @@ def refined(
 
 def anchored(band: HarmonicBand, values: Values, snr: float) -> HarmonicReference:
     """A reference that serves the posterior of a merger of about this SNR."""
-    return HarmonicReference.at(band, values, min(_SPREAD / snr, _MOST_MISMATCH))
+    return HarmonicReference.at(band, values, mismatch_at(snr))
+
+
+def mismatch_at(snr: float) -> float:
+    """Radians that a surrogate must cover."""
+    return min(_SPREAD / snr, _MOST_MISMATCH)
 
 
 def explained_snr(reference: HarmonicReference, streams: np.ndarray) -> float:

@@ -155,7 +155,7 @@ def separated(census: Census, cleaned: DelayEstimate, raw: DelayEstimate, refit:
 def _from_template(band: HarmonicBand, streams: np.ndarray, candidate: Candidate) -> HarmonicReference:
     point = np.concatenate([np.arctanh(candidate.intrinsic[:1]), candidate.intrinsic[1:], band.harmonics.middle])
     values = best_masses(band, *_whitened(band, streams), band.harmonics.allowed(point[None])[0], candidate.elapsed)
-    return refined(anchored(band, values, min(candidate.snr, 80.0)), streams, anywhere=True)
+    return refined(anchored(band, values, min(candidate.snr, 40.0)), streams, anywhere=True)
 
 
 def _levels(band: HarmonicBand, data: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import scipy  # Its subpackages load on first use.
 from jaxtyping import Array, Complex, Float
 
 from pci_jax.blocks.mergers.band import ChirpBand
@@ -50,7 +51,7 @@ class HarmonicBand(ChirpBand):
         """Of a merger at any distance and orientation."""
         table, delays = self._table(values)
         each = table.amplitudes, table.phases, delays, delays + table.leads
-        return Tracks(*table.at(np.concatenate(each), self.frequencies).reshape(4, len(delays), -1))
+        return Tracks(*self._spread(np.concatenate(each).T, False).T.reshape(4, len(delays), -1))
 
     def heard(self, times: np.ndarray) -> np.ndarray:
         """Whether the record has data at some times since its first sample."""
@@ -72,10 +73,12 @@ class HarmonicBand(ChirpBand):
         responses = np.asarray(quick_jit(_responses)(merger.orbits, table.frequencies, times, patterns, values))
         doppler = 2 * np.pi * table.frequencies[None] * (delays - (values["time"] - merger.start))
         envelopes = responses * (amplitudes * np.exp(1j * doppler))[:, None] * (2 / merger.duration) ** 0.5
-        total, shift = np.zeros((6, len(fine)), complex), 2 * np.pi * fine * (values["time"] - merger.start)
+        total, shift = np.zeros((len(fine), 6), complex), 2 * np.pi * fine * (values["time"] - merger.start)
         for envelope, phases in zip(envelopes, table.phases - doppler, strict=True):
-            total += table.at(envelope, fine) * (weights * np.exp(1j * (table.at(phases, fine) - shift)))[None]
-        return np.asarray(setup_jit(Merger.cut)(merger, total.T, fine))
+            smooth = self._spread(np.ascontiguousarray(envelope.T).view(float), True).view(complex)
+            smooth *= (weights * np.exp(1j * (self._spread(phases, True) - shift)))[:, None]
+            total += smooth
+        return np.asarray(setup_jit(Merger.cut)(merger, total, fine))
 
     def streams(self, values: Values) -> Complex[np.ndarray, "bins 3"]:
         """What the narrow band holds of a merger."""
@@ -85,6 +88,21 @@ class HarmonicBand(ChirpBand):
     def _fine(self) -> tuple[np.ndarray, np.ndarray]:
         return jax.device_get(setup_jit(Merger.fine_grid)(self.merger, self.signal_frequencies))  # type: ignore[no-any-return]
 
+    @cached_property
+    def _knots(self) -> np.ndarray:
+        return np.geomspace(_LOWEST, self._fine[0][-1], _POINTS)
+
+    @cached_property
+    def _splines(self) -> list[Any]:
+        """On the narrow band's bins, and on the fine grid."""
+        knots = scipy.interpolate.make_interp_spline(np.log(self._knots), self._knots).t
+        each = (np.log(own.clip(_LOWEST)).clip(knots[0], knots[-1]) for own in (self.frequencies, self._fine[0]))
+        return [scipy.interpolate.BSpline.design_matrix(own, knots, 3) for own in each]
+
+    def _spread(self, values: np.ndarray, fine: bool) -> np.ndarray:
+        """From a table's frequencies, along the first axis."""
+        return np.asarray(self._splines[fine] @ scipy.interpolate.make_interp_spline(np.log(self._knots), values).c)
+
     @property
     def _covered(self) -> tuple[float, float]:
         orbits = self.merger.orbits
@@ -92,9 +110,8 @@ class HarmonicBand(ChirpBand):
 
     def _table(self, values: Values) -> tuple[Table, np.ndarray]:
         """The waveform, and the `Tracks.delays` on its frequencies."""
-        frequencies = np.geomspace(_LOWEST, self._fine[0][-1], _POINTS)
-        table = self.harmonics.table(self.harmonics.point(values)[None], frequencies)
-        table, orbits = Table(frequencies, *(part[0] for part in table[1:])), self.merger.orbits
+        table = self.harmonics.table(self.harmonics.point(values)[None], self._knots)
+        table, orbits = Table(self._knots, *(part[0] for part in table[1:])), self.merger.orbits
         times = np.clip(values["time"] + table.leads, *self._covered)
         centres = interpolate(orbits, np.asarray(orbits.positions).mean(1), times.ravel(), np) / SPEED_OF_LIGHT
         lags = -(centres @ direction(*(values[name] for name in SKY))).reshape(times.shape)

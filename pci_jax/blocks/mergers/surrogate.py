@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,15 +11,18 @@ import scipy.linalg
 from jaxtyping import Array, Complex, Float
 
 from pci_jax.linalg.pytree import pytree
-from pci_jax.sources.mergers.harmonics import Harmonics
+from pci_jax.sources.mergers.harmonics import RATIO, Harmonics
 
-_MOST_TERMS, _MOST_DEGREE = 220, 6
-_EXAMPLES = 640
+_MOST_TERMS, _MOST_DEGREE = 340, 7
+_EXAMPLES, _SHEET_STEPS, _RANK = 576, 8, 1e-10
+_ROUGH_DEGREE, _SEAM_TERMS, _FEW_RADIANS = 5, 35, 50.0
+_BOX = 2.5
+"""Standard deviations out to which it holds."""
 _STEP = 1e-6
 _REACH = 1.2
 """Beyond so many times the reach of its examples, a polynomial stays as it is."""
 _OUTER = 0.03
-"""The weight of the examples that fill the box, against those from a posterior."""
+"""The weight of the other examples, against draws of a posterior."""
 
 
 @pytree
@@ -46,6 +50,8 @@ class Surrogate:
     """
 
     reach: Float[Array, " intrinsic"]
+    seam: Float[Array, ""]
+    """`Harmonics.seam`, as an offset over its reach. Beyond it, the first terms have a second set of coefficients."""
     exponents: Float[Array, "intrinsic powers terms"]
     """1 where a term has a power of a coordinate."""
     coefficients: Float[Array, "terms outputs"]
@@ -53,44 +59,102 @@ class Surrogate:
 
     def __call__(self, offsets: Float[Array, " intrinsic"]) -> tuple[Array, Array, Array, Array]:
         """The strains' slow factors and their phases, and what to add to the aligned merger's time and phase."""
-        outputs = _terms(offsets / self.reach, self.exponents, jnp) @ self.coefficients
+        outputs = _terms(offsets / self.reach, self.exponents, self.seam, jnp) @ self.coefficients
         real, imaginary, phases = jnp.split(outputs[:-2], 3)
         return real + 1j * imaginary, phases, outputs[-2], outputs[-1]
 
     @classmethod
     def fit(
-        cls, harmonics: Harmonics, nodes: Nodes, origin: np.ndarray, reach: np.ndarray, draws: np.ndarray | None = None
+        cls, harmonics: Harmonics, nodes: Nodes, origin: np.ndarray, mismatch: float, draws: np.ndarray | None = None
     ) -> "Surrogate":
-        """Inside a box of offsets, and most closely at some `draws` of them. It is exact at the origin."""
+        """For mergers whose dominant phase differs from the origin's by about `mismatch` radians, and best at some `draws`.
+
+        Those lie on a thin, curved sheet. A rough fit in a box around it shows where.
+        """
         rng, (exponents, degrees) = np.random.default_rng(0), _monomials(len(origin))
-        box = np.sin(np.pi * rng.uniform(-0.5, 0.5, (_EXAMPLES, len(origin)))) * rng.uniform(0, 1, (_EXAMPLES, 1)) ** 0.3
-        offsets, weights = harmonics.allowed(origin[None] + box * reach[None]) - origin[None], np.ones(_EXAMPLES)
+        reach = _BOX * np.sqrt(np.diag(intrinsic_covariance(harmonics, nodes, origin, mismatch)))
+        reach = reach if draws is None else np.maximum(reach, 1.1 * np.abs(draws).max(0))
+
+        def allowed(offsets: np.ndarray) -> np.ndarray:
+            return harmonics.allowed(origin[None] + offsets.clip(-reach, reach)) - origin[None]
+
+        def terms(offsets: np.ndarray) -> np.ndarray:
+            return np.asarray(_terms(offsets / reach[None], exponents, seam, np))[:, 1:]
+
+        def strains(offsets: np.ndarray) -> np.ndarray:
+            return nodes.strains(harmonics, origin[None] + offsets)
+
+        def slopes(offsets: np.ndarray) -> np.ndarray:
+            """Of the phases along each ray. Unlike the phases themselves, they need no unwrapping."""
+            outer, inner = np.split(strains(np.vstack([offsets, (1 - _STEP) * offsets])), 2)
+            return np.angle(outer * inner.conj()) / _STEP
+
+        roots, seam = np.sqrt(nodes.shares), (harmonics.seam - origin[RATIO]) / reach[RATIO]
+        lines = np.stack([2 * np.pi * np.asarray(nodes.frequencies), -harmonics.orders[nodes.owners]], 1)
+        aligner = (np.linalg.pinv(lines * roots[:, None]) * roots[None]).T
+        box = allowed(np.sin(np.pi * rng.uniform(-0.5, 0.5, (_EXAMPLES, len(origin)))) * reach[None])
+        # The slope of a polynomial along a ray is that polynomial with each term times its degree.
+        count = np.sum(degrees <= _ROUGH_DEGREE) - 1
+        rough = np.linalg.lstsq(terms(box[: 2 * count])[:, :count] * degrees[None, 1 : count + 1], slopes(box[: 2 * count]))[0]
+        misfits = ((rough - rough @ aligner @ lines.T) * roots[None] / mismatch)[:, roots > 0]
+        examples = _on_sheet(rng, lambda offsets: terms(offsets)[:, :count] @ misfits, box, reach, allowed)
+        weights = np.ones(len(examples))
         if draws is not None:
-            offsets = np.vstack([offsets, draws[rng.choice(len(draws), _EXAMPLES)]])
+            examples = np.vstack([examples, draws[rng.choice(len(draws), len(box))]])
             weights = np.append(_OUTER * weights, weights)
-        points = origin[None] + np.vstack([offsets, (1 - _STEP) * offsets, 0 * offsets[:1]])
-        strains, inner, (centre,) = np.split(nodes.strains(harmonics, points), [len(offsets), 2 * len(offsets)])
-        terms = np.array([_terms(point, exponents, np) for point in offsets / reach[None]])[:, 1:]
-        solver = scipy.linalg.pinv(terms * weights[:, None], rtol=1e-10) * weights[None]
-        # A phase may turn many times between the examples. Its slope along each ray does not, and is the same polynomial
-        # with each term times its degree.
-        phases = solver @ (np.angle(strains * inner.conj()) / _STEP) / degrees[1:, None]
-        slow = np.vstack([centre, solver @ (strains * np.exp(-1j * terms @ phases) - centre[None])])
-        frequencies, roots = np.asarray(nodes.frequencies), np.sqrt(nodes.shares)
-        lines = np.stack([2 * np.pi * frequencies, -harmonics.orders[nodes.owners]], 1)
-        shifts = phases @ (np.linalg.pinv(lines * roots[:, None]) * roots[None]).T
-        fast = np.pad(np.hstack([phases - shifts @ lines.T, shifts]), ((1, 0), (0, 0)))
-        return cls(*map(jnp.asarray, (reach, exponents, np.hstack([slow.real, slow.imag, fast]))))
+
+        # The phases are unwrapped by Gauss's rule along the rays. The rough fit will do if they are small.
+        centre, found, design = strains(0 * box[:1]), strains(examples), terms(examples)
+        guess = design[:, :count] @ rough
+        if np.abs(guess).max() > _FEW_RADIANS:
+            places, shares = np.polynomial.legendre.leggauss(3)
+            guess = sum(share / (1 + place) * slopes((1 + place) / 2 * examples) for place, share in zip(places, shares, strict=True))
+        solver = scipy.linalg.pinv(design * weights[:, None], rtol=_RANK) * weights[None]
+        # Squared, since an amplitude may pass through zero.
+        phases = solver @ (guess + np.angle((found * centre.conj() * np.exp(-1j * guess)) ** 2) / 2)
+        slow = np.vstack([centre, solver @ (found * np.exp(-1j * design @ phases) - centre)])
+        fast = np.pad(np.hstack([phases - phases @ aligner @ lines.T, phases @ aligner]), ((1, 0), (0, 0)))
+        return cls(*map(jnp.asarray, (reach, seam, exponents, np.hstack([slow.real, slow.imag, fast]))))
+
+
+def intrinsic_covariance(harmonics: Harmonics, nodes: Nodes, point: np.ndarray, mismatch: float) -> np.ndarray:
+    """Of the mergers inside the prior whose dominant phase differs by `mismatch` radians, at the best time and phase."""
+    widths, step, roots = harmonics.widths, 1e-7, np.sqrt(nodes.shares)
+    strains = nodes.strains(harmonics, point[None] + step * np.vstack([0 * widths, np.diag(widths)]))
+    slopes = np.angle(strains[1:] * strains[:1].conj()) / step * roots[None]
+    lines = np.linalg.qr(np.stack([roots, roots * nodes.frequencies], 1))[0]
+    slopes = (slopes - slopes @ lines @ lines.T) / mismatch
+    return np.linalg.inv(slopes @ slopes.T + np.eye(len(widths))) * np.outer(widths, widths)
+
+
+def _on_sheet(
+    rng: np.random.Generator,
+    misfits: Callable[[np.ndarray], np.ndarray],
+    points: np.ndarray,
+    reach: np.ndarray,
+    allowed: Callable[[np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """The points, each moved little more than it must for the `misfits` to be a draw of unit noise."""
+    noise, steps = rng.normal(size=misfits(points).shape), 1e-6 * np.vstack([0 * reach, np.diag(reach)])
+    for _ in range(_SHEET_STEPS):
+        values, *nudged = (misfits(points + step[None]) for step in steps)
+        slopes = (np.stack(nudged, 1) - values[:, None]) / 1e-6
+        moves = np.linalg.solve(slopes @ slopes.mT + 30 * np.eye(len(reach))[None], slopes @ (noise - values)[..., None])
+        points = allowed(points + moves[..., 0] * reach[None])
+    return points
 
 
 def _monomials(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """`Surrogate.exponents`, and each term's degree. The constant comes first."""
+    """`Surrogate.exponents`, and each term's degree. The lowest come first."""
     degree = max(k for k in range(2, _MOST_DEGREE + 1) if k == 2 or math.comb(size + k, k) <= _MOST_TERMS)
     powers = np.array([np.bincount(each, minlength=size + 1)[1:] for each in itertools.combinations_with_replacement(range(size + 1), degree)])
+    powers = powers[np.argsort(powers.sum(1), kind="stable")]
     return 1.0 * (powers.T[:, None] == np.arange(degree + 1)[None, :, None]), powers.sum(1)
 
 
-def _terms(scaled: Any, exponents: Any, xp: Any) -> Any:
+def _terms(scaled: Any, exponents: Any, seam: Any, xp: Any) -> Any:
+    beyond = (scaled[..., RATIO : RATIO + 1] > seam) != (seam < 0)
     scaled = xp.clip(scaled, -_REACH, _REACH)
-    powers = xp.stack([scaled**k for k in range(exponents.shape[1])], 1)
-    return math.prod(own @ table for own, table in zip(powers, exponents, strict=True))
+    powers = xp.stack([scaled**k for k in range(exponents.shape[1])], -1)
+    terms: Any = math.prod(powers[..., k, :] @ table for k, table in enumerate(exponents))
+    return xp.concatenate([terms, terms[..., :_SEAM_TERMS] * beyond], -1)

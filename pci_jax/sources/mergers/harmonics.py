@@ -31,6 +31,8 @@ from pci_jax.sources.priors import Extent, extent
 
 LEAST_RATIO = 1 / 50
 RATIO, SPIN_DIFFERENCE, SPIN, LOG_CHIRP_MASS = range(4)
+_XHM_SEAM = 0.05
+"""The symmetric mass ratio below which IMRPhenomXHM builds its higher harmonics in another way."""
 _BATCH, _POINTS = 32, 128
 _ANGLES = 24
 """Chebyshev terms of a pattern in the inclination."""
@@ -51,11 +53,6 @@ class Table(NamedTuple):
     leads: Float[np.ndarray, "... harmonics points"]
     """t(f), which counts from the merger."""
 
-    def at(self, values: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-        """Values on these frequencies, along their last axis, on others. Beyond the ends they stay as they are there."""
-        inside = np.log(frequencies.clip(self.frequencies[0], self.frequencies[-1]))
-        return np.asarray(scipy.interpolate.CubicSpline(np.log(self.frequencies), values, axis=-1)(inside))
-
 
 @dataclass(frozen=True, eq=False)
 class Harmonics:
@@ -70,6 +67,9 @@ class Harmonics:
     """Each goes as exp(i order × phase)."""
     patterns: Complex[np.ndarray, "angles harmonics 2"]
     """Both circular amplitudes over the strain, as Chebyshev series in the inclination from 0 to π."""
+
+    seam: float = np.inf
+    """The first coordinate at which the waveform is known to jump."""
 
     @classmethod
     def of(cls, waveform: Waveform, extras: Mapping[str, Any]) -> "Harmonics":
@@ -109,7 +109,8 @@ class Harmonics:
                 "2, times a pattern that depends on the inclination alone; fit any other with prepare_signal and a Merger"
             )
         rows = np.argsort(-powers * (1 + 1e6 * (orders == 2) * (powers == powers[orders == 2].max())), kind="stable")
-        return replace(blank, rows=rows, orders=orders[rows], patterns=patterns[:, rows])
+        seam = np.arccosh(0.5 / _XHM_SEAM**0.5) if waveform is phenomxhm.imr_phenom_xhm else np.inf
+        return replace(blank, seam=seam, rows=rows, orders=orders[rows], patterns=patterns[:, rows])
 
     @property
     def widths(self) -> np.ndarray:

@@ -214,7 +214,9 @@ class Finder(ABC):
     def check(self, measurement: Measurement, band: tuple[float, float], model: Model) -> None:  # noqa: B027
         """Refuse what cannot work, before the ranging."""
 
-    def while_ranging(self, scene: Scene, raw: DelayEstimate, refit: Refit, last: Part | None) -> tuple[DelayEstimate, Part | None]:
+    def while_ranging(
+        self, scene: Scene, raw: DelayEstimate, refit: Refit, last: Part | None
+    ) -> tuple[DelayEstimate, Part | None]:
         """A chance to look for the glitches again, under a source. `raw` has them in, and the scene has not.
 
         `last` is its part from a scene under other noise, or None.

@@ -5,6 +5,7 @@ with arms far shorter than the wavelength, cannot tell a direction from its mirr
 a quarter turn away about its normal. So each of a merger's modes has an eighth of the sky to itself.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -111,25 +112,38 @@ def weight_estimates(labels: np.ndarray) -> list[dict[str, float]]:
     return [convergence(1.0 * inside) for inside in members if _CHECKED < inside.mean() < 1 - _CHECKED]
 
 
+@functools.cache
+def _sky_cells() -> tuple[np.ndarray, KDTree, list[list[int]]]:
+    tree = KDTree(cells := even_sky(_CELLS))
+    return cells.astype(np.float32), tree, tree.query(cells, 7)[1].tolist()
+
+
 def _hills(directions: np.ndarray) -> np.ndarray:
     """A number for each direction, the same for those on one hill. Cells join a hill from the densest down."""
     if np.linalg.norm(directions - directions.mean(0), axis=1).max() < 2 * _SMOOTHING:
         return np.zeros(len(directions), int)
-    cells = even_sky(_CELLS)
-    owners = KDTree(cells).query(directions)[1]
+    cells, tree, neighbours = _sky_cells()
+    owners = tree.query(directions)[1]
     held, counts = np.unique(owners, return_counts=True)
+    # Single precision is far finer than the counts, and much faster.
     nearness = cells @ cells[held].T
-    density, hills = np.exp((nearness - 1) / _SMOOTHING**2) @ counts, np.full(_CELLS, -1)
-    neighbours = KDTree(cells).query(cells, 7)[1]
-    # A hill has the number of its highest cell.
-    for cell in np.argsort(-density)[: np.count_nonzero(density > 1e-3)]:
-        highest, *others = sorted(set(hills[neighbours[cell]]) - {-1}, key=lambda top: -density[top]) or [cell]
-        hills[cell] = highest
-        for other in others:
-            if density[cell] > _SADDLE * density[other]:
-                hills[hills == other] = highest
-    heavy = np.bincount(hills[held], counts)[hills[held]] >= min(_STRAY * len(directions), counts.max())
-    return np.asarray(hills[held[heavy]][nearness[:, heavy].argmax(1)][owners])
+    density = np.exp(np.maximum((nearness - 1) / _SMOOTHING**2, -40)) @ counts.astype(np.float32)
+    heights, tops = density.tolist(), dict[int, int]()
+
+    def top(cell: int) -> int:
+        """A hill has the number of its highest cell."""
+        while tops[cell] != cell:
+            cell = tops[cell]
+        return cell
+
+    for cell in np.argsort(-density)[: np.count_nonzero(density > 1e-3)].tolist():
+        *others, tops[cell] = sorted(
+            {top(own) for own in neighbours[cell] if own in tops}, key=heights.__getitem__
+        ) or [cell]
+        tops.update((other, tops[cell]) for other in others if heights[cell] > _SADDLE * heights[other])
+    hills = np.array([top(cell) for cell in held.tolist()])
+    heavy = np.bincount(hills, counts)[hills] >= min(_STRAY * len(directions), counts.max())
+    return np.asarray(hills[heavy][nearness[:, heavy].argmax(1)][owners])
 
 
 def _listed(

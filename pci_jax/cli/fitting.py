@@ -171,7 +171,11 @@ def _run_fit(arguments: argparse.Namespace, prepare: Callable[[], "Problem"], tr
         "posterior.nc",
         "summary.json",
         *["catalogue.csv"] * ("sources" in fit.summary),
-        *(name for k in range(len(fit.summary.get("mergers", ()))) if (out / (name := f"merger-{k}-sky.fits")).exists()),
+        *(
+            name
+            for k in range(len(fit.summary.get("mergers", ())))
+            if (out / (name := f"merger-{k}-sky.fits")).exists()
+        ),
         *(path.name for path in written),
     ]
     for stale in {*_RESULTS, *_numbered(out) * replace} - set(names):
@@ -221,7 +225,11 @@ def _provenance(arguments: argparse.Namespace) -> tuple[dict[str, Any], dict[str
     bricks = {f"brick_{k}": path for k, path in enumerate(given.pop("bricks", ()), 1)}
     # A checkpoint compares only the names that it holds, so it must hold their number.
     given |= bricks | ({"bricks": len(bricks)} if "bricks" in arguments else {})
-    inputs = {name: fingerprint(value / "summary.json" if name == "start" else value) for name, value in given.items() if isinstance(value, Path)}
+    inputs = {
+        name: fingerprint(value / "summary.json" if name == "start" else value)
+        for name, value in given.items()
+        if isinstance(value, Path)
+    }
     options = {name: str(value) if isinstance(value, Path) else value for name, value in given.items()}
     return {
         "command": arguments.command,

@@ -66,10 +66,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="with --source binaries or all: the probability that noise alone gives one (default: 0.001)",
     )
     group.add_argument(
-        "--isotropic", action="store_true", help="with --source binaries or all: do not favour the Galaxy's disc on the sky"
+        "--isotropic",
+        action="store_true",
+        help="with --source binaries or all: do not favour the Galaxy's disc on the sky",
     )
     group.add_argument(
-        "--background", action="store_true", help="with --source all: add an isotropic power law, with a limit and a Bayes factor"
+        "--background",
+        action="store_true",
+        help="with --source all: add an isotropic power law, with a limit and a Bayes factor",
     )
     group.add_argument(
         "--basis",
@@ -149,7 +153,9 @@ def _problem(
     band, blocks = arguments.band, list[Any]([known] if known else [])
     if source in ("binary", "merger"):
         if not known:
-            return (prepare_binary if source == "binary" else prepare_merger)(measurement, band, orbits=orbits, model=model)
+            return (prepare_binary if source == "binary" else prepare_merger)(
+                measurement, band, orbits=orbits, model=model
+            )
         blocks.append(LoudestBinary() if source == "binary" else OneMerger())
     if source in ("mergers", "all"):
         blocks.append(Mergers(start=arguments.start and read_results(arguments.start)))

@@ -1,7 +1,7 @@
 """Checkpoints of format 1, from when one binary, a catalogue and a merger each had a sampler of their own.
 
 Their draws count from that release's best fit. If today's is the same, the chains go on from them. The binaries' search
-did not cover the sky then, and the default prior on fdot was uniform, so those chains keep that prior. If the best fit
+did not cover the sky then, and the default prior on fdot was uniform, so one binary's chains keep that prior. If the best fit
 differs, the draws describe the wrong mode or cannot be placed, and the sampling starts anew beside them.
 """
 
@@ -15,19 +15,25 @@ from jaxtyping import Array
 from numpyro.distributions import Uniform
 
 from pci_jax.blocks.binaries.loudest import Roaming, Sharp
+from pci_jax.blocks.galaxy.atlas import slotted, some
 from pci_jax.blocks.galaxy.block import Catalogue
+from pci_jax.blocks.galaxy.mover import state_of
+from pci_jax.blocks.galaxy.survey import joined
+from pci_jax.blocks.galaxy.templates import Sources, Track
 from pci_jax.blocks.one_merger.block import Found
 from pci_jax.blocks.one_merger.mover import state_at
-from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.compilation.batches import over_batches
+from pci_jax.compilation.quick_jit import quick_jit, setup_jit
 from pci_jax.errors import InputError
 from pci_jax.fit.problem import Problem
 from pci_jax.noise.model import State
 from pci_jax.posterior.movers import named_state
 from pci_jax.posterior.posterior import Posterior
 from pci_jax.samplers.chains import Checkpoint, Sampler, Stage, run_chains
-from pci_jax.samplers.progress import Draws, OtherSource
+from pci_jax.samplers.progress import SAME_DATA, Draws, OtherSource
 from pci_jax.samplers.sweep import STATISTICS
-from pci_jax.sources.galactic import places_at
+from pci_jax.sources.binary import Binary
+from pci_jax.sources.galactic import binary_coordinates, places_at
 from pci_jax.sources.mergers.coordinates import NAMES
 
 _TODAY, _CONTINUED = "blocks/", "continued/"
@@ -38,6 +44,14 @@ _OLD_PRIOR = (
     "The checkpoint predates the search of the whole sky, so the chains went on as they began, with a uniform default prior "
     "on fdot, and may miss modes on the sky. Unless the record lasts about a year, fit it anew."
 )
+_OLD_CATALOGUE = (
+    "The checkpoint is an earlier release's. Its draws have a fixed number of binaries, a uniform prior on fdot and an "
+    "isotropic sky, and the later ones have today's priors. Fit the record anew for one posterior."
+)
+_KEPT = 0.99
+"""The share of a stored catalogue's draws that must find a place."""
+_MOST_MOVED = 30.0
+"""Half the SNR² by which two draws of a binary may differ. It is 8 on average."""
 _RESTARTED = (
     "The checkpoint is an earlier release's, and its chains cannot be continued from today's best fit, so the sampling "
     "started anew."
@@ -64,7 +78,9 @@ def resumed_chains(
         with suppress(OtherSource):
             if isinstance(part, Sharp | Roaming):
                 return _binary(problem, part, seed, sampler, checkpoint)
-            earlier, begun = _merger(problem, saved)
+            earlier, begun = (
+                _catalogue(problem, part, saved) if isinstance(part, Catalogue) else _merger(problem, saved)
+            )
             if len(begun["position"]) != sampler.chains:
                 raise InputError("the checkpoint comes from another fit; start afresh with --overwrite")
             return earlier, run_chains(earlier.posterior, seed, sampler, Stage(checkpoint, _CONTINUED), begun)
@@ -93,6 +109,44 @@ def _binary(
     sharp = Sharp(scene=part.scene, known=part.known, posterior=then, exact=exact, fitter=fitter, modes=part.modes)
     earlier = Problem(then, problem.estimate, problem.measurement, exact, (sharp,), (*problem.caveats, _OLD_PRIOR))
     return earlier, run_chains(then, seed, sampler, checkpoint)
+
+
+def _catalogue(problem: Problem, part: Catalogue, saved: Draws) -> tuple[Problem, Draws]:
+    """Each binary had a slot of its own, and offsets from its best fit. The slots beyond the last binary never moved."""
+    posterior, draws, best = problem.posterior, _draws(saved), saved.get("frame/binaries", np.zeros((0, 5)))
+    delays, mover = np.asarray(posterior.mode + posterior.delays.ravel()), posterior.movers[part.name]
+    if np.shape(saved.get("frame/mode", ())) != delays.shape or "binaries/offsets" not in draws:
+        raise OtherSource
+    if not np.abs(np.linalg.solve(posterior.scale, saved["frame/mode"] - delays)).max() < SAME_DATA:
+        raise InputError("the checkpoint comes from other data; resume it with those, or start afresh with --overwrite")
+    offsets, amplitudes = draws.pop("binaries/offsets"), draws.pop("binaries/amplitudes")
+    used = np.ptp(offsets[..., 0], axis=1).max(0) > 0
+    if used.sum() != len(best) or np.any(best[:, 0] != best[:, 1]):
+        raise OtherSource
+    cells, shape = jax.device_get(mover.cells), offsets.shape[:2]  # type: ignore[attr-defined]
+    each = (own[:, :, used].reshape(-1, len(best), own.shape[-1]) for own in (offsets, amplitudes))
+    sources = over_batches(_stored_sources, (part.survey.atlas.track, best[:, 1:]), tuple(each), 50)
+    slots = joined(*(some(slotted(cells.bounds, some(sources, k)), None) for k in range(np.prod(shape))))
+    # A binary that today's search does not find has no cell.
+    if slots.present.sum() < _KEPT * sources.present.sum():
+        raise OtherSource
+    state = {name: value.reshape(*shape, *value.shape[1:]) for name, value in state_of(cells, slots).items()}
+    # The offsets of a binary with distant modes counted from other axes, which were not stored.
+    rows = setup_jit(type(mover).rows)(mover, {name: value[0, -1] for name, value in state.items()})
+    if np.linalg.norm(rows) ** 2 > _MOST_MOVED * (len(best) + 3):
+        raise OtherSource
+    moved = saved["frame/mode"] - delays + draws["position"] @ saved["frame/scale"].T
+    draws["position"] = np.linalg.solve(posterior.scale, moved[..., None])[..., 0]
+    return replace(problem, caveats=(*problem.caveats, _OLD_CATALOGUE)), draws | named_state(state, part.name)
+
+
+def _stored_sources(track: Track, best: Array, offsets: Array, amplitudes: Array) -> Sources:
+    def one(best: Array, offsets: Array, amplitudes: Array) -> Sources:
+        coordinates = binary_coordinates(*best)
+        sizes = coordinates.amplitude_parameters(amplitudes * coordinates.amplitude_units(offsets))
+        return track.source(Binary(**coordinates.parameters(offsets), **sizes))
+
+    return jax.vmap(jax.vmap(one), (None, 0, 0))(best, offsets, amplitudes)
 
 
 def _merger(problem: Problem, saved: Draws) -> tuple[Problem, Draws]:

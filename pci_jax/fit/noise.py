@@ -103,7 +103,11 @@ def with_components(problem: Problem, components: Sequence[NoiseComponent]) -> P
     residual = point._replace(streams=point.streams - sum(part.streams for part in problem.parts))
     frequencies, duration = np.asarray(point.band.frequencies)[: point.band.narrow], len(record.links) * record.dt
     edges, given = cell_edges(max(frequencies[0], _LOWEST_BIN / duration), frequencies[-1], duration), list(components)
-    if problem.orbits is not None and edges[0] < FOREGROUND_BAND[1] and not any(isinstance(own, Foreground) for own in given):
+    if (
+        problem.orbits is not None
+        and edges[0] < FOREGROUND_BAND[1]
+        and not any(isinstance(own, Foreground) for own in given)
+    ):
         given.append(Foreground(problem.orbits))
     cells, tile = _digested(replace(problem.estimate, point=residual), edges, duration)
     with threadpool_limits(1, "blas"):
@@ -118,10 +122,14 @@ def _digested(estimate: DelayEstimate, edges: np.ndarray, duration: float) -> tu
     point, record, own = estimate.point, estimate.record, slice(estimate.band.narrow or None)
     columns, length = raw_columns(point)[:, own], len(record.links) * record.dt
     span, frequencies = record.t0 + np.array([0, length]), np.asarray(point.band.frequencies)[own]
-    return record_cells(estimate, columns, edges), Tiles.of(columns[0], frequencies, point.counted, span, edges, length / duration)
+    return record_cells(estimate, columns, edges), Tiles.of(
+        columns[0], frequencies, point.counted, span, edges, length / duration
+    )
 
 
-def component_draws(problem: Problem, seed: int, sampler: Sampler, checkpoint: Checkpoint | None) -> tuple[Draws, Findings]:
+def component_draws(
+    problem: Problem, seed: int, sampler: Sampler, checkpoint: Checkpoint | None
+) -> tuple[Draws, Findings]:
     """NUTS on the components and the delays: its chains, and what they say of the noise."""
     assert problem.components is not None
     (found, posterior, tiles), own = problem.components, problem.posterior
@@ -131,7 +139,9 @@ def component_draws(problem: Problem, seed: int, sampler: Sampler, checkpoint: C
     )
     with threadpool_limits(1, "blas"):
         findings = noise_findings(found, posterior, chains["position"])
-    return chains, findings + Findings(groups={"spectrogram": tiles} | ({"parts": _powers(problem)} if problem.parts else {}))
+    return chains, findings + Findings(
+        groups={"spectrogram": tiles} | ({"parts": _powers(problem)} if problem.parts else {})
+    )
 
 
 def with_states(posterior: Posterior, chains: Draws, seed: int) -> Draws:
@@ -155,7 +165,11 @@ def _powers(problem: Problem) -> Group:
 
     def power(streams: np.ndarray) -> tuple[tuple[str], np.ndarray, dict[str, str]]:
         plain = streams if point.course is None else point.course.coloured(frequencies, streams)
-        return ("frequency",), mean(np.mean(np.abs(plain) ** 2, 1)) * point.band.narrow / float(point.band.counts[0]), {}
+        return (
+            ("frequency",),
+            mean(np.mean(np.abs(plain) ** 2, 1)) * point.band.narrow / float(point.band.counts[0]),
+            {},
+        )
 
     every = {"data": point.streams, **kinds, "residual": point.streams - sum(kinds.values())}
     return Group({name: power(streams) for name, streams in every.items()}, {"frequency": mean(frequencies)}, {})

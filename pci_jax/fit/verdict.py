@@ -99,12 +99,22 @@ def _converged_blocks(summary: dict[str, Any]) -> dict[str, bool]:
     def settled(entry: Any) -> bool:
         if not isinstance(entry, dict):
             return True
-        return entry["rhat"] < MAX_RHAT and entry["ess_bulk"] > MIN_ESS if "rhat" in entry else all(map(settled, entry.values()))
+        return (
+            entry["rhat"] < MAX_RHAT and entry["ess_bulk"] > MIN_ESS
+            if "rhat" in entry
+            else all(map(settled, entry.values()))
+        )
 
     blocks = {"delays": settled(summary["delays"])}
     blocks |= {f"merger {k}": settled(entry) for k, entry in enumerate(summary.get("mergers", ()))}
-    if flags := [entry["converged"] for entry in summary.get("sources", ()) if "converged" in entry and entry["snr"] > SURE]:
+    if flags := [
+        entry["converged"] for entry in summary.get("sources", ()) if "converged" in entry and entry["snr"] > SURE
+    ]:
         blocks["binaries"] = sum(flags) >= _MOST_BINARIES * len(flags)
     if len(blocks) > 1:
-        blocks |= {name: settled(summary[name]) for name in ("noise", "foreground", "background") if "noise" in summary and name in summary}
+        blocks |= {
+            name: settled(summary[name])
+            for name in ("noise", "foreground", "background")
+            if "noise" in summary and name in summary
+        }
     return blocks

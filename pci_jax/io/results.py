@@ -100,11 +100,17 @@ def _catalogue(sources: list[dict[str, Any]]) -> str:
     estimates = [name + suffix for name in Binary._fields for suffix in ("", "_sd")]
     named = any("name" in source for source in sources)
     more = ["blended", "converged", *(f"best_{name}" for name in Binary._fields)]
-    table.writerow(["source", *estimates, "snr", "probability", "format_version", *["name", "upper_limit"] * named, *more])
+    table.writerow(
+        ["source", *estimates, "snr", "probability", "format_version", *["name", "upper_limit"] * named, *more]
+    )
     for number, source in enumerate(sources):
         values = [source[name][key] for name in Binary._fields for key in ("mean", "sd")]
         known = [_as_text(source.get("name", "")), source.get("upper_limit", "")]
-        last = [source.get("blended", ""), source.get("converged", ""), *(source["best"][name] for name in Binary._fields)]
+        last = [
+            source.get("blended", ""),
+            source.get("converged", ""),
+            *(source["best"][name] for name in Binary._fields),
+        ]
         table.writerow([number, *values, source["snr"], source["probability"], FORMAT_VERSION, *known * named, *last])
     return text.getvalue()
 

@@ -40,7 +40,9 @@ def _fits(density: SkyDensity, name: str) -> bytes:
     sphere, cos, sin = 4 * math.pi * math.degrees(1) ** 2, math.cos(_OBLIQUITY), math.sin(_OBLIQUITY)
     side = int(np.clip(2 ** math.ceil(math.log2(_PIXELS * sphere / (12 * density.area())) / 2), 16, _FINEST))
     x, y, z = density.directions(np.random.default_rng(0), _DRAWS).T
-    counts = np.bincount(xyz_to_healpix(x, cos * y - sin * z, sin * y + cos * z, side, "nested"), minlength=12 * side**2)
+    counts = np.bincount(
+        xyz_to_healpix(x, cos * y - sin * z, sin * y + cos * z, side, order="nested"), minlength=12 * side**2
+    )
     table = fits.BinTableHDU.from_columns([fits.Column("PROB", "E", "pix-1", array=counts / counts.sum())])
     table.header.update(PIXTYPE="HEALPIX", ORDERING="NESTED", COORDSYS="C", NSIDE=side, INDXSCHM="IMPLICIT")
     table.header.update(OBJECT=name, INSTRUME="LISA", CREATOR=f"pci-jax {__version__}", FORMATV=FORMAT_VERSION)

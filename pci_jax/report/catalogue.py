@@ -46,14 +46,29 @@ def catalogue_sky_figure(draws: Mapping[str, np.ndarray], summary: Mapping[str, 
 
 def amplitudes_figure(summary: Mapping[str, Any]) -> Figure:
     """The catalogue against the sensitivity."""
-    found = [(own["best"]["f0"], own["best"]["amplitude"], own["snr"], own["probability"]) for own in summary["sources"] if "best" in own]
+    found = [
+        (own["best"]["f0"], own["best"]["amplitude"], own["snr"], own["probability"])
+        for own in summary["sources"]
+        if "best" in own
+    ]
     frequencies, amplitudes, snrs, probabilities = np.array(sorted(found or [(np.nan,) * 4])).T
     figure = new_figure(11, 4.6)
     axes, groups = figure.subplots(), np.array_split(np.arange(len(snrs)), int(np.sqrt(len(snrs)) / 1.5) + 1)
-    dots = axes.scatter(1e3 * frequencies, amplitudes, 8, probabilities, cmap="viridis_r", vmin=0.5, vmax=1, linewidths=0)
-    line = [(1e3 * np.median(frequencies[own]), 7 * np.median((amplitudes / snrs.clip(1))[own])) for own in groups if len(own)]
+    dots = axes.scatter(
+        1e3 * frequencies, amplitudes, 8, probabilities, cmap="viridis_r", vmin=0.5, vmax=1, linewidths=0
+    )
+    line = [
+        (1e3 * np.median(frequencies[own]), 7 * np.median((amplitudes / snrs.clip(1))[own]))
+        for own in groups
+        if len(own)
+    ]
     axes.plot(*np.transpose(line), color=RED, label="SNR 7")
-    axes.set(xlabel="f0 [mHz]", ylabel="amplitude", yscale="log", xscale="log" if frequencies[-1] > 4 * frequencies[0] else "linear")
+    axes.set(
+        xlabel="f0 [mHz]",
+        ylabel="amplitude",
+        yscale="log",
+        xscale="log" if frequencies[-1] > 4 * frequencies[0] else "linear",
+    )
     axes.legend(frameon=False)
     figure.colorbar(dots, label="probability")
     return figure

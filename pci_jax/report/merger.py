@@ -35,7 +35,9 @@ _PAIRS = (("mass_1", "mass_2"), ("spin_1", "spin_2"), ("chirp_mass", "distance_m
 def merger_figures(fit: Results, truth: Mapping[str, float]) -> dict[str, tuple[tuple[str, str], Figure]]:
     """Each figure with its title and caption, by file name."""
     masses = "Masses and spins", f"Masses are redshifted. {REGIONS}"
-    pictures = {} if fit.spectra is None else {"waveform.png": (_WAVEFORM, waveform_figure(fit.spectra, fit.summary["data"]))}
+    pictures = (
+        {} if fit.spectra is None else {"waveform.png": (_WAVEFORM, waveform_figure(fit.spectra, fit.summary["data"]))}
+    )
     if "mergers" not in fit.summary:
         return pictures | {
             "masses.png": (masses, masses_figure([fit.draws], fit.units, truth)),
@@ -45,7 +47,11 @@ def merger_figures(fit: Results, truth: Mapping[str, float]) -> dict[str, tuple[
     own = {name.removeprefix("merger_"): name for name, (axes, _, _) in variables.items() if axes[2:] == ("merger",)}
     each = [{key: fit.draws[name][..., k] for key, name in own.items()} for k in range(len(entries))]
     truth = {key: truth[name] for key, name in own.items() if name in truth and len(each) == 1}
-    sky = (_SKY, modes_figure(each[0], entries[0]["sky_modes"], truth)) if len(each) == 1 else (_SKIES, skies_figure(each))
+    sky = (
+        (_SKY, modes_figure(each[0], entries[0]["sky_modes"], truth))
+        if len(each) == 1
+        else (_SKIES, skies_figure(each))
+    )
     return pictures | {"masses.png": (masses, masses_figure(each, Merger.units, truth)), "merger-sky.png": sky}
 
 
@@ -68,8 +74,13 @@ def mode_rows(summary: Mapping[str, Any]) -> list[tuple[str, ...]]:
     """A table of a summary's modes on the sky, with its header. Empty without a source, or for a binary whose sky is resolved."""
     modes = [(str(k), mode) for k, mode in enumerate(summary.get("sky_modes", ()))]
     if mergers := summary.get("mergers"):
-        modes = [(f"{k} of merger {n}", mode) for n, own in enumerate(mergers) for k, mode in enumerate(own["sky_modes"])]
-    header, merging = ("sky mode", "weight", "latitude [rad]", "longitude [rad]", "90% radius [rad]"), mergers or "merger" in summary
+        modes = [
+            (f"{k} of merger {n}", mode) for n, own in enumerate(mergers) for k, mode in enumerate(own["sky_modes"])
+        ]
+    header, merging = (
+        ("sky mode", "weight", "latitude [rad]", "longitude [rad]", "90% radius [rad]"),
+        mergers or "merger" in summary,
+    )
     last, unit, form = ("time", "s", ".0f") if merging else ("f0", "Hz", ".9g")
     rows = [
         (
@@ -115,13 +126,19 @@ def waveform_figure(spectra: Spectra, data: Mapping[str, Any]) -> Figure:
     return figure
 
 
-def masses_figure(each: Sequence[Mapping[str, np.ndarray]], units: Mapping[str, str], truth: Mapping[str, float]) -> Figure:
+def masses_figure(
+    each: Sequence[Mapping[str, np.ndarray]], units: Mapping[str, str], truth: Mapping[str, float]
+) -> Figure:
     """The two masses, the two spins, and the chirp mass with the distance, in a row for each merger's draws."""
     figure = new_figure(11, 0.8 + 3 * len(each))
-    for number, (row, draws) in enumerate(zip(figure.subplots(len(each), len(_PAIRS), squeeze=False), each, strict=True)):
+    for number, (row, draws) in enumerate(
+        zip(figure.subplots(len(each), len(_PAIRS), squeeze=False), each, strict=True)
+    ):
         row[0].set_title(f"merger {number}" * (len(each) > 1), loc="left")
         for axes, pair in zip(row, _PAIRS, strict=True):
-            x, y = (Quantity.of(name.replace("_", " "), units.get(name, ""), draws[name], truth.get(name)) for name in pair)
+            x, y = (
+                Quantity.of(name.replace("_", " "), units.get(name, ""), draws[name], truth.get(name)) for name in pair
+            )
             draw_regions(axes, x.values, y.values, BLUE, label="1σ and 2σ")
             frame_pair(axes, x, y)
             axes.locator_params(nbins=4)

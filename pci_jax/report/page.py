@@ -11,17 +11,17 @@ from pci_jax.fit.verdict import COMPRESSION_TOLERANCE, MAX_RHAT, MIN_ESS
 from pci_jax.io.describe import duration_in_words
 from pci_jax.ranging.estimate import LASER_FREE
 from pci_jax.report.glitches import glitch_rows
-from pci_jax.report.merger import mode_rows
+from pci_jax.report.merger import merger_rows, mode_rows
 from pci_jax.report.noise import epoch_rows
-from pci_jax.report.merger import merger_rows
-from pci_jax.report.table import blocks_sentence, shortened
 from pci_jax.report.table import (
     background_sentence,
+    blocks_sentence,
     catalogue_rows,
     estimate_rows,
     instrument_rows,
     known_rows,
     link_shares,
+    shortened,
 )
 
 _STYLE = """

@@ -70,7 +70,9 @@ def catalogue_rows(summary: Mapping[str, Any]) -> list[tuple[str, ...]]:
             *(_with_error(source[name]) for name in columns),
             f"{source['snr']:.1f}",
             f"{source['probability']:.3f}",
-            ", ".join(["blended"] * source.get("blended", False) + ["not converged"] * (not source.get("converged", True))),
+            ", ".join(
+                ["blended"] * source.get("blended", False) + ["not converged"] * (not source.get("converged", True))
+            ),
         )
         for number, source in enumerate(summary["sources"])
         if "name" not in source and source["snr"] >= faintest
@@ -133,7 +135,13 @@ def terminal_table(
     if summary.get("glitches"):
         last += f", {len(summary['glitches'])} glitches taken out"
     shares = link_shares(summary)
-    return "\n".join([*lines, "", *filter(None, [shortened(summary), background_sentence(summary), blocks_sentence(summary), last, shares])])
+    return "\n".join(
+        [
+            *lines,
+            "",
+            *filter(None, [shortened(summary), background_sentence(summary), blocks_sentence(summary), last, shares]),
+        ]
+    )
 
 
 def background_sentence(summary: Mapping[str, Any]) -> str:

@@ -19,8 +19,8 @@ from pci_jax.instrument.orbits import Orbits, interpolate
 from pci_jax.linalg.fused import cis_pi, materialise
 from pci_jax.linalg.planar import Planar, split, total
 from pci_jax.linalg.pytree import pytree
-from pci_jax.sources.binary import Binary, physical_amplitudes
-from pci_jax.sources.sky import sky_angles
+from pci_jax.sources.binary import Binary, circular_amplitudes, physical_amplitudes
+from pci_jax.sources.sky import direction, sky_angles
 
 UNIT = 1e-22
 """The strain in which amplitudes count."""
@@ -111,11 +111,25 @@ class Track:
     def binary(self, source: Sources) -> Binary:
         """One binary's physical parameters."""
         toward, fdot, frequency = self._place(source.points)
-        f0 = frequency - fdot * self.middle
-        turns = (f0 + fdot * self.middle / 2) * self.middle + frequency * toward @ self.line[0]
-        turns += fdot * self.duration**2 / 24
-        amplitudes = source.amplitudes * UNIT * cis_pi(-2 * turns).join()
-        return Binary(f0, fdot, *sky_angles(toward), *physical_amplitudes(amplitudes))
+        amplitudes = source.amplitudes * UNIT * cis_pi(-2 * self._turns(source.points)).join()
+        return Binary(frequency - fdot * self.middle, fdot, *sky_angles(toward), *physical_amplitudes(amplitudes))
+
+    def source(self, binary: Binary) -> Sources:
+        """The inverse of `binary`. The loudness and the tilt are those that suit the amplitudes."""
+        toward = direction(binary.ecliptic_latitude, binary.ecliptic_longitude)
+        cycles = (binary.f0 + binary.fdot * self.middle) * (self.duration + toward @ self.line[1])
+        cycles += binary.fdot * self.duration * (toward @ self.line[0])
+        centre, width = self.population.chirp_scale(cycles / self.duration)
+        powers = jnp.abs(amplitudes := circular_amplitudes(binary) / UNIT) ** 2
+        hands = jnp.log(powers.sum()) / 2, jnp.log(powers[0] / powers[1]) / 8
+        point = jnp.array([cycles, jnp.arcsinh((binary.fdot - centre) / width), *toward, *hands])
+        return Sources(point, amplitudes * cis_pi(2 * self._turns(point)).join())
+
+    def _turns(self, point: Array) -> Array:
+        """From the binaries' epoch to the windows' origin of phase."""
+        toward, fdot, frequency = self._place(point)
+        turns = (frequency - fdot * self.middle / 2) * self.middle + frequency * toward @ self.line[0]
+        return turns + fdot * self.duration**2 / 24
 
     def _place(self, point: Array) -> tuple[Array, Array, Array]:
         """The direction, fdot, and the frequency at the barycentre at mid-record."""

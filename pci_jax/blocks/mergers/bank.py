@@ -68,11 +68,16 @@ class Bank:
             self._made[earliest, latest] = list(self._templates(frequencies, gain, earliest, latest))
         return self._made[earliest, latest]
 
-    def _templates(self, frequencies: np.ndarray, gain: np.ndarray, earliest: float, latest: float) -> Iterator[Template]:
+    def _templates(
+        self, frequencies: np.ndarray, gain: np.ndarray, earliest: float, latest: float
+    ) -> Iterator[Template]:
         """They are thinned out of a quasi-random set, in groups of similar mass."""
         shapes, amplitudes, leads = self.shapes, self.amplitudes, self.leads
         phases = 2 * np.pi * scipy.integrate.cumulative_trapezoid(leads[:, ::-1], -GRID[::-1], initial=0)[:, ::-1]
-        places, kinds = scipy.stats.qmc.Halton(3, scramble=False).random(_TRIALS)[:, 2], np.arange(_TRIALS) % len(shapes)
+        places, kinds = (
+            scipy.stats.qmc.Halton(3, scramble=False).random(_TRIALS)[:, 2],
+            np.arange(_TRIALS) % len(shapes),
+        )
         etas, least, dropped = (1 - shapes[kinds, 0] ** 2) / 4, 0.9 * self.masses[0], _DROPPED
         # The time that is left to an inspiral rests on its chirp mass. One that ends sooner has its power lower down.
         stretches = (4 * etas) ** -0.6 if latest > 0 else np.ones(_TRIALS)

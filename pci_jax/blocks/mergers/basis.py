@@ -47,7 +47,9 @@ class HarmonicBasis(NamedTuple):
             shapes, weights = splines.T.toarray(), taper * band.fading(times)
             # Bins alone cannot tell a time from one that lies a record's length away. The frequencies between them can.
             phases = tracks.phases[k] - 2 * np.pi * frequencies * tracks.delays[k]
-            between = np.exp(1j * (phases - np.pi * (0.75 * times + 0.25 * np.append(times[1:], times[-1])) / band.merger.duration))
+            between = np.exp(
+                1j * (phases - np.pi * (0.75 * times + 0.25 * np.append(times[1:], times[-1])) / band.merger.duration)
+            )
             shifted = shapes * weights[None]
             shifted[:, :-1] = (shifted[:, :-1] + shifted[:, 1:]) / 2
             series = scipy.fft.ifft(shapes * (weights * carrier)[None], workers=-1)

@@ -67,12 +67,18 @@ class Mergers(Finder):
     name, turn, broad = "mergers", 0, True
 
     def __init__(
-        self, waveform: Waveform = imr_phenom_xhm, *, priors: Mapping[str, Any] | None = None, start: Summarised | None = None
+        self,
+        waveform: Waveform = imr_phenom_xhm,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        start: Summarised | None = None,
     ) -> None:
         if not callable(waveform):
             raise InputError(f"the waveform is {waveform!r}, but a JAX function of (parameters, frequencies) is needed")
         if start is not None and "mergers" not in getattr(start, "summary", ()):
-            raise InputError("the start lists no mergers; give the results of a fit with Mergers(), or --source mergers")
+            raise InputError(
+                "the start lists no mergers; give the results of a fit with Mergers(), or --source mergers"
+            )
         self.waveform, self.priors = waveform, dict(priors or {})
         self._earlier = [] if start is None else start.summary["mergers"]
 
@@ -86,10 +92,14 @@ class Mergers(Finder):
 
     def check(self, measurement: Measurement, band: tuple[float, float], model: Model) -> None:
         if lacking := {name for entry in self._earlier for name in self.parameters if name not in entry["best"]}:
-            raise InputError(f"the start's mergers lack {', '.join(sorted(lacking))}; give a fit with the same waveform")
+            raise InputError(
+                f"the start's mergers lack {', '.join(sorted(lacking))}; give a fit with the same waveform"
+            )
         _ = self._harmonics
 
-    def while_ranging(self, scene: Scene, raw: DelayEstimate, refit: Refit, last: Part | None) -> tuple[DelayEstimate, Part]:
+    def while_ranging(
+        self, scene: Scene, raw: DelayEstimate, refit: Refit, last: Part | None
+    ) -> tuple[DelayEstimate, Part]:
         band, cleaned = self._band(scene), scene.estimate
         if isinstance(last, MergerList):
             census = last.census.on(band)
@@ -107,7 +117,9 @@ class Mergers(Finder):
 
     def _band(self, scene: Scene) -> HarmonicBand:
         record = scene.estimate.record
-        return HarmonicBand(scene.point, Merger(scene.orbits, record.t0 - record.time_lag, scene.duration), self._harmonics)
+        return HarmonicBand(
+            scene.point, Merger(scene.orbits, record.t0 - record.time_lag, scene.duration), self._harmonics
+        )
 
     def _starts(self, record: Merger) -> list[Values]:
         end = record.start + record.duration

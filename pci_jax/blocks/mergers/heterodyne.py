@@ -82,7 +82,9 @@ def b_splines(nodes: np.ndarray, bins: int) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((inside.data, inside.indices, starts), (bins, len(nodes)))
 
 
-def spread_nodes(power: Float[np.ndarray, " bins"], first: int, last: int, lowest: int, count: int = NODES) -> np.ndarray:
+def spread_nodes(
+    power: Float[np.ndarray, " bins"], first: int, last: int, lowest: int, count: int = NODES
+) -> np.ndarray:
     """`count` bins from `first` to `last`, between even in frequency and in its log, and closer where a signal has its `power`.
 
     `lowest` is the narrow band's first frequency, in bins.

@@ -34,7 +34,13 @@ def best_masses(band: HarmonicBand, data: np.ndarray, gain: np.ndarray, point: n
 
 
 def _evolved(
-    band: HarmonicBand, data: np.ndarray, gain: np.ndarray, point: np.ndarray, elapsed: float, dropped: float, mismatch: float
+    band: HarmonicBand,
+    data: np.ndarray,
+    gain: np.ndarray,
+    point: np.ndarray,
+    elapsed: float,
+    dropped: float,
+    mismatch: float,
 ) -> tuple[np.ndarray, float, float]:
     """By differential evolution. The data are summed in cells, against the phases of the first merger."""
     harmonics, frequencies = band.harmonics, band.frequencies
@@ -42,16 +48,24 @@ def _evolved(
     powers = heard_power(band, tracks) * (gain / band.gain)[None] ** 2
     begins = np.interp(dropped, np.cumsum(powers[0]) / powers[0].sum(), np.maximum.accumulate(tracks.times[0]))
     gates = band.heard(tracks.times) & (tracks.times >= begins)
-    measure = np.cumsum(np.sum((powers * gates / (np.sum(powers * gates, 1, keepdims=True) + 1e-300)) ** 0.3, 0) / frequencies**0.5)
+    measure = np.cumsum(
+        np.sum((powers * gates / (np.sum(powers * gates, 1, keepdims=True) + 1e-300)) ** 0.3, 0) / frequencies**0.5
+    )
     starts = np.searchsorted(measure, np.linspace(0, measure[-1], _CELLS, endpoint=False), "right")
     starts = np.unique(starts.clip(0, len(frequencies) - 1))
     stop = max(np.searchsorted(measure, measure[-1] * (1 - 1e-9)), starts[-1]) + 1
-    middles, filters = (starts + np.append(starts[1:], stop) - 1) // 2, tracks.carriers(frequencies) * gates * gain[None]
+    middles, filters = (
+        (starts + np.append(starts[1:], stop) - 1) // 2,
+        tracks.carriers(frequencies) * gates * gain[None],
+    )
 
     def cells(values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values[..., :stop], starts, -1)
 
-    sums, overlaps = cells(filters.conj()[:, None] * data[None]), np.array([cells(one.conj()[None] * filters) for one in filters])
+    sums, overlaps = (
+        cells(filters.conj()[:, None] * data[None]),
+        np.array([cells(one.conj()[None] * filters) for one in filters]),
+    )
     own, shares = frequencies[middles], cells(powers[0] * gates[0]) + 1e-300
     shares /= shares.sum()
     unit = 1 / (2 * np.pi * np.sqrt(shares @ (own - shares @ own) ** 2 + band.merger.duration**-2))
@@ -62,11 +76,17 @@ def _evolved(
         """Half the SNR², and the change of the time."""
         strains = np.nan_to_num(harmonics.strains(harmonics.allowed(points), own)) * carriers[None]
         # The slope of a straight line through the phases, from their steps, which need no unwrapping.
-        lags = np.angle(strains[:, 0, 1:] * strains[:, 0, :-1].conj()) @ steps / (2 * np.pi * steps @ np.diff(own) + 1e-300)
+        lags = (
+            np.angle(strains[:, 0, 1:] * strains[:, 0, :-1].conj())
+            @ steps
+            / (2 * np.pi * steps @ np.diff(own) + 1e-300)
+        )
         strains *= np.exp(-2j * np.pi * np.outer(lags, own))[:, None]
         gram = np.einsum("pac,abc,pbc->pab", strains.conj(), overlaps, strains, optimize=True)
         diagonal = np.einsum("paa->pa", gram).real
-        gram += (_RIDGE * diagonal + 1e-12 * diagonal.max(1, keepdims=True) + 1e-300)[..., None] * np.eye(len(sums))[None]
+        gram += (_RIDGE * diagonal + 1e-12 * diagonal.max(1, keepdims=True) + 1e-300)[..., None] * np.eye(len(sums))[
+            None
+        ]
         found = (strains.conj()[:, :, None] * sums[None]).reshape(-1, len(own)) @ shifts
         white = np.linalg.inv(np.linalg.cholesky(gram)) @ found.reshape(len(points), len(sums), -1)
         power = np.sum(np.abs(white.reshape(len(points), -1, len(_SHIFTS))) ** 2, 1)

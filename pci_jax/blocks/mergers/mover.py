@@ -51,7 +51,9 @@ class TryingMover(Mover):
     def rows(self, state: State) -> Array:
         return spanned(self.span, jax.lax.complex(state["real"], state["imag"]))
 
-    def log_likelihoods(self, state: State, residual: Array, noise: RowNoise, rows: Complex[Array, "tries rows 3"]) -> Array:
+    def log_likelihoods(
+        self, state: State, residual: Array, noise: RowNoise, rows: Complex[Array, "tries rows 3"]
+    ) -> Array:
         """Of some departures in place of the state's."""
         old = jax.lax.complex(state["real"], state["imag"])
         data = Projected.of(residual, jnp.arange(len(old if self.span is None else self.span)), self.span, old, noise)
@@ -82,11 +84,15 @@ class HarmonicMover(TryingMover):
         try_key, branch_key = jax.random.split(key)
         tries = Tries.of(try_key, state["offsets"], self.mixture, _NEAR, _FAR)
         rows, values, log_prior = self.target(tries.points)
-        heights = log_prior + self.log_likelihoods(state, residual, noise, rows.reshape(-1, *rows.shape[2:])).reshape(-1, 4)
+        heights = log_prior + self.log_likelihoods(state, residual, noise, rows.reshape(-1, *rows.shape[2:])).reshape(
+            -1, 4
+        )
         heights = jnp.where(jnp.isnan(heights), -jnp.inf, heights)
         chosen = tries.choose(jax.nn.logsumexp(heights, 1))
         branch = jax.random.categorical(branch_key, heights[chosen])
-        return self.moved(state, residual, merger_state(tries.points[chosen], rows[chosen, branch], values[chosen, branch]))
+        return self.moved(
+            state, residual, merger_state(tries.points[chosen], rows[chosen, branch], values[chosen, branch])
+        )
 
     def parameters(self, state: State) -> dict[str, Array]:
         return dict(zip(self.target.names, state["values"], strict=True))

@@ -117,7 +117,9 @@ class HarmonicMerger(Stepped):
         states = merger_state(starts, jax.device_get(target).corrected(rows[: len(starts)]), values[: len(starts)])
         # The basis is as large as the span, and no longer needed.
         reference = reference._replace(basis=reference.basis._replace(vectors=np.zeros((0, 0), complex)))
-        return replace(self, caveats=caveats, reference=reference, span=span, stepping=HarmonicMover(target, None, mixture, states))
+        return replace(
+            self, caveats=caveats, reference=reference, span=span, stepping=HarmonicMover(target, None, mixture, states)
+        )
 
     def mover(self, reduction: Reduction) -> HarmonicMover:
         assert self.stepping is not None and self.span is not None
@@ -177,7 +179,9 @@ class HarmonicMerger(Stepped):
         hottest, scale[[LATITUDE, LONGITUDE]] = float(np.clip((_HOT_SNR / self.snr) ** 2, _HOTTEST, 1)), 0.5
         near = found.gains > found.gains.max() - _RIVAL
         precisions = hottest * found.fishers[near] * np.outer(scale, scale)[None] + np.eye(len(scale))[None]
-        mixture = Mixture.of(np.ones(near.sum()), found.points[near], np.linalg.inv(precisions) * np.outer(scale, scale)[None])
+        mixture = Mixture.of(
+            np.ones(near.sum()), found.points[near], np.linalg.inv(precisions) * np.outer(scale, scale)[None]
+        )
         return mixture.log_density, mixture.draw(rng, PARTICLES), hottest
 
 

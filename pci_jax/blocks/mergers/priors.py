@@ -68,7 +68,12 @@ def branches(priors: Mapping[str, Any]) -> tuple[float, float]:
     return least("polarisation"), least("phase")
 
 
-def edge_caveats(draws: Mapping[str, np.ndarray], priors: Mapping[str, Any], least_ratio: float = LEAST_RATIO, periods: Mapping[str, float] = PERIODS) -> Iterator[str]:
+def edge_caveats(
+    draws: Mapping[str, np.ndarray],
+    priors: Mapping[str, Any],
+    least_ratio: float = LEAST_RATIO,
+    periods: Mapping[str, float] = PERIODS,
+) -> Iterator[str]:
     """One for each edge of the prior at which the draws pile up."""
     if _piled(draws["mass_ratio"], least_ratio, 2 * least_ratio):
         yield (

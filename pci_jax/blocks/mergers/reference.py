@@ -59,7 +59,9 @@ class HarmonicReference(NamedTuple):
         target = replace(target, origin=setup_jit(HarmonicTarget.located)(target, point, values))
         rows, found, _ = target.evaluated(0 * np.asarray(target.origin)[None])
         branch = np.cos(found[0, :, NAMES.index("phase")] - values["phase"]).argmax()
-        return cls(band, values, band.streams(values), basis, nodes, jax.device_put(replace(target, reference=rows[0, branch])))
+        return cls(
+            band, values, band.streams(values), basis, nodes, jax.device_put(replace(target, reference=rows[0, branch]))
+        )
 
     def named(self, values: np.ndarray) -> Values:
         """One merger's parameters, from their values in the target's order."""

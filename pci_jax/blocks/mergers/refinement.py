@@ -20,6 +20,8 @@ _SETTLED = 1.0
 """Nats that a new reference must gain."""
 _SPREAD, _MOST_MISMATCH = 4.0, 0.4
 """A surrogate holds out to so many of the posterior's widths, and at most to so many radians."""
+_STRIDE = 0.1
+"""Radians."""
 
 _log = logging.getLogger(__name__)
 
@@ -47,17 +49,19 @@ def refined(
         _log.debug("a merger of SNR %.1f gains %.1f nats", explained_snr(reference, streams), found.gains.max())
         if found.gains.max() < _SETTLED:
             break
-        snr = np.sqrt(max(2 * (np.vdot(reference.streams, 2 * streams - reference.streams).real + found.gains.max()), 1))
-        new = anchored(band, reference.named(found.values[found.gains.argmax()]), snr)
+        snr = np.sqrt(
+            max(2 * (np.vdot(reference.streams, 2 * streams - reference.streams).real + found.gains.max()), 1)
+        )
+        new = anchored(band, reference.named(found.values[found.gains.argmax()]), snr, found.gains.max())
         if explained_snr(new, streams) <= explained_snr(reference, streams) > 0:
             break
         reference = new
     return reference
 
 
-def anchored(band: HarmonicBand, values: Values, snr: float) -> HarmonicReference:
-    """A reference that serves the posterior of a merger of about this SNR."""
-    return HarmonicReference.at(band, values, mismatch_at(snr))
+def anchored(band: HarmonicBand, values: Values, snr: float, gain: float = 0.0) -> HarmonicReference:
+    """A reference that serves the posterior of a merger of about this SNR, and a further step if the last had a large `gain`."""
+    return HarmonicReference.at(band, values, max(mismatch_at(snr), min(_SPREAD * gain**0.5 / snr, _STRIDE)))
 
 
 def mismatch_at(snr: float) -> float:
@@ -88,7 +92,9 @@ def modes(reference: HarmonicReference, residual: Complex[np.ndarray, "bins 3"],
         rows, values, _ = target.evaluated(points.reshape(-1, size))
         rows, each = rows.reshape(*points.shape[:2], 4, -1), np.arange(len(points))
         branches = np.nan_to_num(np.sum(np.abs(rows[:, 0] - data.ravel()[None, None]) ** 2, 2), nan=np.inf).argmin(1)
-        rows = np.nan_to_num(rows[each, :, branches] - data.ravel()[None, None], nan=1e6, posinf=1e6, neginf=1e6).view(float)
+        rows = np.nan_to_num(rows[each, :, branches] - data.ravel()[None, None], nan=1e6, posinf=1e6, neginf=1e6).view(
+            float
+        )
         slopes = (rows[:, 1:] - rows[:, :1]) * (scale / differences)[None, :, None]
         curvature = 2 * slopes @ slopes.mT + np.eye(size)[None]
         gradient = 2 * np.einsum("sir,sr->si", slopes, rows[:, 0])

@@ -20,8 +20,8 @@ _RUNGS = 900.0 * 3 ** np.arange(8)
 """Seconds from the data's end to a merger, between which one set of templates serves."""
 _HEARD = 12
 """So many times the wait for its merger hold nearly all of an inspiral's SNR."""
-_LEAST_SHARE = 0.03
-"""Of a template's power, that the data must hold."""
+_LEAKED = 0.04
+"""The share of a template's power that the edges of its band spread in time."""
 
 
 class Candidate(NamedTuple):
@@ -53,7 +53,9 @@ def scan(
     for start, stop in outages:
         found += _ahead(bank, frequencies, series, gain, start, stop - start)
     candidates: list[Candidate] = []
-    best = {round(each.elapsed / _APART): each for each in sorted((each for each, _ in found), key=lambda each: each.snr)}
+    best = {
+        round(each.elapsed / _APART): each for each in sorted((each for each, _ in found), key=lambda each: each.snr)
+    }
     for each in sorted(best.values(), key=lambda each: -each.snr):
         if all(abs(each.elapsed - other.elapsed) > _APART for other in candidates):
             candidates.append(each)
@@ -78,7 +80,7 @@ def _ahead(
 ) -> Iterator[tuple[Candidate, int]]:
     """The data up to their `end` are padded with zeros, and each time is weighed by the part of the template that they hold."""
     step = bank.duration / len(frequencies)
-    for soonest, latest in itertools.pairwise(_RUNGS[_RUNGS < 3 * longest]):
+    for soonest, latest in itertools.pairwise(_RUNGS[3 * longest > _RUNGS]):
         stop = round(end / step)
         if (count := min(stop, round(max(_HEARD * latest, 4e4) / step))) < 16:
             continue
@@ -88,7 +90,9 @@ def _ahead(
         own_gain = np.interp(own, frequencies, gain)
         for template in bank.templates(own, own_gain, count * step + latest, soonest):
             some, weights, conjugate = template.filter(own, own_gain)
-            leads = np.maximum.accumulate(np.interp(own[some] * template.seconds, GRID, template.leads)) * template.seconds
+            leads = (
+                np.maximum.accumulate(np.interp(own[some] * template.seconds, GRID, template.leads)) * template.seconds
+            )
             # What comes earlier would wrap around.
             recent = leads > -size * step
             if len(weights) < 4 or not recent.any():
@@ -97,7 +101,7 @@ def _ahead(
             waits = np.arange(len(power)) * size * step / len(power) - count * step
             tried = slice(*np.searchsorted(waits, [soonest * (soonest > _RUNGS[0]), min(latest, longest)]))
             last, first = np.interp([-waits[tried], -waits[tried] - count * step], leads, np.cumsum(weights**2))
-            if len(ratios := power[tried] / np.maximum(last - first, _LEAST_SHARE)):
+            if len(ratios := power[tried] / (last - first + _LEAKED)):
                 elapsed = stop * step + waits[tried][ratios.argmax()]
                 yield Candidate(float(np.sqrt(2 * ratios.max())), template.intrinsic, elapsed), len(ratios)
 

@@ -57,7 +57,12 @@ class Census(NamedTuple):
         """Before any search, with some mergers that are `known` roughly."""
         shapes, harmonics = trial_shapes(_SHAPES, _MOST_ASYMMETRY), band.harmonics
         chirp_masses = ((1 - shapes[:, :1] ** 2) / 4) ** 0.6 / SOLAR_TIME
-        points = [np.arctanh(shapes[:, :1]), shapes[:, 1:], np.log(chirp_masses), np.tile(harmonics.middle, (_SHAPES, 1))]
+        points = [
+            np.arctanh(shapes[:, :1]),
+            shapes[:, 1:],
+            np.log(chirp_masses),
+            np.tile(harmonics.middle, (_SHAPES, 1)),
+        ]
         table = harmonics.table(harmonics.allowed(np.hstack(points)), GRID)
         empty = cls(band, Bank(shapes, table.amplitudes[:, 0], table.leads[:, 0], TOTAL_MASSES, band.merger.duration))
         return empty._replace(fits=tuple(anchored(band, values, 1.0) for values in known))
@@ -103,7 +108,11 @@ def completed(census: Census, estimate: DelayEstimate) -> Census:
             candidates, threshold = scan(census.bank, band.frequencies, data, gain, _outages(band))
             census = census._replace(threshold=threshold)
         fresh = [each for each in candidates if not any(_together(band, each.elapsed, time) for time in failed)]
-        if not fresh or fresh[0].snr < max(0.85 * census.threshold, floor) or len(failed) >= _MOST_FAILURES + len(census.fits):
+        if (
+            not fresh
+            or fresh[0].snr < max(0.85 * census.threshold, floor)
+            or len(failed) >= _MOST_FAILURES + len(census.fits)
+        ):
             loudest = max(loudest, fresh[0].snr if fresh else 0.0)
             break
         candidate = fresh[0]
@@ -155,7 +164,7 @@ def separated(census: Census, cleaned: DelayEstimate, raw: DelayEstimate, refit:
 def _from_template(band: HarmonicBand, streams: np.ndarray, candidate: Candidate) -> HarmonicReference:
     point = np.concatenate([np.arctanh(candidate.intrinsic[:1]), candidate.intrinsic[1:], band.harmonics.middle])
     values = best_masses(band, *_whitened(band, streams), band.harmonics.allowed(point[None])[0], candidate.elapsed)
-    return refined(anchored(band, values, min(candidate.snr, 40.0)), streams, anywhere=True)
+    return refined(anchored(band, values, candidate.snr, np.inf), streams, anywhere=True)
 
 
 def _levels(band: HarmonicBand, data: np.ndarray) -> np.ndarray:

@@ -56,7 +56,11 @@ class HarmonicBand(ChirpBand):
     def heard(self, times: np.ndarray) -> np.ndarray:
         """Whether the record has data at some times since its first sample."""
         places = times / self.merger.duration
-        return (places >= 0) & (places < 1) & self.point.counted.take((places * len(self.point.counted)).astype(int), mode="clip")
+        return (
+            (places >= 0)
+            & (places < 1)
+            & self.point.counted.take((places * len(self.point.counted)).astype(int), mode="clip")
+        )
 
     def fading(self, times: np.ndarray) -> np.ndarray:
         """Weights that let a signal fit into twice the record's length, and leave it whole inside the record."""
@@ -128,6 +132,8 @@ def _responses(orbits: Orbits, frequencies: Array, times: Array, patterns: Array
 
     def one(times: Array, pattern: Array) -> Array:
         plus, cross = (pattern[0] + pattern[1]) / 2, (pattern[0] - pattern[1]) / 2j
-        return strain_links(orbits, frequencies, times, plus, cross, *(values[name] for name in (*SKY, "polarisation"))).T
+        return strain_links(
+            orbits, frequencies, times, plus, cross, *(values[name] for name in (*SKY, "polarisation"))
+        ).T
 
     return jax.vmap(one)(times, patterns)

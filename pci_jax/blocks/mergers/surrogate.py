@@ -95,7 +95,9 @@ class Surrogate:
         box = allowed(np.sin(np.pi * rng.uniform(-0.5, 0.5, (_EXAMPLES, len(origin)))) * reach[None])
         # The slope of a polynomial along a ray is that polynomial with each term times its degree.
         count = np.sum(degrees <= _ROUGH_DEGREE) - 1
-        rough = np.linalg.lstsq(terms(box[: 2 * count])[:, :count] * degrees[None, 1 : count + 1], slopes(box[: 2 * count]))[0]
+        rough = np.linalg.lstsq(
+            terms(box[: 2 * count])[:, :count] * degrees[None, 1 : count + 1], slopes(box[: 2 * count])
+        )[0]
         misfits = ((rough - rough @ aligner @ lines.T) * roots[None] / mismatch)[:, roots > 0]
         examples = _on_sheet(rng, lambda offsets: terms(offsets)[:, :count] @ misfits, box, reach, allowed)
         weights = np.ones(len(examples))
@@ -108,7 +110,10 @@ class Surrogate:
         guess = design[:, :count] @ rough
         if np.abs(guess).max() > _FEW_RADIANS:
             places, shares = np.polynomial.legendre.leggauss(3)
-            guess = sum(share / (1 + place) * slopes((1 + place) / 2 * examples) for place, share in zip(places, shares, strict=True))
+            guess = sum(
+                share / (1 + place) * slopes((1 + place) / 2 * examples)
+                for place, share in zip(places, shares, strict=True)
+            )
         solver = scipy.linalg.pinv(design * weights[:, None], rtol=_RANK) * weights[None]
         # Squared, since an amplitude may pass through zero.
         phases = solver @ (guess + np.angle((found * centre.conj() * np.exp(-1j * guess)) ** 2) / 2)
@@ -139,7 +144,9 @@ def _on_sheet(
     for _ in range(_SHEET_STEPS):
         values, *nudged = (misfits(points + step[None]) for step in steps)
         slopes = (np.stack(nudged, 1) - values[:, None]) / 1e-6
-        moves = np.linalg.solve(slopes @ slopes.mT + 30 * np.eye(len(reach))[None], slopes @ (noise - values)[..., None])
+        moves = np.linalg.solve(
+            slopes @ slopes.mT + 30 * np.eye(len(reach))[None], slopes @ (noise - values)[..., None]
+        )
         points = allowed(points + moves[..., 0] * reach[None])
     return points
 
@@ -147,7 +154,12 @@ def _on_sheet(
 def _monomials(size: int) -> tuple[np.ndarray, np.ndarray]:
     """`Surrogate.exponents`, and each term's degree. The lowest come first."""
     degree = max(k for k in range(2, _MOST_DEGREE + 1) if k == 2 or math.comb(size + k, k) <= _MOST_TERMS)
-    powers = np.array([np.bincount(each, minlength=size + 1)[1:] for each in itertools.combinations_with_replacement(range(size + 1), degree)])
+    powers = np.array(
+        [
+            np.bincount(each, minlength=size + 1)[1:]
+            for each in itertools.combinations_with_replacement(range(size + 1), degree)
+        ]
+    )
     powers = powers[np.argsort(powers.sum(1), kind="stable")]
     return 1.0 * (powers.T[:, None] == np.arange(degree + 1)[None, :, None]), powers.sum(1)
 

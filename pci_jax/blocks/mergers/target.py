@@ -99,11 +99,17 @@ class HarmonicTarget(Correctable):
         edges, nodes = np.cumsum(self.counts)[:-1], materialise(nodes)
         # Real products, since XLA has faster code for them.
         parts = [
-            jnp.tensordot(jnp.concatenate([own.real, own.imag], 1), jnp.block([[r.real.T, r.imag.T], [-r.imag.T, r.real.T]]), (1, 0))
+            jnp.tensordot(
+                jnp.concatenate([own.real, own.imag], 1),
+                jnp.block([[r.real.T, r.imag.T], [-r.imag.T, r.real.T]]),
+                (1, 0),
+            )
             for own, r in zip(jnp.split(nodes, edges, 1), jnp.split(self.root, edges, 1), strict=True)
         ]
         each = [jax.lax.complex(*jnp.split(part, 2, -1)).mT for part in parts]
-        turned = [sum(1j ** int(k * (m - 2) % 4) * own for m, own in zip(self.orders, each, strict=True)) for k in _BRANCHES]
+        turned = [
+            sum(1j ** int(k * (m - 2) % 4) * own for m, own in zip(self.orders, each, strict=True)) for k in _BRANCHES
+        ]
         return Evaluated(self.corrected(jnp.stack(turned, 1) - self.reference[None, None]), values, log_prior)
 
     def evaluated(self, points: Points) -> Evaluated:
@@ -150,7 +156,10 @@ class HarmonicTarget(Correctable):
         volume += log_bounds(values, x[LATITUDE], offsets[LONGITUDE], LEAST_RATIO, self.priors)
 
         def on_branch(quarter: Array) -> tuple[Array, Array]:
-            own = values | {"phase": (phase + turn + quarter) % (2 * np.pi), "polarisation": (polarisation + quarter) % np.pi}
+            own = values | {
+                "phase": (phase + turn + quarter) % (2 * np.pi),
+                "polarisation": (polarisation + quarter) % np.pi,
+            }
             return jnp.stack([own[name] for name in self.names]), volume + log_prior_density(self.priors, own)
 
         return nodes, *jax.vmap(on_branch)(_BRANCHES * np.pi / 2)
@@ -160,7 +169,9 @@ class HarmonicTarget(Correctable):
         axes = sky_axes(*(values[name] for name in SKY))
         turns = phases / (2 * np.pi) - self.frequencies * (time - axes[0] @ self.centre)
         links = link_envelopes(self.frequencies, axes, self.course, turns)
-        return materialise(sum(self.projection[:, :, k, None] * links[:, None, k] for k in range(6)) * slow[:, None, None])
+        return materialise(
+            sum(self.projection[:, :, k, None] * links[:, None, k] for k in range(6)) * slow[:, None, None]
+        )
 
     def _mixing(self, seen: Array) -> Complex[Array, "2 2"]:
         return jnp.tensordot(self.meters, seen[: self.counts[0]], 2)

@@ -155,7 +155,9 @@ class OneMerger(Finder):
     def check(self, measurement: Measurement, band: tuple[float, float], model: Model) -> None:
         check_quadrupolar(self.waveform)
 
-    def while_ranging(self, scene: Scene, raw: DelayEstimate, refit: Refit, last: Part | None) -> tuple[DelayEstimate, Part]:
+    def while_ranging(
+        self, scene: Scene, raw: DelayEstimate, refit: Refit, last: Part | None
+    ) -> tuple[DelayEstimate, Part]:
         search, cleaned = self._search(scene), scene.estimate
         if scene.model.glitches:
             search, cleaned = separated(search, cleaned, raw, refit)

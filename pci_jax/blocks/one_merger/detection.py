@@ -91,7 +91,9 @@ def separated(
     for _ in range(_MOST_ROUNDS):
         _log.info("looking for glitches under the merger")
         values = peak.reference.values
-        cleaned = refit_without(find_glitches(without_signal(raw, band.merger, np.asarray(band.links(values))), refit), raw, refit)
+        cleaned = refit_without(
+            find_glitches(without_signal(raw, band.merger, np.asarray(band.links(values))), refit), raw, refit
+        )
         if cleaned.point is band.point:
             caveats = ()
             break

@@ -19,7 +19,9 @@ _NEAR, _FAR = 31, 64
 
 def state_at(offsets: Any, found: Evaluated) -> dict[str, Any]:
     """For one point, or for several along a first axis."""
-    return merger_state(offsets, found.rows, offsets.__array_namespace__().stack([found.values[name] for name in NAMES], -1))
+    return merger_state(
+        offsets, found.rows, offsets.__array_namespace__().stack([found.values[name] for name in NAMES], -1)
+    )
 
 
 @pytree

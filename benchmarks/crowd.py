@@ -1,70 +1,74 @@
-"""One binary of a catalogue against gbgpu, over one year at 6 mHz.
+"""A catalogue's move against gbgpu and jaxgb, over 90 days at 6 mHz.
 
-Ours is the log-likelihood on the binary's window and its gradient in f0, fdot and the sky, with the amplitudes integrated
-out. gbgpu's is the value alone, on A and E of TDI with its default number of samples. Both are timed in a call for one
-binary, and for each binary of a call for 64. gbgpu needs lisaanalysistools, whose 1.2.8 wheel dies on a CPU with AVX2 alone.
+One move of ours computes twelve templates and the likelihood of every pair of them, with the amplitudes integrated out, and
+draws one pair. Its time is given for each template. gbgpu's is that of one log-likelihood on A and E of TDI, and jaxgb's that
+of the waveform alone. gbgpu needs lisaanalysistools, whose 1.2.8 wheel dies on a CPU with AVX2 alone. jaxgb needs Python 3.12.
 """
 
 import importlib.util
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
 
 import pci_jax
 from benchmarks.measure import Row, Skipped, best_seconds, compile_for
-from pci_jax.blocks.binaries.conditional import BinaryConditional
-from pci_jax.blocks.binaries.templates import default_max_fdot, search_grid
-from pci_jax.blocks.binaries.window import Windows
-from pci_jax.instrument.links import YEAR
-from pci_jax.posterior.movers import Projected
-from pci_jax.simulation.paper import PAPER_BAND, paper_case
-from pci_jax.sources.priors import BinaryPriors
+from pci_jax.blocks.galaxy.atlas import some
+from pci_jax.blocks.galaxy.mover import sources_of
+from pci_jax.blocks.galaxy.moves import TRIES, moved
+
+DURATION, BAND, MOVES = 90 * 86_400.0, (6.1e-3, 6.35e-3), 16
+BINARY = pci_jax.HM_CNC._replace(amplitude=2e-22)
 
 
-def _ours() -> BinaryConditional:
-    record, limit = paper_case(1), default_max_fdot(PAPER_BAND[1], YEAR)
-    point = pci_jax.prepare_binary(record, PAPER_BAND).estimate.point
-    grid = search_grid(record, record.orbits, PAPER_BAND[1], (-limit, limit), {})
-    window = Windows(point, record, record.orbits, grid.reach, grid.frequency, "isotropic").around(
-        np.array(pci_jax.HM_CNC[:4])
-    )
-    rows = window.span.conj().T @ point.streams[int(window.first) :][: len(window.span)]
-    data = Projected(rows, np.eye(3, dtype=complex)[None])
-    return BinaryConditional(window.signal, BinaryPriors.of({}).near(pci_jax.HM_CNC.f0).given, data)
-
-
-def _log_density(offsets: jax.Array, target: BinaryConditional) -> jax.Array:
-    return target.log_likelihood(target.fit(offsets), np.zeros(2)) + target.log_prior(offsets)
-
-
-def run() -> Iterator[Row]:
-    if importlib.util.find_spec("gbgpu") is None:
-        raise Skipped("gbgpu is not installed; it comes with the extra `bench`")
+def _gbgpu(count: int) -> Callable[[], Any]:
     from gbgpu.gbgpu import GBGPU
     from lisatools.detector import EqualArmlengthOrbits
 
-    peer, target = GBGPU(orbits=EqualArmlengthOrbits(), force_backend="cpu"), _ours()
-    f0, fdot, latitude, longitude, amplitude, inclination, polarisation, phase = pci_jax.HM_CNC
-    first, bins = round(PAPER_BAND[0] * YEAR), 1262
+    peer = GBGPU(orbits=EqualArmlengthOrbits(), force_backend="cpu")
+    f0, fdot, latitude, longitude, amplitude, inclination, polarisation, phase = BINARY
+    bins, peer.d_d = round((BAND[1] - BAND[0]) * DURATION), 0.0
     data, noise = [np.full(bins, 1e-21 + 0j)] * 2, [np.full(bins, 1e-42)] * 2
-    peer.d_d = 0.0
-    for count in (1, 64):
-        theirs = np.tile(
-            [[amplitude, f0, fdot, 0, phase, inclination, polarisation, longitude, latitude]], (count, 1)
-        ).T
+    theirs = np.tile([[amplitude, f0, fdot, 0, phase, inclination, polarisation, longitude, latitude]], (count, 1)).T
+    return partial(peer.get_ll, theirs, data, noise, start_freq_ind=round(BAND[0] * DURATION), T=DURATION, dt=10.0)
 
-        def value(parameters: np.ndarray = theirs) -> np.ndarray:
-            return peer.get_ll(parameters, data, noise, start_freq_ind=first, T=YEAR, dt=10.0)
 
-        ours = compile_for(jax.vmap(jax.value_and_grad(_log_density), (0, None)), np.zeros((count, 4)), target)
-        assert np.isfinite(value()).all()
-        yield Row(
-            f"one binary of a catalogue, value and gradient, {count} in a call",
-            best_seconds(ours.call) / count,
-            "gbgpu, value",
-            best_seconds(value) / count,
-            target=2,
-            compile_seconds=ours.compile_seconds,
-            peak_bytes=ours.peak_bytes,
-        )
+def _jaxgb(count: int) -> Callable[[], Any]:
+    from jaxgb.jaxgb import JaxGB
+    from lisaorbits import EqualArmlengthOrbits
+
+    peer = JaxGB(EqualArmlengthOrbits(), t_obs=DURATION, t0=0.0, n=64)
+    f0, fdot, latitude, longitude, amplitude, inclination, polarisation, phase = BINARY
+    theirs = np.tile([[f0, fdot, amplitude, longitude, latitude, polarisation, inclination, phase]], (count, 1))
+    return compile_for(peer.get_tdi, theirs).call
+
+
+def run() -> Iterator[Row]:
+    peers = {name: make for name, make in (("gbgpu", _gbgpu), ("jaxgb", _jaxgb)) if importlib.util.find_spec(name)}
+    if not peers:
+        raise Skipped("neither gbgpu nor jaxgb is installed; they come with the extra `bench`")
+    record = pci_jax.simulate(DURATION, 50.0, seed=1, binaries=[BINARY])
+    mover = jax.device_get(pci_jax.prepare_binaries(record, BAND).posterior.movers["binaries"])
+    slots = sources_of(mover.cells, mover.initial())
+    own = some((mover.cells, mover.proposal, slots), slots.present.sum(1).argmax())
+    series = np.random.default_rng(0).normal(size=(3, len(mover.track.times))) + 0j
+
+    def moves(keys: jax.Array, track: Any, items: Any) -> Any:
+        return jax.vmap(lambda key, each: moved(key, MOVES, track, *each))(keys, items)
+
+    for count in (1, 16):
+        items = jax.tree.map(partial(np.repeat, repeats=count, axis=0), some((*own, series), None))
+        ours = compile_for(moves, jax.random.split(jax.random.key(0), count), mover.track, items)
+        seconds, templates = best_seconds(ours.call) / MOVES, count * 2 * TRIES
+        for name, make in peers.items():
+            yield Row(
+                f"a catalogue's move, each of {templates} templates at once",
+                seconds / templates,
+                name,
+                best_seconds(make(templates)) / templates,
+                target=10 if count > 1 else None,
+                compile_seconds=ours.compile_seconds,
+                peak_bytes=ours.peak_bytes,
+            )

@@ -32,14 +32,19 @@ _THEIR_NAMES = {
 }
 
 
-def _lisabeta(truth: dict[str, float], top: float, lead: float) -> dict[str, Callable[[], float]]:
+def lisabeta_likelihoods(
+    truth: dict[str, float], top: float, lead: float, waveform: str = "IMRPhenomD"
+) -> dict[str, Callable[[], float]]:
+    """Calls of both, a little away from the truth."""
     from lisabeta.lisa import lisa
 
     source = {theirs: float(truth[ours]) for theirs, ours in _THEIR_NAMES.items()} | {"Deltat": 0.0, "Lframe": False}
-    options = {"minf": 1e-4, "maxf": top, "timetomerger_max": lead / (365.25 * 86_400), "approximant": "IMRPhenomD"}
+    options = {"minf": 1e-4, "maxf": top, "timetomerger_max": lead / (365.25 * 86_400), "approximant": waveform}
     likelihoods = {
         "lisabeta, value": lisa.LikelihoodLISASMBH(source, **options),
-        "lisabeta, heterodyned, value": lisa.LikelihoodLISASMBH_LinearResiduals(source, scale_freq_hm=False, **options),
+        "lisabeta, heterodyned, value": lisa.LikelihoodLISASMBH_LinearResiduals(
+            source, scale_freq_hm=waveform != "IMRPhenomD", **options
+        ),
     }
     return {name: partial(each.lnL, source | {"chi1": source["chi1"] + 1e-4}) for name, each in likelihoods.items()}
 
@@ -55,7 +60,10 @@ def run() -> Iterator[Row]:
     offsets = np.linalg.solve(posterior.scale[6:, 6:], chains["merger/offsets"][0].T).T
     positions = np.hstack([chains["position"][0], offsets])
     top = float(np.max(problem.estimate.band.frequencies))
-    rivals = {name: best_seconds(call, 2) for name, call in _lisabeta(truth, top, truth["time"] - record.t0).items()}
+    rivals = {
+        name: best_seconds(call, 2)
+        for name, call in lisabeta_likelihoods(truth, top, truth["time"] - record.t0).items()
+    }
 
     value = pci_jax.Posterior.log_likelihood
     both = jax.value_and_grad(value, argnums=1)

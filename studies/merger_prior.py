@@ -10,6 +10,7 @@ import numpy as np
 import pci_jax
 from pci_jax.blocks.mergers.exploration import PARTICLES
 from pci_jax.sources.mergers.coordinates import LEAST_RATIO, MOST_SPIN, NAMES
+from pci_jax.sources.mergers.harmonics import LEAST_RATIO as LEAST_WITH_HARMONICS
 from studies import bounds
 from studies.injections import Injection, generator
 from studies.mergers import keplerian_orbits, merger_record, true_sky_mode
@@ -26,15 +27,21 @@ _RANGES = dict.fromkeys(NAMES, 1.0) | {"mass_ratio": 0.27, "spin_1": 0.57, "spin
 _links = jax.jit(pci_jax.Merger.links)
 
 
-def injection(seed: int) -> Injection:
-    """A day with flexing arms, and a merger from LALSuite and lisagwresponse."""
+def drawn(seed: int, harmonics: bool = False) -> dict[str, Any]:
+    """From the prior of `prepare_merger`, or with `harmonics` from that of `Mergers`. The SNR is the dominant harmonic's."""
     rng, (frequencies, weights) = generator(seed), _sensitivity()
     while True:
-        values = _draw(rng)
+        values = _draw(rng, harmonics)
         links = _signal(values, frequencies)
         if SNRS[0] < np.sqrt(2 * np.einsum("fa,fab,fb->", links.conj(), weights, links).real) < SNRS[1]:
-            record, _ = merger_record(seed, DURATION, DT, **_with_masses(values))
-            return record, {"delays": pci_jax.true_delays(record.orbits, record)} | values
+            return values
+
+
+def injection(seed: int, harmonics: bool = False) -> Injection:
+    """A day with flexing arms, and a merger from LALSuite and lisagwresponse."""
+    values = drawn(seed, harmonics)
+    record, _ = merger_record(seed, DURATION, DT * (1 + harmonics), harmonics=harmonics, **_with_masses(values))
+    return record, {"delays": pci_jax.true_delays(record.orbits, record)} | values
 
 
 def prepare(record: pci_jax.Measurement) -> pci_jax.Problem:
@@ -56,10 +63,10 @@ def sky(fit: pci_jax.Fit, truth: Row) -> Row:
     return {"weights": weights, "true_weight": 0.0 if mode is None else weights[mode]}
 
 
-def _draw(rng: np.random.Generator) -> dict[str, Any]:
+def _draw(rng: np.random.Generator, harmonics: bool) -> dict[str, Any]:
     return {
         "chirp_mass": np.exp(rng.uniform(*np.log(CHIRP_MASSES))),
-        "mass_ratio": rng.uniform(LEAST_RATIO, 1),
+        "mass_ratio": rng.uniform(LEAST_WITH_HARMONICS if harmonics else LEAST_RATIO, 1),
         "spin_1": rng.uniform(-MOST_SPIN, MOST_SPIN),
         "spin_2": rng.uniform(-MOST_SPIN, MOST_SPIN),
         "distance_mpc": rng.uniform(0, _FARTHEST),
@@ -67,8 +74,8 @@ def _draw(rng: np.random.Generator) -> dict[str, Any]:
         "time": START + DURATION * rng.uniform(0.3, 0.9),
         "ecliptic_latitude": np.arcsin(rng.uniform(-1, 1)),
         "ecliptic_longitude": rng.uniform(0, 2 * np.pi),
-        "polarisation": rng.uniform(0, np.pi / 2),
-        "phase": rng.uniform(0, np.pi),
+        "polarisation": rng.uniform(0, np.pi / 2 * (1 + harmonics)),
+        "phase": rng.uniform(0, np.pi * (1 + harmonics)),
     }
 
 

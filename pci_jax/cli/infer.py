@@ -36,7 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--source",
         choices=_SOURCES,
-        help="the loudest binary in the band (default), all binaries, one black-hole merger with IMRPhenomD, all mergers with IMRPhenomXHM, or all binaries and mergers with the noise's components",
+        help="the loudest binary in the band (default), all binaries, one black-hole merger with IMRPhenomD, all mergers "
+        "with IMRPhenomXHM, or all binaries and mergers with the noise's components",
     )
     parser.add_argument(
         "--known", type=Path, metavar="TABLE", help="a CSV file of known binaries, to fit alone or beside a --source"

@@ -100,13 +100,15 @@ def page(
 <body>
 <h1>pci-jax report{escape(subject)}</h1>
 <section id="verdict">{"".join(_verdicts(summary))}</section>
-{"" if opening is None else _figure(opening)}<p id="data">{_data(summary["data"])}{_corrections(summary)} {escape(link_shares(summary))}</p>
+{"" if opening is None else _figure(opening)}
+<p id="data">{_data(summary["data"])}{_corrections(summary)} {escape(link_shares(summary))}</p>
 <section id="warnings"><h2>Warnings</h2>{f"<ul>{messages}</ul>" if messages else "<p>None.</p>"}</section>
 <section id="estimates"><h2>Estimates</h2>
 <p>Posterior means and standard deviations. Link ij is received on spacecraft i from j. Delays hold at the middle of the
 record, and a length is a delay times c.{epoch}</p>
 {_table(estimate_rows(summary, truth, units) + instrument_rows(summary, bool(truth)))}</section>
-{_noise(summary)}{_mergers(summary)}{_catalogue(summary)}{_modes(summary)}{_glitches(summary)}<section id="diagnostics"><h2>Diagnostics</h2>
+{_noise(summary)}{_mergers(summary)}{_catalogue(summary)}{_modes(summary)}{_glitches(summary)}
+<section id="diagnostics"><h2>Diagnostics</h2>
 <p>The residual is what the laser noise and any fitted signal leave. The nominal floor is the power that the record's
 readout and test-mass noise should give it. The noise is estimated in subbands of neighbouring frequencies.</p>
 {_table([("check", "found", "expected"), *diagnostics])}</section>

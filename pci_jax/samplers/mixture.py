@@ -126,6 +126,14 @@ class Mixture:
             shares = scipy.special.softmax(mixture._terms(straight), 1)
         return mixture
 
+    def padded(self, count: int) -> "Mixture":
+        """With components of no weight, up to so many. Mixtures of one shape share their compiled code."""
+        index = np.minimum(np.arange(count), len(self.weights) - 1)
+        weights = np.pad(self.weights, (0, count - len(self.weights)), constant_values=1e-200)
+        return replace(
+            self, weights=weights, means=self.means[index], roots=self.roots[index], whiteners=self.whiteners[index]
+        )
+
     def draw(self, rng: np.random.Generator, count: int) -> Points:
         which = rng.choice(len(self.weights), count, p=self.weights)
         spread = (self.degrees / rng.chisquare(self.degrees, (count, 1))) ** 0.5

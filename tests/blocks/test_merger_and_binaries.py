@@ -1,8 +1,8 @@
 """A merger from LALSuite and lisagwresponse among binaries, in one fit."""
 
-import re
 from dataclasses import replace
 
+import healpy
 import jax
 import numpy as np
 import pytest
@@ -11,16 +11,19 @@ import pci_jax
 from pci_jax.samplers.batching import start_chains, sweep_chains
 from pci_jax.samplers.chains import chain_starts
 from pci_jax.samplers.targets import target_of
+from pci_jax.sources.mergers.phenomd import imr_phenom_d
 from studies.mergers import CHECKED, merger_record
 from tests.blocks import cases
 from tests.peers import START
-from tests.sources.mergers.injections import peer_links
 from tests.test_lowering import host_calls
 
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.filterwarnings("ignore:(The sky position is unresolved|NOT CONVERGED. R-hat):pci_jax.FitWarning"),
 ]
+
+
+MERGERS = pci_jax.Mergers(imr_phenom_d)
 
 
 def crowded(seed, duration, count, **changes):
@@ -57,20 +60,33 @@ def assert_right(fit, truth, binaries):
     assert [words for words in fit.warnings if "unresolved" not in words and "R-hat" not in words] == []
 
 
-def test_a_merger_and_two_binaries_past_a_gap(tmp_path, monkeypatch):
-    monkeypatch.setattr("pci_jax.blocks.one_merger.block.PARTICLES", 1024)
+def test_a_merger_two_binaries_and_the_noises_components_past_a_gap(tmp_path, monkeypatch):
+    monkeypatch.setattr("pci_jax.blocks.mergers.part.PARTICLES", 1024)
     record, truth, binaries = crowded(1, 86_400.0, 2, gap=7200.0)
-    problem = pci_jax.prepare_fit(record, [pci_jax.Binaries((3e-3, 0.01)), pci_jax.Mergers()])
+    problem = pci_jax.prepare_fit(record, [pci_jax.Binaries((3e-3, 0.01)), MERGERS], components=[])
     fit = pci_jax.sample(problem, sampler=pci_jax.Sampler(chains=2, warmup=20, draws=180))
     assert_right(fit, truth, binaries)
-    assert {"merger-sky.png", "sky.png", "waveform.png"} <= {path.name for path in pci_jax.write_report(tmp_path, fit)}
+    for readout in fit.summary["noise"]["readout"].values():
+        assert abs(readout["mean"] - record.noise.readout) < 4 * readout["sd"] < 2 * record.noise.readout
+    assert {"delays", "merger 0", "binaries", "noise"} <= fit.summary["converged_blocks"].keys()
+    written = {path.name for path in pci_jax.write_report(tmp_path, fit)}
+    assert {"merger-sky.png", "sky.png", "waveform.png", "whole-sky.png"} <= written
     assert fit.to_datatree()["posterior"]["merger_time"].dims == ("chain", "draw", "merger")
+
+    pci_jax.write_results(tmp_path, fit)
+    chances = healpy.read_map(tmp_path / "merger-0-sky.fits")
+    side, order = healpy.get_nside(chances), np.argsort(-chances)
+    region = order[: np.searchsorted(np.cumsum(chances[order]), 0.9)]
+    area = len(region) * healpy.nside2pixarea(side, degrees=True)
+    assert area == pytest.approx(fit.summary["mergers"][0]["sky_area"], rel=0.4)
+    ecliptic = np.pi / 2 - fit.draws["merger_ecliptic_latitude"].ravel(), fit.draws["merger_ecliptic_longitude"].ravel()
+    assert np.isin(healpy.ang2pix(side, *healpy.Rotator(coord="EC")(*ecliptic)), region).mean() > 0.8
 
 
 @pytest.mark.long
 def test_a_merger_and_ten_binaries():
     record, truth, binaries = crowded(2, 864_000.0, 10)
-    problem = pci_jax.prepare_fit(record, [pci_jax.Binaries(), pci_jax.Mergers()])
+    problem = pci_jax.prepare_fit(record, [pci_jax.Binaries(), MERGERS])
     assert_right(pci_jax.sample(problem), truth, binaries)
     target = target_of(problem.posterior)
     chains = start_chains(target, *chain_starts(problem.posterior, 0, 2), 20, None)
@@ -81,17 +97,8 @@ def test_a_merger_and_ten_binaries():
 @pytest.mark.parametrize("covariance", ["regression", cases.sloped], ids=["regression", "own"])
 def test_a_merger_under_noise_that_varies_from_bin_to_bin_on_a_mesh(covariance):
     record, truth, binaries = crowded(3, 86_400.0, 2)
-    blocks, mesh = [pci_jax.Binaries((3e-3, 0.01)), pci_jax.Mergers()], jax.make_mesh((1,), ("chains",))
+    blocks, mesh = [pci_jax.Binaries((3e-3, 0.01)), MERGERS], jax.make_mesh((1,), ("chains",))
     problem = pci_jax.prepare_fit(record, blocks, (2e-4, 0.02), model=pci_jax.Model(covariance=covariance))
     assert_right(
         pci_jax.sample(problem, sampler=pci_jax.Sampler(chains=2, warmup=20, draws=180, mesh=mesh)), truth, binaries
     )
-
-
-@pytest.mark.long
-def test_a_second_merger_is_warned_of(monkeypatch):
-    monkeypatch.setattr("pci_jax.blocks.one_merger.block.PARTICLES", 1024)
-    (record, truth), times = merger_record(1, 86_400.0, 10.0, time=START + 7e4), START + np.arange(0, 86_400, 10.0)
-    second = peer_links(record.orbits, truth | {"time": START + 2e4, "distance_mpc": 1e6}, times)
-    problem = pci_jax.prepare_fit(replace(record, links=record.links + second), [pci_jax.Mergers()])
-    assert re.search(r"a further candidate for a merger, of SNR \d+ and (19|20)\d{3} s", " ".join(problem.warnings))

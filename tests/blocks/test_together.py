@@ -115,7 +115,6 @@ def test_all_blocks_under_a_users_noise_with_gaps_and_flexing_arms():
         {"covariance": "regression"},
         {"covariance": one_level},
         {"whole_band": True},
-        {"exact": True},
         {"basis": "xyz"},
     ],
     ids=lambda model: "-".join(f"{name}-{getattr(value, '__name__', value)}" for name, value in model.items()),

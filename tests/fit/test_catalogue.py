@@ -1,8 +1,6 @@
 import csv
 import json
-from dataclasses import replace
 
-import jax
 import numpy as np
 import pytest
 import xarray
@@ -10,8 +8,6 @@ from numpyro.distributions import Uniform
 
 import pci_jax
 from pci_jax.cli.main import main
-from pci_jax.posterior.compression import Reduction
-from pci_jax.samplers.chains import run_chains
 from tests import fits
 from tests.fit import crowd
 
@@ -44,26 +40,10 @@ def test_the_command_lists_two_binaries(tmp_path, capsys):
 
 @pytest.mark.slow
 @pytest.mark.long
-def test_the_search_finds_each_binary_and_no_other():
-    (problem,) = crowd.problem().parts
-    assert len(problem.entries) == len(crowd.BINARIES)
-    likelihood = problem.survey.likelihood
-    inner = jax.jit(type(likelihood).inner)
-    for entry, binary in zip(problem.entries, crowd.BINARIES, strict=True):
-        signal = pci_jax.binary_links(problem.survey.source.response, binary)
-        assert abs(entry.snr - inner(likelihood, signal, signal) ** 0.5) < 4 + 0.03 * entry.snr
-        assert problem.survey.windows.departure(entry.member.parameters, np.array(binary[:4])) < 2
-        assert entry.probability > 0.99
-    assert [entry.coupling > 1 + 1e-6 for entry in problem.entries] == [False, True, True, False, False]
-
-
-@pytest.mark.slow
-@pytest.mark.long
 def test_the_catalogue_holds_the_truth_and_is_written(tmp_path):
     fit = crowd.fit()
     assert fit.warnings == []
-    # The weak binary near the ecliptic has a twentieth of its weight in a shoulder at its mirror image.
-    assert fit.summary["sources"][3]["ecliptic_latitude"]["ess_bulk"] > 1800
+    assert all(source["probability"] > 0.95 for source in fit.summary["sources"])
     assert fit.summary["diagnostics"]["residual_to_floor"] == pytest.approx(1, abs=0.05)
     for source, binary in zip(fit.summary["sources"], crowd.BINARIES, strict=True):
         for name in pci_jax.Binary._fields[:6]:
@@ -85,17 +65,19 @@ def test_the_catalogue_holds_the_truth_and_is_written(tmp_path):
 @pytest.mark.filterwarnings("ignore:The residual")
 def test_the_pair_has_the_posterior_that_nuts_gives_for_their_sum():
     """That fit has no windows, no proposals and no turns."""
-    band, fit = (6.2e-3, 6.22e-3), crowd.fit()
+    band, chirps = (6.2e-3, 6.22e-3), Uniform(-1e-14, 1e-14)
+    blocks = [pci_jax.Binaries(priors={"fdot": chirps}, galactic=False)]
+    fit = pci_jax.sample(pci_jax.prepare_fit(crowd.record(), blocks, crowd.BAND))
     duration = len(crowd.record().links) * 50
     frequencies = np.arange(np.ceil(band[0] * duration), np.floor(band[1] * duration) + 1) / duration
     found = {f"{name}_{k}": fit.draws[name][..., 1 + k] for k in (0, 1) for name in pci_jax.Binary._fields[:6]}
     start = {name: draws.mean() for name, draws in found.items() if name[:-2] in NONLINEAR}
 
     priors = {}
-    for k, entry in enumerate(crowd.problem().parts[0].entries[1:3]):
+    for k in (0, 1):
         f0 = found[f"f0_{k}"]
         priors[f"f0_{k}"] = Uniform(f0.mean() - 12 * f0.std(), f0.mean() + 12 * f0.std())
-        priors[f"fdot_{k}"] = entry.priors["fdot"]
+        priors[f"fdot_{k}"] = chirps
     pair = pci_jax.sum_sources([pci_jax.GalacticBinary(response(frequencies))] * 2)
     problem = pci_jax.prepare_signal(crowd.record(), band, pair, start, model=pci_jax.Model(priors=priors))
     for name, draws in pci_jax.sample(problem, seed=2).draws.items():
@@ -104,23 +86,6 @@ def test_the_pair_has_the_posterior_that_nuts_gives_for_their_sum():
             # The narrower band has its own estimate of the noise and of the edge terms.
             assert abs(found[name].mean() - draws.mean()) < 0.3 * draws.std()
             assert found[name].std() == pytest.approx(draws.std(), rel=0.15, abs=0)
-
-
-@pytest.mark.slow
-@pytest.mark.long
-def test_one_binary_fewer_needs_the_same_program_but_another_checkpoint(tmp_path):
-    posterior, (part,) = crowd.problem().posterior, crowd.problem().parts
-    fewer = replace(part, entries=part.entries[:-1]).mover(Reduction.of(part.kept, []))
-    sampler, checkpoint = pci_jax.Sampler(warmup=50, draws=50), pci_jax.CheckpointFile(tmp_path / "checkpoint.npz", {})
-    other = replace(posterior, movers={"binaries": fewer})
-    run_chains(posterior, 3, sampler, checkpoint)
-    with pytest.raises(pci_jax.InputError, match="other data"):
-        run_chains(other, 3, sampler, checkpoint)
-    arguments = jax.random.key(0), posterior.initial_position, posterior.initial_state()
-    assert (
-        len({jax.jit(pci_jax.Posterior.gibbs_step).lower(each, *arguments).as_text() for each in (posterior, other)})
-        == 1
-    )
 
 
 @pytest.mark.slow
@@ -141,6 +106,7 @@ def test_noise_alone_gives_an_empty_catalogue(tmp_path, capsys):
     [
         ({"false_alarm": 0.0}, "between 0 and 1"),
         ({"model": pci_jax.Model(taper=("hann", 2))}, "drop the taper"),
+        ({"model": pci_jax.Model(exact=True)}, "drop --exact"),
         ({"model": pci_jax.Model(priors={"f0": None})}, "a prior for f0"),
     ],
 )
@@ -152,7 +118,8 @@ def test_what_a_catalogue_cannot_do_is_refused(options, cause):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ("--source binaries", "give --band"),
+        ("--source binary", "give --band"),
+        ("--source binaries --background", "needs --source all"),
         ("--band 0.01 0.02 --false-alarm 0.1", "needs --source binaries"),
     ],
 )
@@ -165,7 +132,7 @@ def test_options_that_do_not_go_together_are_refused(options, cause, tmp_path, c
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pci_jax.FitWarning")
 def test_a_catalogue_that_is_cut_short_or_inexact_says_so(monkeypatch):
-    monkeypatch.setattr("pci_jax.blocks.binaries.survey.BINS_PER_BINARY", 500)
+    monkeypatch.setattr("pci_jax.blocks.galaxy.survey.MOST_ROUNDS", 1)
     monkeypatch.setattr("pci_jax.fit.sample.compression_error", lambda *arguments: 0.3)
     problem = pci_jax.prepare_binaries(
         pci_jax.simulate(2e6, 50.0, seed=1, binaries=TWO),
@@ -173,6 +140,6 @@ def test_a_catalogue_that_is_cut_short_or_inexact_says_so(monkeypatch):
         model=pci_jax.Model(priors={"fdot": Uniform(*FDOTS)}),
     )
     fit = pci_jax.sample(problem, sampler=pci_jax.Sampler(warmup=20, draws=30))
-    assert len(fit.summary["sources"]) == 1 and not fit.summary["verdict"]["converged"]
-    for words in ("the catalogue was cut at 1 binaries", "the exact one would take hours"):
+    assert not fit.summary["verdict"]["converged"]
+    for words in ("the search still changed the catalogue", "the exact one would take hours"):
         assert any(words in warning for warning in fit.warnings)

@@ -11,7 +11,7 @@ import scipy
 
 from pci_jax.blocks.binaries.templates import FALSE_ALARM, chirp_range, default_max_fdot, search_grid
 from pci_jax.blocks.galaxy.atlas import SLOTS, Atlas, slotted, some
-from pci_jax.blocks.galaxy.findings import catalogue_findings, foreground, rows_of, search_findings, window_error
+from pci_jax.blocks.galaxy.findings import Row, catalogue_findings, foreground, rows_of, search_findings, window_error
 from pci_jax.blocks.galaxy.mover import MOVES, CatalogueMover, plan_sweep, sources_of, state_of
 from pci_jax.blocks.galaxy.population import Population
 from pci_jax.blocks.galaxy.survey import NEWS, NONE, NOTABLE, Census, Survey, joined
@@ -105,7 +105,7 @@ class Catalogue(Stepped):
     def findings(self, draws: Draws, retime: Retime) -> Findings:
         assert self.stepping is not None and self.whiteners is not None and self.rest is not None
         _log.info("telling the binaries apart")
-        cells, survey, rows = self.stepping.cells, self.survey, []
+        cells, survey, rows = self.stepping.cells, self.survey, list[Row]()
         for k, whitener in enumerate(self.whiteners):
             own = sources_of(some(cells, [k]), {name: value[:, :, [k]] for name, value in draws.items()})
             rows += rows_of(survey, some(cells, k), whitener, some(own, np.s_[:, :, 0]))
@@ -191,7 +191,7 @@ class Binaries(Finder):
         atlas = Atlas(scene, population, (low, high), given and max(map(abs, given)))
         fastest = atlas.width / duration**2
 
-        def chirps(frequencies: np.ndarray, thorough: bool) -> np.ndarray:
+        def chirps(frequencies: Any, thorough: bool) -> np.ndarray:
             if given is not None:
                 return np.tile(given, (len(frequencies), 1))
             if thorough:

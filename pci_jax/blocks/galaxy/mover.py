@@ -77,7 +77,7 @@ class CatalogueMover(Mover):
             (sources, residual), (keys, index) = carry, own
             rows = self._rows(jnp.asarray(self.places)[index])
             held = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], (self.cells, self.proposal, sources))
-            new, changes = jax.vmap(visit)(keys, *held, residual[rows], rows[:, rows.shape[1] // 2])
+            new, changes = jax.vmap(visit)(keys, *held, residual[rows], rows[:, rows.shape[1] // 2])  # type: ignore[call-arg]
             target = jnp.where(index < 0, len(self.places), index)
             sources = jax.tree.map(lambda every, each: every.at[target].set(each, mode="drop"), sources, new)
             return (sources, residual.at[rows].add(jnp.where(index[:, None, None] < 0, 0, changes))), None
@@ -120,7 +120,7 @@ def plan_sweep(firsts: np.ndarray, visits: np.ndarray, width: int) -> Int[np.nda
     fitting = (n for n in 2 ** np.arange(16) if n <= most and sum(-len(own) % n for own in sets) <= 0.25 * visits.sum())
     lanes = max(fitting)
     return (
-        np.concatenate([np.pad(own, (0, -len(own) % lanes), constant_values=-1) for own in sets]).reshape(-1, lanes).T
+        np.concatenate([np.pad(own, (0, -len(own) % lanes), constant_values=-1) for own in sets]).reshape(-1, lanes).T  # type: ignore[arg-type]
     )
 
 

@@ -1,6 +1,6 @@
 """Gaussians that are like a binary's posterior near some place, and the cells' proposals that are made of them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ def climbed(atlas: Atlas, cells: Cell, whiteners: np.ndarray, series: np.ndarray
         return Peaks(Sources(np.zeros((0, SIZE)), np.zeros((0, 2), complex)), np.zeros(0))
 
     def model(places: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, ...]:
-        return _quadratics(atlas, *repeated((cells, whiteners, series), owners[starts]), places)
+        return _quadratics(atlas, repeated((cells, whiteners, series), owners[starts]), places)
 
     def allowed(places: np.ndarray, starts: np.ndarray) -> np.ndarray:
         places[:, FREQUENCY] = np.clip(places[:, FREQUENCY], *cells.bounds[owners[starts]].T)
@@ -114,7 +114,7 @@ def _gaussians(
     places, silence = sources.points[:, :PLACE].copy(), np.zeros((1, 3, atlas.width), complex)
     places[:, SKY] /= np.linalg.norm(places[:, SKY], axis=1, keepdims=True)
     items = *repeated((cells, whiteners), owners), repeated(silence, 0 * owners)
-    _, _, curvatures, _, noise, _ = _quadratics(atlas, *items, places, sources.amplitudes)
+    _, _, curvatures, _, noise, _ = _quadratics(atlas, items, places, sources.amplitudes)
     powers, roots = np.abs(sources.amplitudes) ** 2 + noise, np.zeros((len(places), SIZE, SIZE))
     # A hand that is lost in the noise may be any amount weaker.
     lost, tilt = (powers < 5 * noise).any(1), np.log(powers[:, 0] / powers[:, 1]) / 8
@@ -126,14 +126,15 @@ def _gaussians(
 
 def _quadratics(
     atlas: Atlas,
-    cells: Cell,
-    whiteners: np.ndarray,
-    series: np.ndarray,
+    windows: tuple[Any, ...],
     places: np.ndarray,
     amplitudes: np.ndarray | None = None,
 ) -> tuple[np.ndarray, ...]:
-    """The misfit with its gradient and its curvature, then the best amplitudes, their variances, and the nats that they gain."""
-    products, prior, slope, precision = atlas.over(_products, (cells, whiteners, series, places), 32)
+    """The misfit with its gradient and its curvature, then the best amplitudes, their variances, and the nats that they gain.
+
+    The `windows` are each place's cell, whitener and series.
+    """
+    products, prior, slope, precision = atlas.over(_products, (*windows, places), 32)
     gram = products[:, :2, :2] + 1e-7 * np.trace(products[:, :2, :2], axis1=1, axis2=2)[:, None, None] * np.eye(2)
     covariance = np.linalg.inv(gram)
     best = (covariance @ products[:, :2, -1:])[..., 0]
@@ -155,7 +156,7 @@ def _quadratics(
     return -gains - prior, np.nan_to_num(gradients), curvatures, best, np.einsum("pii->pi", covariance).real, gains
 
 
-def _products(track: Track, *items: Array) -> tuple[Array, ...]:
+def _products(track: Track, *items: Any) -> tuple[Array, ...]:
     def one(cell: Cell, whitener: Array, series: Complex[Array, "3 times"], place: Array) -> tuple[Array, ...]:
         """The inner products of both templates, their derivatives and the data; and the prior with its derivatives."""
         shifted = place[None] + np.vstack([np.zeros(PLACE), np.diag(_DIFFERENCES)])

@@ -84,7 +84,7 @@ class Population:
         if self.chirps is None:
             chirp = jnp.log(sum(_chirp_parts(point[CHIRP])))
         else:
-            chirp = log_prior_density({"fdot": self.chirps}, {"fdot": self.fdot(None, point[CHIRP])})
+            chirp = log_prior_density({"fdot": self.chirps}, {"fdot": self.fdot(None, point[CHIRP])})  # type: ignore[assignment]
             chirp += jnp.log(self.chirp_extent[1] * jnp.cosh(point[CHIRP]))
         log_length = jnp.log(jnp.sum(point[SKY] ** 2)) / 2
         length = -((log_length / _RADIUS) ** 2) / 2 - math.log(_RADIUS * (2 * np.pi) ** 0.5) - 3 * log_length

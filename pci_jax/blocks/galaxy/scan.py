@@ -105,7 +105,7 @@ def _item(
         rest = jnp.maximum(powers[1] - abs(cross) ** 2 / powers[0], 1e-5 * powers[1])
         hands = jnp.stack([right * powers[0] ** -0.5, (left - cross.conj() / powers[0] * right) * rest**-0.5])
         spectra = jnp.fft.fft(jnp.stack([hands, hands * half[None]], 1))
-        return sum(hand.real**2 + hand.imag**2 for hand in spectra).T.ravel()
+        return sum(hand.real**2 + hand.imag**2 for hand in spectra).T.ravel()  # type: ignore[union-attr]
 
     table, offsets = materialise(jnp.nan_to_num(jax.vmap(statistic)(places))), np.arange(_PARTS * _PART) / 2
     inside = jnp.where(

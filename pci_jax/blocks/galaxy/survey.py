@@ -121,14 +121,14 @@ class Survey:
             live = (restless & (held | (loud > NOTABLE))) | ((loud > NEWS) & ~held)
             if not live.any():
                 return census._replace(settled=True), streams
-            own = some((cells, whiteners), live)
-            census, snrs, changes = self._round(rng, scanner, census, *own, residual, thorough=number in (1, 3))
+            own, white = some((cells, whiteners), live)
+            census, snrs, changes = self._round(rng, scanner, census, own, white, residual, thorough=number in (1, 3))
             streams = self.streams(census.draws[-1])
 
             within, rank = np.append(live, False)[owners], (np.cumsum(live) - 1)[owners.clip(max=len(live) - 1)]
             heard = np.where(within, (snrs * noise[live])[rank], heard)
             unrest = (unrest - 1).clip(0)
-            unrest[atlas.bins(own[0].first[changes > NEWS])] = _CALM
+            unrest[atlas.bins(own.first[changes > NEWS])] = _CALM
             _log.info(
                 "search, round %d: %d binaries, after a look at %d cells", number + 1, len(census.marks), live.sum()
             )

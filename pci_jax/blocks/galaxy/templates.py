@@ -153,7 +153,7 @@ class Track:
         projection = Planar(*cell.projection)
         arms = _kept(_at(projection, np.s_[:, 0]) * _at(forth, None) + _at(projection, np.s_[:, 1]) * _at(back, None))
         pattern, signs = _kept(pattern), np.array([-1, 1], np.float32)[:, None, None]
-        patterns = Planar(pattern.re[None], signs * pattern.im[None])
+        patterns = Planar(pattern.re[None], signs * pattern.im[None])  # type: ignore[arg-type]
         hands = _kept(total(_at(arms, np.s_[None, :, k]) * _at(patterns, np.s_[:, None, k]) for k in range(3)))
         # XLA would not vectorise a stack of the real and the imaginary part. The latter is the real part of −i times it.
         real, carrier = (np.arange(2) == 0)[None, :, None, None], _at(carrier, np.s_[None, None, None])

@@ -37,7 +37,7 @@ class Template(NamedTuple):
         some = slice(*np.searchsorted(frequencies, self.band))
         scaled = frequencies[some] * self.seconds
         weights = gain[some] * np.interp(scaled, GRID, self.amplitudes)
-        weights /= np.linalg.norm(weights)
+        weights /= np.linalg.norm(weights) + 1e-300
         phases = np.interp(scaled, GRID, self.phases).astype(np.float32)
         return some, weights, weights.astype(np.float32) * (np.cos(phases) - 1j * np.sin(phases))
 

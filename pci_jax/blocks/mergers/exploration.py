@@ -12,7 +12,7 @@ from pci_jax.samplers.mixture import Mixture, Points
 from pci_jax.samplers.tempering import Density, finite, moved, resampled, temper
 
 PARTICLES = 4096
-_ROUNDS, _COMPONENTS = 4, 64
+_ROUNDS, COMPONENTS = 4, 64
 _FEWEST = 55
 """Effective particles from which a cloud can grow back: five for each of a merger's dimensions."""
 _MOST_CORRECTIONS, _STARTS = 3, 16
@@ -62,7 +62,7 @@ def explore(
         cloud = moved(rng, cloud, target)
         gathered.append(cloud.points)
     points = np.concatenate(gathered)
-    return Mixture.fit(rng, points, _COMPONENTS, cloud.mixture, cusped), points
+    return Mixture.fit(rng, points, COMPONENTS, cloud.mixture, cusped), points
 
 
 def far_apart(points: Points, root: np.ndarray) -> Points:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from pci_jax.blocks.caveats import told
-from pci_jax.blocks.mergers.exploration import Unsettled, explore, far_apart
+from pci_jax.blocks.mergers.exploration import COMPONENTS, Unsettled, explore, far_apart
 from pci_jax.blocks.mergers.heterodyne import corrected_signal
 from pci_jax.blocks.mergers.misfits import STUCK, UNLIKELY, is_stuck, misfit
 from pci_jax.blocks.mergers.mover import HarmonicMover, merger_state
@@ -118,7 +118,11 @@ class HarmonicMerger(Stepped):
         # The basis is as large as the span, and no longer needed.
         reference = reference._replace(basis=reference.basis._replace(vectors=np.zeros((0, 0), complex)))
         return replace(
-            self, caveats=caveats, reference=reference, span=span, stepping=HarmonicMover(target, None, mixture, states)
+            self,
+            caveats=caveats,
+            reference=reference,
+            span=span,
+            stepping=HarmonicMover(target, None, mixture.padded(COMPONENTS), states),
         )
 
     def mover(self, reduction: Reduction) -> HarmonicMover:

@@ -40,11 +40,13 @@ class HarmonicReference(NamedTuple):
         times = merger.start + tracks.times[owners, bins].clip(0, merger.duration)
         carriers = np.exp(2j * np.pi * frequencies * tracks.delays[owners, bins]) / -((2 * merger.duration) ** 0.5)
         weights = shares * np.sqrt(2 * power.sum()) / (tracks.amplitudes[0, own] * band.gain[own] ** 2 + 1e-200)
+        frame, centre = setup_jit(constellation)(merger.orbits, nodes.shares @ times)
         target = HarmonicTarget(
             Surrogate.fit(harmonics, nodes, point, mismatch),
             np.zeros(len(NAMES) + len(harmonics.extras)),
             np.float64(merger.start),
-            *setup_jit(constellation)(merger.orbits, nodes.shares @ times),
+            frame,
+            centre,
             frequencies,
             link_geometry(merger.orbits, times, np),
             band.projection(bins, times) * carriers[:, None, None],

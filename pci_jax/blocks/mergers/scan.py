@@ -4,16 +4,19 @@ The data are two white streams, in which a strain of unit Fourier amplitude has 
 """
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy  # Its subpackages load on first use, and a fit without a merger needs few of these.
 from jaxtyping import Complex, Float
 
-from pci_jax.blocks.mergers.bank import GRID, Bank
+from pci_jax.blocks.mergers.bank import GRID, Bank, Template
+from pci_jax.compilation.cores import usable_cores
 
-_FALSE_ALARMS = 1e-3
+_FALSE_ALARMS, _SHARE = 1e-3, 200
 _APART = 3600.0
 """Seconds between two candidates."""
 _RUNGS = 900.0 * 3 ** np.arange(8)
@@ -36,6 +39,10 @@ class Candidate(NamedTuple):
     """The noise's power in the filter, over the nominal."""
 
 
+Tried = Iterator[tuple[Candidate, int]]
+"""Each template's best time, and the number of times that it has tried."""
+
+
 def scan(
     bank: Bank,
     frequencies: Float[np.ndarray, " bins"],
@@ -48,10 +55,15 @@ def scan(
     Mergers are also sought in the `outages`, which are in seconds since the first sample. That needs noise of unit power.
     """
     data = data.astype(np.complex64)
-    found = list(_within(bank, frequencies, data, gain))
     series = scipy.fft.ifft(data, norm="ortho")
+    tasks: list[Callable[[], Tried]] = [
+        partial(_within, frequencies, data, gain, bank.duration, own)
+        for own in _shares(bank.templates(frequencies, gain, bank.duration))
+    ]
     for start, stop in outages:
-        found += _ahead(bank, frequencies, series, gain, start, stop - start)
+        tasks += _rungs(bank, frequencies, series, gain, start, stop - start)
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        found = list(itertools.chain(*pool.map(lambda task: list(task()), tasks)))
     candidates: list[Candidate] = []
     best = {
         round(each.elapsed / _APART): each for each in sorted((each for each, _ in found), key=lambda each: each.snr)
@@ -64,21 +76,26 @@ def scan(
     return candidates, float(np.sqrt(scipy.stats.chi2.isf(_FALSE_ALARMS / trials, 4)))
 
 
-def _within(bank: Bank, frequencies: np.ndarray, data: np.ndarray, gain: np.ndarray) -> Iterator[tuple[Candidate, int]]:
-    """Each template's best time, and the number of times that it has tried."""
-    for template in bank.templates(frequencies, gain, bank.duration):
+def _shares(templates: list[Template]) -> list[list[Template]]:
+    return [templates[first : first + _SHARE] for first in range(0, len(templates), _SHARE)]
+
+
+def _within(
+    frequencies: np.ndarray, data: np.ndarray, gain: np.ndarray, duration: float, templates: list[Template]
+) -> Tried:
+    for template in templates:
         some, weights, conjugate = template.filter(frequencies, gain)
         power = _power(data[:, some], conjugate)
         # The noise may differ from the nominal, and a merger fills little of the time.
-        level = float(np.median(power[:: 1 + len(power) // 2000]) / scipy.special.gammaincinv(2, 0.5))
-        elapsed = power.argmax() / len(power) * bank.duration
+        level = float(np.median(power[:: 1 + len(power) // 1000]) / scipy.special.gammaincinv(2, 0.5))
+        elapsed = power.argmax() / len(power) * duration
         yield Candidate(float(np.sqrt(2 * power.max() / level)), template.intrinsic, elapsed, level), len(weights)
 
 
-def _ahead(
+def _rungs(
     bank: Bank, frequencies: np.ndarray, series: np.ndarray, gain: np.ndarray, end: float, longest: float
-) -> Iterator[tuple[Candidate, int]]:
-    """The data up to their `end` are padded with zeros, and each time is weighed by the part of the template that they hold."""
+) -> Iterator[Callable[[], Tried]]:
+    """The tasks for one outage. Each has the data before its `end`, padded with zeros."""
     step = bank.duration / len(frequencies)
     for soonest, latest in itertools.pairwise(_RUNGS[3 * longest > _RUNGS]):
         stop = round(end / step)
@@ -87,23 +104,41 @@ def _ahead(
         size = scipy.fft.next_fast_len(count + round(1.5 * latest / step))
         data = scipy.fft.fft(series[:, stop - count : stop], size, norm="ortho")
         own = frequencies[0] + np.arange(size) / (size * step)
-        own_gain = np.interp(own, frequencies, gain)
-        for template in bank.templates(own, own_gain, count * step + latest, soonest):
-            some, weights, conjugate = template.filter(own, own_gain)
-            leads = (
-                np.maximum.accumulate(np.interp(own[some] * template.seconds, GRID, template.leads)) * template.seconds
+        own_gain, waits = np.interp(own, frequencies, gain), [soonest * (soonest > _RUNGS[0]), min(latest, longest)]
+        for templates in _shares(bank.templates(own, own_gain, count * step + latest, soonest)):
+            yield partial(_ahead, own, data, own_gain, count * step, stop * step, waits, templates)
+
+
+def _ahead(
+    frequencies: np.ndarray,
+    data: np.ndarray,
+    gain: np.ndarray,
+    heard: float,
+    end: float,
+    span: list[float],
+    templates: list[Template],
+) -> Tried:
+    """For a `span` of waits after the `heard` seconds. Each is weighed by the part of the template that those hold."""
+    length = 1 / (frequencies[1] - frequencies[0])
+    for template in templates:
+        some, weights, conjugate = template.filter(frequencies, gain)
+        leads = (
+            np.maximum.accumulate(np.interp(frequencies[some] * template.seconds, GRID, template.leads))
+            * template.seconds
+        )
+        # What comes earlier would wrap around.
+        recent = leads > -length
+        if len(weights) < 4 or not recent.any():
+            continue
+        power = _power(data[:, some], conjugate * recent)
+        waits = np.arange(len(power)) * length / len(power) - heard
+        tried = slice(*np.searchsorted(waits, span))
+        last, first = np.interp([-waits[tried], -waits[tried] - heard], leads, np.cumsum(weights**2))
+        if len(ratios := power[tried] / (last - first + _LEAKED)):
+            yield (
+                Candidate(float(np.sqrt(2 * ratios.max())), template.intrinsic, end + waits[tried][ratios.argmax()]),
+                len(ratios),
             )
-            # What comes earlier would wrap around.
-            recent = leads > -size * step
-            if len(weights) < 4 or not recent.any():
-                continue
-            power = _power(data[:, some], conjugate * recent)
-            waits = np.arange(len(power)) * size * step / len(power) - count * step
-            tried = slice(*np.searchsorted(waits, [soonest * (soonest > _RUNGS[0]), min(latest, longest)]))
-            last, first = np.interp([-waits[tried], -waits[tried] - count * step], leads, np.cumsum(weights**2))
-            if len(ratios := power[tried] / (last - first + _LEAKED)):
-                elapsed = stop * step + waits[tried][ratios.argmax()]
-                yield Candidate(float(np.sqrt(2 * ratios.max())), template.intrinsic, elapsed), len(ratios)
 
 
 def _power(data: np.ndarray, conjugate: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from pci_jax.sources.mergers.merger import SKY, Merger
 from pci_jax.sources.sky import direction
 from pci_jax.sources.strain import strain_links
 
-Values = dict[str, float]
+Values = dict[str, Any]
 """A merger's parameters."""
 _POINTS, _LOWEST = 2048, 2e-5
 

@@ -65,22 +65,22 @@ class HarmonicTarget(Correctable):
     """Around a reference, at the nodes of its basis."""
 
     surrogate: Surrogate
-    origin: Float[Array, " dimensions"]
+    origin: Float[Any, " dimensions"]
     """Its time counts from the first sample."""
-    start: Float[Array, ""]
-    frame: Float[Array, "3 3"]
+    start: Float[Any, ""]
+    frame: Float[Any, "3 3"]
     """The constellation's axes where the signal is loud, as rows."""
-    centre: Float[Array, " 3"]
+    centre: Float[Any, " 3"]
     """Its place then, in light seconds."""
-    frequencies: Float[Array, " nodes"]
+    frequencies: Float[Any, " nodes"]
     course: LinkGeometry
-    projection: Complex[Array, "nodes 3 6"]
+    projection: Complex[Any, "nodes 3 6"]
     """From links to streams, over the carriers."""
-    meters: Complex[Array, "2 dominant 3"]
+    meters: Complex[Any, "2 dominant 3"]
     """From the dominant harmonic's streams to the two amplitudes, in units of their noise."""
-    patterns: Complex[Array, "angles harmonics 2"]
-    root: Complex[Array, "nodes nodes"]
-    reference: Complex[Array, "nodes 3"]
+    patterns: Complex[Any, "angles harmonics 2"]
+    root: Complex[Any, "nodes nodes"]
+    reference: Complex[Any, "nodes 3"]
     counts: tuple[int, ...] = static()
     """Of each harmonic's nodes."""
     orders: tuple[int, ...] = static()
@@ -119,7 +119,7 @@ class HarmonicTarget(Correctable):
 
     def log_densities(self, points: Points, data: np.ndarray, whitener: np.ndarray) -> Float[np.ndarray, "points 4"]:
         """Of the posterior on each branch, given the data's coordinates along the signal's span."""
-        return over_batches(_log_densities, (self, *jax.device_put((data, whitener))), (points,), _BATCH)  # type: ignore[no-any-return]
+        return over_batches(branch_densities, (self, *jax.device_put((data, whitener))), (points,), _BATCH)  # type: ignore[no-any-return]
 
     def density(self, data: Complex[np.ndarray, "rows 3"], whitener: Complex[np.ndarray, "3 3"]) -> Density:
         """Their sum."""
@@ -155,7 +155,7 @@ class HarmonicTarget(Correctable):
         volume += log_stretch - 2 * jnp.log(jnp.abs(determinant))
         volume += log_bounds(values, x[LATITUDE], offsets[LONGITUDE], LEAST_RATIO, self.priors)
 
-        def on_branch(quarter: Array) -> tuple[Array, Array]:
+        def on_branch(quarter: Any) -> tuple[Array, Array]:
             own = values | {
                 "phase": (phase + turn + quarter) % (2 * np.pi),
                 "polarisation": (polarisation + quarter) % np.pi,
@@ -177,7 +177,8 @@ class HarmonicTarget(Correctable):
         return jnp.tensordot(self.meters, seen[: self.counts[0]], 2)
 
 
-def _log_densities(target: HarmonicTarget, data: Array, whitener: Array, offsets: Array) -> Array:
+def branch_densities(target: HarmonicTarget, data: Any, whitener: Any, offsets: Array) -> Float[Array, "points 4"]:
+    """`HarmonicTarget.log_densities`, as a pure function."""
     found = target(offsets)
     left = materialise(found.rows) - data[None, None]
     white = sum(left[..., k, None] * whitener[None, None, None, :, k] for k in range(3))

@@ -109,7 +109,8 @@ def separated(
 
 def _bank(band: MergerBand) -> Bank:
     shapes = trial_shapes(512, 0.85)
-    return Bank(shapes, *jax.device_get(quick_jit(_shapes)(band.merger, shapes)), TOTAL_MASSES, band.merger.duration)
+    amplitudes, leads = jax.device_get(quick_jit(_shapes)(band.merger, shapes))
+    return Bank(shapes, amplitudes, leads, TOTAL_MASSES, band.merger.duration)
 
 
 def _shapes(merger: Merger, shapes: Array) -> tuple[Array, Array]:

@@ -173,7 +173,8 @@ class Harmonics:
         """(points, rows, 2, frequencies): h+ ± i h×."""
         count, parts = frequencies.shape[1], -(-frequencies.shape[1] // _POINTS)
         values = {
-            name: np.broadcast_to(own, len(points)).repeat(parts) for name, own in (self.values(points) | views).items()
+            name: np.broadcast_to(own, len(points)).repeat(parts)
+            for name, own in {**self.values(points), **views}.items()
         }
         chunks = np.pad(frequencies, ((0, 0), (0, -count % _POINTS)), "edge").reshape(-1, _POINTS)
         hands = over_batches(self.program, (), (values, chunks), _BATCH)

@@ -37,7 +37,7 @@ def imr_phenom_xhm(
 
     with jax.numpy_rank_promotion("allow"):
         sums = jax.vmap(seen)(jnp.asarray(_VIEWS)).reshape(-1, len(frequencies))
-    modes = np.linalg.pinv(np.concatenate([_patterns(*view, np) for view in _VIEWS])) @ sums
+    modes = np.linalg.pinv(np.concatenate([_patterns(inclination, phase, np) for inclination, phase in _VIEWS])) @ sums
     plus, cross = _patterns(parameters["inclination"], parameters["phase"], jnp)[..., None] * modes[None]
     return plus, cross
 

@@ -33,9 +33,12 @@ def lal_strains(values, step, low, high):
     reference = 0.01 / (lal.MTSUN_SI * (values["mass_1"] + values["mass_2"]))
     # LALSuite takes the phase's origin from below its cut-off, so it needs all frequencies up to there.
     frequencies = step, low, max(high, 20 * reference), reference
-    strains = lalsimulation.SimInspiralChooseFDWaveform(
-        *masses, *spins, *place, *frequencies, None, lalsimulation.IMRPhenomD
+    options, model = (
+        lal.CreateDict(),
+        lalsimulation.IMRPhenomXHM if values.get("harmonics") else lalsimulation.IMRPhenomD,
     )
+    lalsimulation.SimInspiralWaveformParamsInsertPhenomXHMThresholdMband(options, 0.0)
+    strains = lalsimulation.SimInspiralChooseFDWaveform(*masses, *spins, *place, *frequencies, options, model)
     return np.array([strain.data.data[: round(high / step) + 1] for strain in strains])
 
 
@@ -46,6 +49,10 @@ def peer_links(orbits, values, times):
     frequencies, first = np.fft.rfftfreq(size, step), times[-1] - 0.9 * span
     chirp_time = 4.9255e-6 * (values["mass_1"] * values["mass_2"]) ** 0.6 / (values["mass_1"] + values["mass_2"]) ** 0.2
     low = (256 / 5 * 0.65 * span) ** -0.375 * chirp_time**-0.625 / np.pi
+    if values.get("harmonics"):
+        # The fourth harmonic passes each frequency six times as early as the second, and must not wrap around.
+        size = 2 * scipy.fft.next_fast_len(round(5 * span / step / 2), real=True)
+        frequencies, first = np.fft.rfftfreq(size, step), times[-1] - 0.97 * size * step
     # The upper fade stands for an anti-aliasing filter.
     fades = np.clip([(frequencies / low - 1) / 0.2, 5 - 10 * frequencies / frequencies[-1]], 0, 1)
     spectra = (

@@ -63,6 +63,7 @@ nav:
       - binaries.md
       - known-binaries.md
       - mergers.md
+      - one-merger.md
       - blocks.md
       - likelihood.md
       - extending.md

@@ -81,8 +81,8 @@ FAULTS = {
     ),
     "a merger's Jacobian": Fault(
         "sources/mergers/coordinates.py",
-        "volume += 2 * jnp.log(values",
-        "volume += 3 * jnp.log(values",
+        "inclination, 2 * jnp.log(distance)",
+        "inclination, 3 * jnp.log(distance)",
         "sources/mergers",
     ),
     "2 in the delays' Fisher matrix": Fault(

@@ -26,7 +26,7 @@ def refuse_conflicts(finders: Sequence[Finder], model: Model) -> None:
         ),
         (
             merger and model.exact,
-            "a merger tries about a hundred waveforms in each step, which on all bins would take hours. Its fast likelihood "
+            "a merger tries dozens of waveforms in each step, which on all bins would take hours. Its fast likelihood "
             "is checked against the exact one; drop --exact",
         ),
         (

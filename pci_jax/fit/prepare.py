@@ -115,7 +115,7 @@ def prepare_binaries(
 
     Args:
         measurement: The record.
-        band: The lowest and highest frequency, Hz.
+        band: The lowest and highest frequency, Hz. By default all that is usable from 0.1 to 25 mHz.
         orbits: For the source's response. By default the record's own, or else `analytic_orbits`, with a warning.
         model: What to assume.
         false_alarm: The probability that noise alone gives a binary.
@@ -142,7 +142,7 @@ def prepare_merger(
         orbits: For the source's response. By default the record's own, or else `analytic_orbits`, with a warning.
         model: What to assume.
         waveform: As for `Merger`. It must have the parameters of the default, and only its dominant harmonic.
-            `prepare_signal` fits a `Merger` with any other.
+            `Mergers` takes one with more.
     """
     return _in_position(searched(measurement, [OneMerger(waveform)], band, orbits, model), model)
 

@@ -16,7 +16,7 @@ def __getattr__(name: str) -> Any:
     if name == "__all__" or not name.startswith("_"):
         api = importlib.import_module("pci_jax._api")
         if name == "__all__" or name in api.__all__:
-            return getattr(api, name)
+            return api.with_fields(getattr(api, name))
     raise AttributeError(f"module 'pci_jax' has no attribute {name!r}")
 
 

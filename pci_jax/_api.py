@@ -1,5 +1,6 @@
 """The public API. All else in the package is private, and may change."""
 
+from pci_jax._fields import with_fields as with_fields
 from pci_jax.blocks.galaxy.block import Binaries
 from pci_jax.blocks.known.block import KnownBinaries
 from pci_jax.blocks.mergers.block import Mergers

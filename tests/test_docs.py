@@ -136,6 +136,12 @@ def test_every_function_describes_its_arguments():
         assert described == list(inspect.signature(function).parameters), name
 
 
+@pytest.mark.parametrize("name", ["Model", "Sampler", "Settings", "NoiseLevels"])
+def test_help_explains_every_option(name):
+    kind = getattr(pci_jax, name)
+    assert [field for field in inspect.get_annotations(kind) if not re.search(rf"\b{field}\b", kind.__doc__)] == []
+
+
 def test_the_promised_members_exist():
     rows = re.findall(r"^\| `(\w+)` \|(.*)\|$", read(DOCS / "api.md").split("## Promised members")[1], re.MULTILINE)
     assert rows

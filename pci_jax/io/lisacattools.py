@@ -1,6 +1,7 @@
 """A fit's binaries in the layout of GBMCMC's catalogues, which lisacattools opens."""
 
 import importlib.util
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +48,7 @@ def write_lisacattools(directory: str | Path, fit: Fit | Results, *, overwrite: 
         name += f"_{k}" * (name in chains)
         chains[name] = pandas.DataFrame(
             _columns([draws[key].reshape(-1, len(sources))[:, k] for key in Binary._fields])
-        )
+        ).dropna()
         best = source.get("best") or _central(chains[name])
         facts = {
             "SNR": source.get("snr", np.nan),
@@ -63,7 +64,9 @@ def write_lisacattools(directory: str | Path, fit: Fit | Results, *, overwrite: 
             (catalogue, tables),
             (samples, {f"{name}_chain": frame for name, frame in chains.items()}),
         ):
-            with pandas.HDFStore(path, "w") as store:
+            with warnings.catch_warnings(), pandas.HDFStore(path, "w") as store:
+                # pandas pickles a table's own attributes, of which new releases of PyTables warn.
+                warnings.filterwarnings("ignore", "serializing objects with pickle")
                 for key, frame in frames.items():
                     # The default format pickles text, which the old pandas that lisacattools pins cannot read.
                     store.put(key, frame, format="table", index=False, track_times=False)

@@ -1,6 +1,6 @@
 """Parameters of a galactic binary, and the two complex amplitudes in which its signal is linear."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex
@@ -37,7 +37,7 @@ HM_CNC = Binary(6.22e-3, 7.49e-16, -0.0821, 2.102, 6.4e-23, 0.6632, 3.97, 5.78)
 """The paper's source."""
 
 
-def chirp_rate(frequency: float, chirp_mass: float) -> float:
+def chirp_rate(frequency: Any, chirp_mass: float) -> Any:
     """The fdot in Hz/s that gravitational radiation gives a binary at `frequency`. The mass is in solar masses."""
     return 5.8e-7 * chirp_mass ** (5 / 3) * frequency ** (11 / 3)
 

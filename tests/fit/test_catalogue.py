@@ -24,7 +24,7 @@ def response(frequencies):
 @pytest.mark.slow
 def test_the_command_lists_two_binaries(tmp_path, capsys):
     pci_jax.write_measurement(tmp_path / "two.h5", pci_jax.simulate(2e6, 50.0, seed=1, binaries=TWO))
-    command = f"infer {tmp_path}/two.h5 --band 6e-3 6.4e-3 --source binaries --warmup 20 --draws 80 --out {tmp_path}"
+    command = f"infer {tmp_path}/two.h5 --band 6e-3 6.4e-3 --source binaries --isotropic --warmup 20 --draws 80 --out {tmp_path}"
     assert main([*command.split(), "--fdot", *map(str, FDOTS)]) == 0
     assert "catalogue.csv" in capsys.readouterr().out
     with (tmp_path / "catalogue.csv").open() as file:

@@ -1,18 +1,22 @@
 """From a template to the masses, spins and time of a merger, with no sky: each harmonic gets two free amplitudes."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy  # Its subpackages load on first use, and a fit without a merger needs few of these.
 
 from pci_jax.blocks.mergers.reference import heard_power
+from pci_jax.blocks.mergers.scan import Candidate
 from pci_jax.blocks.mergers.signal import HarmonicBand, Values
 from pci_jax.blocks.mergers.surrogate import Nodes, intrinsic_covariance
 from pci_jax.sources.mergers.coordinates import NAMES
 
 _CELLS = 128
-_POPULATION, _GENERATIONS = 96, 40
+_POPULATION, _GENERATIONS = 64, 35
 _SHIFTS = np.linspace(-4, 4, 41)
 """Of the time, in units of that which turns the dominant harmonic by a radian rms."""
-_RIDGE = 1e-3
+_RIDGE = 3e-3
+"""The share of the SNR² that each amplitude costs at its usual size. A faint harmonic then cannot stand in for a loud one."""
 _DROPPED = 0.05, 0.005
 """Shares of the dominant SNR² that two rounds leave out. The first gives the phase well enough to go lower in frequency."""
 
@@ -25,11 +29,16 @@ def overhead_merger(band: HarmonicBand, point: np.ndarray, elapsed: float, snr: 
     return values | {"distance_mpc": np.sqrt(heard_power(band, band.tracks(values))[0].sum()) / snr}
 
 
-def best_masses(band: HarmonicBand, data: np.ndarray, gain: np.ndarray, point: np.ndarray, elapsed: float) -> Values:
-    """An `overhead_merger` near some intrinsic coordinates and a time. `data` and `gain` are as for `scan`."""
-    snr = 1.0
-    for dropped, mismatch in zip(_DROPPED, (0.7, 0.3), strict=True):
-        point, elapsed, snr = _evolved(band, data, gain, point, elapsed, dropped, mismatch)
+def best_masses(band: HarmonicBand, data: np.ndarray, gain: np.ndarray, candidates: Sequence[Candidate]) -> Values:
+    """An `overhead_merger` near the best of some templates. `data` and `gain` are as for `scan`."""
+    harmonics, found = band.harmonics, []
+    for each in candidates:
+        point = np.concatenate([np.arctanh(each.intrinsic[:1]), each.intrinsic[1:], harmonics.middle])
+        best = harmonics.allowed(point[None])[0], each.elapsed, 0.0
+        for dropped, mismatch in zip(_DROPPED, (0.7, 0.4), strict=True):
+            best = _evolved(band, data, gain, best[0], best[1], dropped, mismatch)
+        found.append(best)
+    point, elapsed, snr = max(found, key=lambda each: each[2])
     return overhead_merger(band, point, elapsed, max(snr, 10.0))
 
 
@@ -83,10 +92,7 @@ def _evolved(
         )
         strains *= np.exp(-2j * np.pi * np.outer(lags, own))[:, None]
         gram = np.einsum("pac,abc,pbc->pab", strains.conj(), overlaps, strains, optimize=True)
-        diagonal = np.einsum("paa->pa", gram).real
-        gram += (_RIDGE * diagonal + 1e-12 * diagonal.max(1, keepdims=True) + 1e-300)[..., None] * np.eye(len(sums))[
-            None
-        ]
+        gram += (_RIDGE * np.einsum("paa->p", gram).real + 1e-300)[:, None, None] * np.eye(len(sums))[None]
         found = (strains.conj()[:, :, None] * sums[None]).reshape(-1, len(own)) @ shifts
         white = np.linalg.inv(np.linalg.cholesky(gram)) @ found.reshape(len(points), len(sums), -1)
         power = np.sum(np.abs(white.reshape(len(points), -1, len(_SHIFTS))) ** 2, 1)

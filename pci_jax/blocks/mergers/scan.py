@@ -3,6 +3,7 @@
 The data are two white streams, in which a strain of unit Fourier amplitude has the modulus `gain`.
 """
 
+import bisect
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -19,6 +20,8 @@ from pci_jax.compilation.cores import usable_cores
 _FALSE_ALARMS, _SHARE = 1e-3, 200
 _APART = 3600.0
 """Seconds between two candidates."""
+_CLASSES = 0.5, 0.78, 0.89
+"""Asymmetries between rivals, at mass ratios of 1/3, 1/8 and 1/17."""
 _RUNGS = 900.0 * 3 ** np.arange(8)
 """Seconds from the data's end to a merger, between which one set of templates serves."""
 _HEARD = 12
@@ -37,6 +40,8 @@ class Candidate(NamedTuple):
     """When it merges at the constellation, in seconds since the first sample."""
     level: float = 1.0
     """The noise's power in the filter, over the nominal."""
+    rivals: tuple["Candidate", ...] = ()
+    """The best templates of other mass ratios at that time. Harmonics can make any of them the right one."""
 
 
 Tried = Iterator[tuple[Candidate, int]]
@@ -49,6 +54,7 @@ def scan(
     data: Complex[np.ndarray, "2 bins"],
     gain: np.ndarray,
     outages: Iterable[tuple[float, float]] = (),
+    only_ahead: bool = False,
 ) -> tuple[list[Candidate], float]:
     """The best template at each time that stands out, loudest first, and the SNR that noise alone reaches.
 
@@ -58,7 +64,7 @@ def scan(
     series = scipy.fft.ifft(data, norm="ortho")
     tasks: list[Callable[[], Tried]] = [
         partial(_within, frequencies, data, gain, bank.duration, own)
-        for own in _shares(bank.templates(frequencies, gain, bank.duration))
+        for own in _shares([] if only_ahead else bank.templates(frequencies, gain, bank.duration))
     ]
     for start, stop in outages:
         tasks += _rungs(bank, frequencies, series, gain, start, stop - start)
@@ -66,11 +72,19 @@ def scan(
         found = list(itertools.chain(*pool.map(lambda task: list(task()), tasks)))
     candidates: list[Candidate] = []
     best = {
-        round(each.elapsed / _APART): each for each in sorted((each for each, _ in found), key=lambda each: each.snr)
+        (round(each.elapsed / _APART), bisect.bisect(_CLASSES, each.intrinsic[0])): each
+        for each in sorted((each for each, _ in found), key=lambda each: each.snr)
     }
     for each in sorted(best.values(), key=lambda each: -each.snr):
-        if all(abs(each.elapsed - other.elapsed) > _APART for other in candidates):
+        near = next((k for k, other in enumerate(candidates) if abs(each.elapsed - other.elapsed) <= _APART), None)
+        if near is None:
             candidates.append(each)
+            continue
+        held = candidates[near]
+        if bisect.bisect(_CLASSES, each.intrinsic[0]) not in [
+            bisect.bisect(_CLASSES, own.intrinsic[0]) for own in (held, *held.rivals)
+        ]:
+            candidates[near] = held._replace(rivals=(*held.rivals, each))
     # A fit goes on from the bank to every sky and every time between the samples.
     trials = 100 * max(sum(times for _, times in found), 1)
     return candidates, float(np.sqrt(scipy.stats.chi2.isf(_FALSE_ALARMS / trials, 4)))

@@ -55,7 +55,9 @@ class Census(NamedTuple):
     @classmethod
     def of(cls, band: HarmonicBand, known: Sequence[Values] = ()) -> "Census":
         """Before any search, with some mergers that are `known` roughly."""
-        shapes, harmonics = trial_shapes(_SHAPES, _MOST_ASYMMETRY), band.harmonics
+        shapes, harmonics = trial_shapes(_SHAPES, 1.0), band.harmonics
+        # Unequal masses make more cycles, and need more templates.
+        shapes[:, 0] = _MOST_ASYMMETRY * shapes[:, 0] ** 0.6
         chirp_masses = ((1 - shapes[:, :1] ** 2) / 4) ** 0.6 / SOLAR_TIME
         points = [
             np.arctanh(shapes[:, :1]),
@@ -119,7 +121,10 @@ def completed(census: Census, estimate: DelayEstimate) -> Census:
         _log.info("fitting a candidate of SNR %.0f, %.0f s into the record", candidate.snr, candidate.elapsed)
         near = [fit for fit in census.fits if _together(band, candidate.elapsed, _elapsed(fit))]
         others = census._replace(fits=tuple(fit for fit in census.fits if not any(fit is each for each in near)))
-        fit = _from_template(band, others.residual, candidate)
+        streams, levels = others.residual, _levels(band, band.hands(census.residual))
+        templates = _rivals(others, levels, _elapsed(near[0])) if near else []
+        values = best_masses(band, *_whitened(band, streams, levels), templates or [candidate])
+        fit = refined(anchored(band, values, candidate.snr, np.inf), streams, anywhere=True)
         trial = others._replace(fits=(*others.fits, fit))
         snr, gained = trial.snr(fit), 2 * (np.linalg.norm(census.residual) ** 2 - np.linalg.norm(trial.residual) ** 2)
         double = any(_together(band, _elapsed(fit), _elapsed(other)) for other in others.fits)
@@ -161,10 +166,18 @@ def separated(census: Census, cleaned: DelayEstimate, raw: DelayEstimate, refit:
     return census._replace(caveats=census.caveats + caveats), cleaned
 
 
-def _from_template(band: HarmonicBand, streams: np.ndarray, candidate: Candidate) -> HarmonicReference:
-    point = np.concatenate([np.arctanh(candidate.intrinsic[:1]), candidate.intrinsic[1:], band.harmonics.middle])
-    values = best_masses(band, *_whitened(band, streams), band.harmonics.allowed(point[None])[0], candidate.elapsed)
-    return refined(anchored(band, values, candidate.snr, np.inf), streams, anywhere=True)
+def _rivals(others: Census, levels: np.ndarray, elapsed: float) -> list[Candidate]:
+    """Other starts for a merger whose fit has left something: for each mass ratio, and from its inspiral alone.
+
+    Loud harmonics can blend into a burst that a template of quite other masses matches best.
+    """
+    band, found = others.band, []
+    data, gain = _whitened(band, others.residual, levels)
+    for outages in ([], [(min(elapsed - NEAR / 2, band.merger.duration), elapsed + NEAR)]):
+        candidates, threshold = scan(others.bank, band.frequencies, data, gain, outages, only_ahead=bool(outages))
+        for best in [each for each in candidates if _together(band, each.elapsed, elapsed)][:1]:
+            found += [each for each in (best, *best.rivals) if each.snr > threshold]
+    return found
 
 
 def _levels(band: HarmonicBand, data: np.ndarray) -> np.ndarray:
@@ -181,10 +194,12 @@ def _mostly(counted: np.ndarray, cells: int) -> np.ndarray:
     return shares > shares.max() / 2
 
 
-def _whitened(band: HarmonicBand, streams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The data and the gain that a `scan` takes."""
+def _whitened(
+    band: HarmonicBand, streams: np.ndarray, levels: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The data and the gain that a `scan` takes, by default under the streams' own `_levels`."""
     data = band.hands(streams)
-    roots = np.sqrt(_levels(band, data))
+    roots = np.sqrt(_levels(band, data) if levels is None else levels)
     return data / roots[None], band.gain / roots
 
 

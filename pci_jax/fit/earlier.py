@@ -68,7 +68,7 @@ def resumed_chains(
     part = problem.parts[0] if len(problem.parts) == 1 else None
     if checkpoint is not None and problem.estimate.point.course is not None:
         # Earlier releases took the noise to be steady, so their draws are those of another posterior.
-        if any(not name.startswith((_LEVELLED, "exact/")) for name in checkpoint.load() or ()):
+        if any(not name.startswith((_LEVELLED, "exact/", "noise/")) for name in checkpoint.load() or ()):
             sampled = replace(sampled, caveats=(*sampled.caveats, _RESTARTED))
         return sampled, run_chains(sampled.posterior, seed, sampler, Stage(checkpoint, _LEVELLED))
     if checkpoint is None or not isinstance(part, Sharp | Roaming | Catalogue | Found):

@@ -49,9 +49,9 @@ def amplitudes_figure(summary: Mapping[str, Any]) -> Figure:
     found = [
         (own["best"]["f0"], own["best"]["amplitude"], own["snr"], own["probability"])
         for own in summary["sources"]
-        if "best" in own
+        if "blended" in own
     ]
-    frequencies, amplitudes, snrs, probabilities = np.array(sorted(found or [(np.nan,) * 4])).T
+    frequencies, amplitudes, snrs, probabilities = np.array(sorted(found)).T
     figure = new_figure(11, 4.6)
     axes, groups = figure.subplots(), np.array_split(np.arange(len(snrs)), int(np.sqrt(len(snrs)) / 1.5) + 1)
     dots = axes.scatter(

@@ -90,7 +90,7 @@ def _pictures(fit: Results, truth: Mapping[str, float]) -> dict[str, Picture]:
         pictures["sky.png"] = Picture(
             "Sky map", catalogue.SKY_CAPTION, png(catalogue.catalogue_sky_figure(draws, fit.summary))
         )
-    if sum("name" not in source for source in fit.summary.get("sources", ())) >= catalogue.MANY:
+    if sum("blended" in source for source in fit.summary.get("sources", ())) >= catalogue.MANY:
         figure = catalogue.amplitudes_figure(fit.summary)
         pictures["amplitudes.png"] = Picture("Against the sensitivity", catalogue.AMPLITUDES_CAPTION, png(figure))
     if "parts" in fit.groups:

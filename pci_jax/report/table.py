@@ -182,7 +182,7 @@ def _parameters(summary: Mapping[str, Any]) -> dict[str, Any]:
         f"{group}_{name}": entry
         for group, own in groups
         for name, entry in own.items()
-        if isinstance(entry, Mapping) and "rhat" in entry
+        if isinstance(entry, Mapping) and "rhat" in entry and name != "time_to_merger"
     }
     return dict(summary.get("source", {})) | named
 

@@ -19,7 +19,7 @@ from pci_jax.posterior.model import Model
 from pci_jax.ranging.estimate import DelayEstimate, Refit
 from pci_jax.sources.mergers.coordinates import NAMES
 from pci_jax.sources.mergers.harmonics import Harmonics
-from pci_jax.sources.mergers.merger import Merger, Waveform
+from pci_jax.sources.mergers.merger import MASSES, Merger, Waveform
 from pci_jax.sources.mergers.phenomxhm import imr_phenom_xhm
 
 _NEWS = 100.0
@@ -80,6 +80,9 @@ class Mergers(Finder):
                 "the start lists no mergers; give the results of a fit with Mergers(), or --source mergers"
             )
         self.waveform, self.priors = waveform, dict(priors or {})
+        further = self.parameters[len(NAMES) :]
+        if wrong := [name for name in further if name in MASSES or waveform is imr_phenom_xhm]:
+            raise InputError(f"there is a prior for {', '.join(wrong)}, but the parameters are {', '.join(NAMES)}")
         self._earlier = [] if start is None else start.summary["mergers"]
 
     @property

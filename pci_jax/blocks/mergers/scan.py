@@ -59,6 +59,7 @@ def scan(
     """The best template at each time that stands out, loudest first, and the SNR that noise alone reaches.
 
     Mergers are also sought in the `outages`, which are in seconds since the first sample. That needs noise of unit power.
+    With `only_ahead`, they are sought nowhere else.
     """
     data = data.astype(np.complex64)
     series = scipy.fft.ifft(data, norm="ortho")
@@ -72,22 +73,22 @@ def scan(
         found = list(itertools.chain(*pool.map(lambda task: list(task()), tasks)))
     candidates: list[Candidate] = []
     best = {
-        (round(each.elapsed / _APART), bisect.bisect(_CLASSES, each.intrinsic[0])): each
+        (round(each.elapsed / _APART), _kind(each)): each
         for each in sorted((each for each, _ in found), key=lambda each: each.snr)
     }
     for each in sorted(best.values(), key=lambda each: -each.snr):
         near = next((k for k, other in enumerate(candidates) if abs(each.elapsed - other.elapsed) <= _APART), None)
         if near is None:
             candidates.append(each)
-            continue
-        held = candidates[near]
-        if bisect.bisect(_CLASSES, each.intrinsic[0]) not in [
-            bisect.bisect(_CLASSES, own.intrinsic[0]) for own in (held, *held.rivals)
-        ]:
+        elif _kind(each) not in map(_kind, (held := candidates[near], *held.rivals)):
             candidates[near] = held._replace(rivals=(*held.rivals, each))
     # A fit goes on from the bank to every sky and every time between the samples.
     trials = 100 * max(sum(times for _, times in found), 1)
     return candidates, float(np.sqrt(scipy.stats.chi2.isf(_FALSE_ALARMS / trials, 4)))
+
+
+def _kind(candidate: Candidate) -> int:
+    return bisect.bisect(_CLASSES, candidate.intrinsic[0])
 
 
 def _shares(templates: list[Template]) -> list[list[Template]]:

@@ -38,6 +38,10 @@ _LEFT = (
     "The residual holds a candidate of SNR {:.0f} at the time of a merger, {:.0f} s into the record. Either the waveform does "
     "not match that merger, or two merge together. Fainter mergers may have been missed."
 )
+_HIDDEN = (
+    "The record holds something that is no merger, such as a glitch that was left in. So mergers of an SNR under {:.0f} may "
+    "have been missed."
+)
 
 _log = logging.getLogger(__name__)
 
@@ -140,7 +144,9 @@ def completed(census: Census, estimate: DelayEstimate) -> Census:
             floor = max(floor, _ECHO * candidate.snr)
         else:
             loudest = max(loudest, snr)
-    fits = tuple(sorted(census.fits, key=_elapsed))
+    if loudest > census.threshold or (floor > census.threshold and not caveats):
+        caveats += (_HIDDEN.format(max(loudest, floor)),)
+    fits = tuple(sorted((fit for fit in census.fits if census.snr(fit) > census.threshold), key=_elapsed))
     return census._replace(fits=fits, loudest_left=loudest, threshold=max(census.threshold, floor), caveats=caveats)
 
 

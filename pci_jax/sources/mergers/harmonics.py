@@ -108,6 +108,10 @@ class Harmonics:
                 "the search needs a waveform whose rows each go as exp(i m phase) / distance_mpc for a whole m, one of them "
                 "2, times a pattern that depends on the inclination alone; fit any other with prepare_signal and a Merger"
             )
+        nudged = points[:1] + np.diag(blank.widths)[LOG_CHIRP_MASS + 1 :] / 10
+        moved = blank._hands(nudged, np.tile(frequencies, (len(nudged), 1)), _VIEW) if extents else ()
+        if idle := [name for name, own in zip(extents, moved, strict=True) if np.array_equal(own, hands[0])]:
+            raise InputError(f"there is a prior for {', '.join(idle)}, but the waveform does not depend on that")
         rows = np.argsort(-powers * (1 + 1e6 * (orders == 2) * (powers == powers[orders == 2].max())), kind="stable")
         seam = np.arccosh(0.5 / _XHM_SEAM**0.5) if waveform is phenomxhm.imr_phenom_xhm else np.inf
         return replace(blank, seam=seam, rows=rows, orders=orders[rows], patterns=patterns[:, rows])

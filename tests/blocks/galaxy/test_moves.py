@@ -15,7 +15,10 @@ from pci_jax.blocks.galaxy.peaks import Peaks, proposals
 from pci_jax.blocks.galaxy.population import FREQUENCY, TILT
 from pci_jax.blocks.galaxy.survey import NONE
 from pci_jax.blocks.galaxy.templates import to_bins
+from pci_jax.blocks.scene import Scene
+from pci_jax.fit.delays import model_delays
 from pci_jax.sources.spectrum import summed_links
+from pci_jax.streams.layout import Layout
 from tests.blocks import cases
 
 BINARIES = pci_jax.Binary(*np.transpose(cases.BINARIES))
@@ -23,7 +26,9 @@ BINARIES = pci_jax.Binary(*np.transpose(cases.BINARIES))
 
 @functools.cache
 def survey():
-    return next(part for part in cases.problem().parts if hasattr(part, "survey")).survey
+    record, model = cases.record(burst=False, line=False), pci_jax.Model(glitches=False)
+    estimate = model_delays(record, Layout(narrow=cases.BAND), False, None, model)
+    return pci_jax.Binaries()._survey(Scene(estimate, record, cases.ORBITS, cases.BAND, model, True))
 
 
 def cell_around(sources, rate):

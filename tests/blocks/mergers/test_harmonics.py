@@ -16,8 +16,9 @@ from pci_jax.blocks.mergers.refinement import anchored
 from pci_jax.blocks.mergers.scan import scan
 from pci_jax.blocks.mergers.signal import HarmonicBand
 from pci_jax.cli.main import main
+from pci_jax.fit.delays import model_delays
 from pci_jax.sources.mergers.harmonics import Harmonics
-from pci_jax.sources.mergers.phenomd import imr_phenom_d
+from pci_jax.streams.layout import Layout
 from studies import harmonics as study
 from studies.mergers import merger_record
 from tests.peers import START
@@ -43,10 +44,10 @@ def chirp(parameters, frequencies):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("wait", [-2e4, 1e4], ids=["inside", "after the end"])
+@pytest.mark.parametrize("wait", [-2e4, pytest.param(1e4, marks=pytest.mark.long)], ids=["inside", "after the end"])
 def test_a_users_waveform_has_the_signal_of_a_merger_and_a_fast_one_near_it(wait):
     record, _ = merger_record(1, 86_400.0, 10.0, distance_mpc=1e12)
-    point = pci_jax.prepare_fit(record, [pci_jax.Mergers(imr_phenom_d)]).parts[0].scene.point
+    point = model_delays(record, Layout(narrow=(1e-4, 0.015)), False, None, pci_jax.Model(glitches=False)).point
     merger, harmonics = (
         pci_jax.Merger(record.orbits, START, 86_400.0, chirp),
         Harmonics.of(chirp, {"dipole": Uniform(0, 0.004)}),
@@ -74,6 +75,10 @@ def test_a_waveform_that_is_no_sum_of_harmonics_is_refused():
         Harmonics.of(chirp, {})
     with pytest.raises(pci_jax.InputError, match="rows each go as"):
         Harmonics.of(lambda *arguments: tuple(part.sum(0) for part in chirp(*arguments)), {"dipole": Uniform(0, 0.004)})
+    with pytest.raises(pci_jax.InputError, match="prior for dipol, but the waveform does not depend"):
+        Harmonics.of(chirp, dict.fromkeys(("dipole", "dipol"), Uniform(0, 0.004)))
+    with pytest.raises(pci_jax.InputError, match="prior for distance, but the parameters are"):
+        pci_jax.Mergers(priors={"distance": Uniform(0, 1e5)})
     with pytest.raises(pci_jax.InputError, match="lists no mergers"):
         pci_jax.Mergers(start=SimpleNamespace(summary={}))
 

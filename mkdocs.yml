@@ -50,6 +50,7 @@ plugins:
 nav:
   - Start:
       - Overview: index.md
+      - primer.md
       - tutorial.md
       - method.md
       - glossary.md

@@ -1,9 +1,10 @@
 """Simulate the paper's case, a year of HM Cnc in unequal noise, and fit it."""
 
 import argparse
+from functools import partial
 from typing import TYPE_CHECKING
 
-from pci_jax.cli.fitting import add_sampling_arguments, run_fit
+from pci_jax.cli.fitting import add_sampling_arguments, run_fit, set_lengths
 from pci_jax.cli.options import announce
 
 if TYPE_CHECKING:
@@ -11,6 +12,9 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--everything", action="store_true", help="fit a merger, a dozen binaries and the noise's components instead"
+    )
     add_sampling_arguments(parser, default_out="demo")
 
 
@@ -26,4 +30,22 @@ def run(arguments: argparse.Namespace) -> None:
         announce(arguments, f"ranging, and searching {PAPER_BAND[0] * 1e3:.2f}–{PAPER_BAND[1] * 1e3:.2f} mHz")
         return prepare_binary(measurement, PAPER_BAND, model=Model(exact=arguments.exact))
 
-    run_fit(arguments, prepare, PAPER_TRUTH)
+    if arguments.everything:
+        set_lengths(arguments, 50, 450)
+        run_fit(arguments, partial(_everything, arguments))
+    else:
+        run_fit(arguments, prepare, PAPER_TRUTH)
+
+
+def _everything(arguments: argparse.Namespace) -> "Problem":
+    """With the waveform of one harmonic, which compiles in seconds."""
+    from pci_jax.blocks.galaxy.block import Binaries
+    from pci_jax.blocks.mergers.block import Mergers
+    from pci_jax.fit.prepare import prepare_fit
+    from pci_jax.posterior.model import Model
+    from pci_jax.simulation.small_sky import small_sky
+    from pci_jax.sources.mergers.phenomd import imr_phenom_d
+
+    announce(arguments, "simulating four days with a merger and a dozen binaries")
+    blocks: list[Binaries | Mergers] = [Mergers(imr_phenom_d), Binaries(galactic=False)]
+    return prepare_fit(small_sky(arguments.seed), blocks, model=Model(exact=arguments.exact), components=[])

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import pci_jax
+from pci_jax.cli.main import main
 from pci_jax.samplers.batching import start_chains, sweep_chains
 from pci_jax.samplers.chains import chain_starts
 from pci_jax.samplers.targets import target_of
@@ -102,3 +103,12 @@ def test_a_merger_under_noise_that_varies_from_bin_to_bin_on_a_mesh(covariance):
     assert_right(
         pci_jax.sample(problem, sampler=pci_jax.Sampler(chains=2, warmup=20, draws=180, mesh=mesh)), truth, binaries
     )
+
+
+@pytest.mark.long
+def test_the_demo_of_everything(tmp_path):
+    assert main(["demo", "--everything", "--out", str(tmp_path)]) == 0
+    summary = pci_jax.read_results(tmp_path).summary
+    (merger,) = summary["mergers"]
+    assert abs(merger["mass_1"]["mean"] - 1.4e6) < 4 * merger["mass_1"]["sd"] < 2e5
+    assert 10 <= len(summary["sources"]) <= 12 and (tmp_path / "whole-sky.png").exists()

@@ -26,9 +26,6 @@ _NARROWEST, _WIDEST, _MARGIN = 8, 36, 12
 """Bins in a cell, and beside a signal in its window."""
 _HEAVY = 0.6
 """Solar masses: a window has room for this chirp wherever in the cell it lies."""
-_CROWDING = 2.5
-"""The faintest SNR rises by this share for each binary in a bin. In a crowd, every faint one that is fitted takes up some of
-the foreground, and the search would go on lowering its own noise until blends pass for binaries."""
 _KNOTS = 0.01, 1e-4
 """The projection is interpolated over this share of the frequency, and at most over so many hertz."""
 
@@ -106,7 +103,7 @@ class Atlas:
         )
         probes.points[..., FREQUENCY], probes.points[..., SKY] = bounds.mean(1)[:, None], even_sky(SLOTS)
         snrs = self.snrs(cells, whiteners, probes)
-        return cells._replace(floor=np.log(FAINTEST * (1 + _CROWDING * rates) / np.sqrt(np.mean(snrs**2, 1))))
+        return cells._replace(floor=np.log(FAINTEST / np.sqrt(np.mean(snrs**2, 1))))
 
     def bins(self, firsts: np.ndarray) -> np.ndarray:
         """The windows' places in the narrow band, (cells, width)."""

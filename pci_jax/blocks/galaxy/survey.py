@@ -43,6 +43,9 @@ NEWS = 7.0
 """The SNR of a template in the residual, or of a change of the data, that is news."""
 _NEARBY, _FEWEST_BINS = 0.04, 400
 """The prior expects binaries as densely as they were found within this share of the frequency."""
+_CROWD = 0.035
+"""Binaries in a bin. In a denser crowd each needs more evidence, since every faint one that is fitted takes up some of the
+foreground, and the search would go on lowering its own noise until blends pass for binaries."""
 
 _log = logging.getLogger(__name__)
 NONE = Sources(np.zeros((0, SIZE)), np.zeros((0, 2), complex))
@@ -99,7 +102,8 @@ class Survey:
         middles, (low, high) = bounds.mean(1), self.atlas.span
         ends = np.clip(middles + np.outer([-1, 1], np.maximum(_NEARBY * middles, _FEWEST_BINS)), low, high)
         found = np.diff(np.searchsorted(np.sort(marks), ends), axis=0)[0]
-        return np.asarray(self.false_alarm / (high - low) + found / (ends[1] - ends[0]))
+        density = found / (ends[1] - ends[0])
+        return np.asarray((self.false_alarm / (high - low) + density) * np.exp(-((density / _CROWD) ** 2)))
 
     def run(self, census: Census, news: np.ndarray) -> tuple[Census, Complex[np.ndarray, "bins 3"]]:
         """The census after searching where the narrow band's bins have `news`, and its reference's streams."""

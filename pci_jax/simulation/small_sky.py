@@ -1,0 +1,43 @@
+"""A small record that holds one of everything, for `pci-jax demo --everything`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pci_jax.compilation.quick_jit import quick_jit
+from pci_jax.instrument.fourier import fourier_scale
+from pci_jax.instrument.measurement import Measurement
+from pci_jax.instrument.orbits import analytic_orbits
+from pci_jax.simulation.settings import Settings
+from pci_jax.simulation.simulate import simulate
+from pci_jax.sources.binary import Binary, chirp_rate
+from pci_jax.sources.mergers.merger import Merger
+
+_DURATION, _DT, _BINARIES = 4 * 86_400.0, 10.0, 12
+_MERGER = {"mass_1": 1.4e6, "mass_2": 6e5, "spin_1": 0.5, "spin_2": -0.3, "distance_mpc": 8e4, "time": 2.8e5}
+_ORIENTATION = {
+    "ecliptic_latitude": -0.4,
+    "ecliptic_longitude": 2.1,
+    "inclination": 0.9,
+    "polarisation": 0.3,
+    "phase": 0.7,
+}
+
+
+def small_sky(seed: int) -> Measurement:
+    """Four days with flexing arms and a gap: a merger with IMRPhenomD, and a dozen binaries from 3 to 9 mHz."""
+    rng, orbits = np.random.default_rng(seed), analytic_orbits(0.0, _DURATION)
+    binaries = [
+        Binary(f0, chirp_rate(f0, 0.3), np.arcsin(sine), np.pi * (1 + turn), 8e-22, np.arccos(cosine), 1.0, 2.0)
+        for f0, (sine, turn, cosine) in zip(
+            np.linspace(3e-3, 9e-3, _BINARIES), rng.uniform(-0.9, 0.9, (_BINARIES, 3)), strict=True
+        )
+    ]
+    record = simulate(
+        _DURATION, _DT, seed=seed, delays=orbits, binaries=binaries, settings=Settings(gaps=((1e5, 1.02e5),))
+    )
+    size = len(record.links)
+    spectrum = quick_jit(Merger.links)(
+        Merger(orbits, 0.0, _DURATION), _MERGER | _ORIENTATION, np.fft.rfftfreq(size, _DT)
+    )
+    return replace(record, links=record.links + np.fft.irfft(spectrum, size, axis=0) / fourier_scale(size, _DT))

@@ -27,11 +27,10 @@ _ORIENTATION = {
 def small_sky(seed: int) -> Measurement:
     """Four days with flexing arms and a gap: a merger with IMRPhenomD, and a dozen binaries from 3 to 9 mHz."""
     rng, orbits = np.random.default_rng(seed), analytic_orbits(0.0, _DURATION)
+    places = zip(np.linspace(3e-3, 9e-3, _BINARIES), rng.uniform(-0.9, 0.9, (_BINARIES, 3)), strict=True)
     binaries = [
         Binary(f0, chirp_rate(f0, 0.3), np.arcsin(sine), np.pi * (1 + turn), 8e-22, np.arccos(cosine), 1.0, 2.0)
-        for f0, (sine, turn, cosine) in zip(
-            np.linspace(3e-3, 9e-3, _BINARIES), rng.uniform(-0.9, 0.9, (_BINARIES, 3)), strict=True
-        )
+        for f0, (sine, turn, cosine) in places
     ]
     record = simulate(
         _DURATION, _DT, seed=seed, delays=orbits, binaries=binaries, settings=Settings(gaps=((1e5, 1.02e5),))

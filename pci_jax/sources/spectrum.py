@@ -166,12 +166,8 @@ def summed_links(response: Response, binaries: Binary) -> Complex[np.ndarray, "b
     bins, nodes = np.asarray(response.bins), len(response.aliases)
     total, size = np.zeros((len(bins) + 2 * nodes, 6), complex), float(response.size)
     if len(binaries.f0):  # type: ignore[arg-type]
-        carriers, cores, tails = over_batches(
-            _pieces,
-            (response._replace(bins=bins[:1], factors=None),),
-            (binaries,),
-            16,  # type: ignore[arg-type]
-        )  # type: ignore[arg-type]
+        small = response._replace(bins=response.bins[:1], factors=response.factors[:1])
+        carriers, cores, tails = over_batches(_pieces, (small,), (binaries,), 16)
         places, length = (carriers - bins[0]).astype(int) + nodes, scipy.fft.next_fast_len(2 * len(total))
         offsets, far = np.fft.fftfreq(length, 1 / length), np.zeros((6, length), complex)
         inverse = np.divide(

@@ -33,7 +33,8 @@ from pci_jax.samplers.chains import Checkpoint, Sampler, Stage, run_chains
 from pci_jax.samplers.progress import SAME_DATA, Draws, OtherSource
 from pci_jax.samplers.sweep import STATISTICS
 from pci_jax.sources.binary import Binary
-from pci_jax.sources.galactic import binary_coordinates, places_at
+from pci_jax.sources.envelope import sky_axes
+from pci_jax.sources.galactic import BinaryCoordinates, places_at
 from pci_jax.sources.mergers.coordinates import NAMES
 
 _TODAY, _CONTINUED = "blocks/", "continued/"
@@ -142,7 +143,7 @@ def _catalogue(problem: Problem, part: Catalogue, saved: Draws) -> tuple[Problem
 
 def _stored_sources(track: Track, best: Array, offsets: Array, amplitudes: Array) -> Sources:
     def one(best: Array, offsets: Array, amplitudes: Array) -> Sources:
-        coordinates = binary_coordinates(*best)
+        coordinates = BinaryCoordinates(best[0], best[1], sky_axes(best[2], best[3]))
         sizes = coordinates.amplitude_parameters(amplitudes * coordinates.amplitude_units(offsets))
         return track.source(Binary(**coordinates.parameters(offsets), **sizes))
 

@@ -146,4 +146,6 @@ def test_a_catalogues_and_a_mergers_checkpoints_resume_twice(kind, tmp_path):
         old, now = before[name].values, second.draws[name]
         assert np.abs((now[:, : old.shape[1]] - old) / old.std((0, 1))).max() < 0.2
         np.testing.assert_array_equal(now[:, :130], first.draws[name])
-        assert np.abs((now[:, 130:].mean((0, 1)) - old.mean((0, 1))) / now.std((0, 1))).max() < 1
+        # A catalogue goes on under narrower priors, so its later draws fill only a part of the earlier ones.
+        widest = np.maximum(old.std((0, 1)), now.std((0, 1)))
+        assert np.abs((now[:, 130:].mean((0, 1)) - old.mean((0, 1))) / widest).max() < 1

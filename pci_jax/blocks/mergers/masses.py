@@ -10,6 +10,7 @@ from pci_jax.blocks.mergers.scan import Candidate
 from pci_jax.blocks.mergers.signal import HarmonicBand, Values
 from pci_jax.blocks.mergers.surrogate import Nodes, intrinsic_covariance
 from pci_jax.sources.mergers.coordinates import NAMES
+from pci_jax.sources.mergers.harmonics import RATIO
 
 _CELLS = 128
 _POPULATION, _GENERATIONS = 64, 35
@@ -17,6 +18,8 @@ _SHIFTS = np.linspace(-4, 4, 41)
 """Of the time, in units of that which turns the dominant harmonic by a radian rms."""
 _RIDGE = 3e-3
 """The share of the SNR² that each amplitude costs at its usual size. A faint harmonic then cannot stand in for a loud one."""
+_LIKE, _NEARLY = 0.7, 20.0
+"""The first coordinate up to which masses are alike, which is a ratio of 1/4, and nats."""
 _DROPPED = 0.05, 0.005
 """Shares of the dominant SNR² that two rounds leave out. The first gives the phase well enough to go lower in frequency."""
 
@@ -29,17 +32,29 @@ def overhead_merger(band: HarmonicBand, point: np.ndarray, elapsed: float, snr: 
     return values | {"distance_mpc": np.sqrt(heard_power(band, band.tracks(values))[0].sum()) / snr}
 
 
-def best_masses(band: HarmonicBand, data: np.ndarray, gain: np.ndarray, candidates: Sequence[Candidate]) -> Values:
-    """An `overhead_merger` near the best of some templates. `data` and `gain` are as for `scan`."""
-    harmonics, found = band.harmonics, []
-    for each in candidates:
+def best_masses(
+    band: HarmonicBand, data: np.ndarray, gain: np.ndarray, candidates: Sequence[Candidate], nearby: Sequence[Candidate]
+) -> list[Values]:
+    """An `overhead_merger` near the best of some templates. `data` and `gain` are as for `scan`.
+
+    Free amplitudes cannot tell faint harmonics of like masses from those of unlike masses that are seen face on. So if it has
+    unlike ones, a merger of like ones follows, if one of the `nearby` templates leads to one that is nearly as good.
+    """
+    harmonics = band.harmonics
+
+    def climbed(each: Candidate, most: float = np.inf) -> tuple[np.ndarray, float, float]:
         point = np.concatenate([np.arctanh(each.intrinsic[:1]), each.intrinsic[1:], harmonics.middle])
         best = harmonics.allowed(point[None])[0], each.elapsed, 0.0
         for dropped, mismatch in zip(_DROPPED, (0.7, 0.4), strict=True):
-            best = _evolved(band, data, gain, best[0], best[1], dropped, mismatch)
-        found.append(best)
-    point, elapsed, snr = max(found, key=lambda each: each[2])
-    return overhead_merger(band, point, elapsed, max(snr, 10.0))
+            best = _evolved(band, data, gain, best[0], best[1], dropped, mismatch, most)
+        return best
+
+    found = [max(map(climbed, candidates), key=lambda each: each[2])]
+    like = [each for each in nearby if each.intrinsic[0] < np.tanh(_LIKE)]
+    if like and found[0][0][RATIO] > _LIKE:
+        other = climbed(max(like, key=lambda each: each.snr), _LIKE)
+        found += [other] * bool(other[2] ** 2 > (1 - 4 * _RIDGE) * found[0][2] ** 2 - 2 * _NEARLY)
+    return [overhead_merger(band, point, elapsed, max(snr, 10.0)) for point, elapsed, snr in found]
 
 
 def _evolved(
@@ -50,8 +65,12 @@ def _evolved(
     elapsed: float,
     dropped: float,
     mismatch: float,
+    most: float,
 ) -> tuple[np.ndarray, float, float]:
-    """By differential evolution. The data are summed in cells, against the phases of the first merger."""
+    """By differential evolution. The data are summed in cells, against the phases of the first merger.
+
+    `most` limits the first coordinate.
+    """
     harmonics, frequencies = band.harmonics, band.frequencies
     tracks = band.tracks(overhead_merger(band, point, elapsed, 1.0))
     powers = heard_power(band, tracks) * (gain / band.gain)[None] ** 2
@@ -104,9 +123,11 @@ def _evolved(
     rng, nodes = np.random.default_rng(0), Nodes(own, np.zeros(len(own), int), tracks.phases[0, middles], shares)
     root = np.linalg.cholesky(intrinsic_covariance(harmonics, nodes, point, mismatch))
     first = np.vstack([0 * point, rng.normal(size=(_POPULATION - 1, len(point)))]) @ root.T
+    highest = point + 6 * harmonics.widths
+    highest[RATIO] = min(highest[RATIO], most)
     result = scipy.optimize.differential_evolution(
         lambda points: -fitted(points.T)[0],
-        list(zip(point - 6 * harmonics.widths, point + 6 * harmonics.widths, strict=True)),
+        list(zip(point - 6 * harmonics.widths, highest, strict=True)),
         strategy="currenttobest1bin",
         maxiter=_GENERATIONS,
         tol=0,

@@ -127,8 +127,12 @@ def completed(census: Census, estimate: DelayEstimate) -> Census:
         others = census._replace(fits=tuple(fit for fit in census.fits if not any(fit is each for each in near)))
         streams, levels = others.residual, _levels(band, band.hands(census.residual))
         templates = _rivals(others, levels, _elapsed(near[0])) if near else []
-        values = best_masses(band, *_whitened(band, streams, levels), templates or [candidate])
-        fit = refined(anchored(band, values, candidate.snr, np.inf), streams, anywhere=True)
+        nearby = [
+            own for each in fresh if _together(band, each.elapsed, candidate.elapsed) for own in (each, *each.rivals)
+        ]
+        starts = best_masses(band, *_whitened(band, streams, levels), templates or [candidate], nearby)
+        fits = [refined(anchored(band, each, candidate.snr, np.inf), streams, anywhere=True) for each in starts]
+        fit = _likeliest(fits, streams)
         trial = others._replace(fits=(*others.fits, fit))
         snr, gained = trial.snr(fit), 2 * (np.linalg.norm(census.residual) ** 2 - np.linalg.norm(trial.residual) ** 2)
         double = any(_together(band, _elapsed(fit), _elapsed(other)) for other in others.fits)
@@ -146,8 +150,8 @@ def completed(census: Census, estimate: DelayEstimate) -> Census:
             loudest = max(loudest, snr)
     if loudest > census.threshold or (floor > census.threshold and not caveats):
         caveats += (_HIDDEN.format(max(loudest, floor)),)
-    fits = tuple(sorted((fit for fit in census.fits if census.snr(fit) > census.threshold), key=_elapsed))
-    return census._replace(fits=fits, loudest_left=loudest, threshold=max(census.threshold, floor), caveats=caveats)
+    kept = tuple(sorted((fit for fit in census.fits if census.snr(fit) > census.threshold), key=_elapsed))
+    return census._replace(fits=kept, loudest_left=loudest, threshold=max(census.threshold, floor), caveats=caveats)
 
 
 def separated(census: Census, cleaned: DelayEstimate, raw: DelayEstimate, refit: Refit) -> tuple[Census, DelayEstimate]:
@@ -170,6 +174,11 @@ def separated(census: Census, cleaned: DelayEstimate, raw: DelayEstimate, refit:
             break
     caveats += tuple(caveat for fit in census.fits for caveat in left_transient(cleaned, fit.values["time"]))
     return census._replace(caveats=census.caveats + caveats), cleaned
+
+
+def _likeliest(fits: list[HarmonicReference], streams: np.ndarray) -> HarmonicReference:
+    """Allowing for the prior's volume, which goes as the mass ratio."""
+    return max(fits, key=lambda fit: explained_snr(fit, streams) ** 2 / 2 + np.log(fit.values["mass_ratio"]))
 
 
 def _rivals(others: Census, levels: np.ndarray, elapsed: float) -> list[Candidate]:

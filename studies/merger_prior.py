@@ -9,7 +9,7 @@ import numpy as np
 
 import pci_jax
 from pci_jax.blocks.mergers.exploration import PARTICLES
-from pci_jax.sources.mergers.coordinates import LEAST_RATIO, MOST_SPIN, NAMES
+from pci_jax.sources.mergers.coordinates import LEAST_RATIO, MOST_SPIN, NAMES, with_masses
 from pci_jax.sources.mergers.harmonics import LEAST_RATIO as LEAST_WITH_HARMONICS
 from studies import bounds
 from studies.injections import Injection, generator
@@ -40,7 +40,7 @@ def drawn(seed: int, harmonics: bool = False) -> dict[str, Any]:
 def injection(seed: int, harmonics: bool = False) -> Injection:
     """A day with flexing arms, and a merger from LALSuite and lisagwresponse."""
     values = drawn(seed, harmonics)
-    record, _ = merger_record(seed, DURATION, DT * (1 + harmonics), harmonics=harmonics, **_with_masses(values))
+    record, _ = merger_record(seed, DURATION, DT * (1 + harmonics), harmonics=harmonics, **with_masses(values))
     return record, {"delays": pci_jax.true_delays(record.orbits, record)} | values
 
 
@@ -79,14 +79,9 @@ def _draw(rng: np.random.Generator, harmonics: bool) -> dict[str, Any]:
     }
 
 
-def _with_masses(values: dict[str, Any]) -> dict[str, Any]:
-    heavier = values["chirp_mass"] * (1 + values["mass_ratio"]) ** 0.2 / values["mass_ratio"] ** 0.6
-    return values | {"mass_1": heavier, "mass_2": heavier * values["mass_ratio"]}
-
-
 def _signal(values: dict[str, Any], frequencies: np.ndarray) -> np.ndarray:
     merger = pci_jax.Merger(keplerian_orbits(DURATION), START, DURATION)
-    return np.asarray(_links(merger, jax.tree.map(np.float64, _with_masses(values)), frequencies))
+    return np.asarray(_links(merger, jax.tree.map(np.float64, with_masses(values)), frequencies))
 
 
 @cache

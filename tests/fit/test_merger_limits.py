@@ -8,8 +8,8 @@ import scipy.stats
 from numpyro.distributions import Normal, Uniform
 
 from pci_jax.blocks.mergers.exploration import Unsettled, explore
+from pci_jax.blocks.mergers.misfits import misfit, outages
 from pci_jax.blocks.mergers.priors import branches, edge_caveats, periodic_priors, softened_priors
-from pci_jax.blocks.one_merger.doubts import misfit, outages
 from pci_jax.sources.priors import log_prior_density
 
 

@@ -1,10 +1,13 @@
 """Signs that a merger's best fit is not the signal."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy  # Its subpackages load on first use, and a fit without a merger needs few of these.
 from jaxtyping import Complex
 
 from pci_jax.ranging.result import DelayEstimate
+from pci_jax.streams.holes import present_runs
 
 UNLIKELY = 1e-6
 NEAR = 1800.0
@@ -19,6 +22,28 @@ STUCK = (
 _PARTS, _SMOOTHING = 16, 65
 _CROSSINGS = 0.01
 """The least share of its steps in which a chain must move by a third of the posterior's width."""
+
+
+class Outage(NamedTuple):
+    """A stretch without data, in seconds since the record's first sample."""
+
+    start: float
+    stop: float
+
+    def __str__(self) -> str:
+        if np.isfinite(self.stop - self.start):
+            return f"the gap from {self.start:.0f} to {self.stop:.0f} s"
+        return "the record's end" if np.isfinite(self.start) else "the record's start"
+
+    def distance(self, elapsed: float) -> float:
+        """0 inside."""
+        return max(self.start - elapsed, elapsed - self.stop, 0.0)
+
+
+def outages(counted: np.ndarray, duration: float) -> list[Outage]:
+    """The gaps, and the times before and after the record."""
+    edges = present_runs(counted).ravel() * duration / len(counted)
+    return [Outage(*pair) for pair in np.concatenate([[-np.inf], edges, [np.inf]]).reshape(-1, 2)]
 
 
 def misfit(signal: Complex[np.ndarray, "bins 3"], rest: Complex[np.ndarray, "bins 3"]) -> float:

@@ -3,7 +3,6 @@
 import logging
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
@@ -29,7 +28,7 @@ from pci_jax.samplers.chains import Draws
 from pci_jax.samplers.convergence import describe
 from pci_jax.samplers.mixture import Mixture, Points
 from pci_jax.samplers.tempering import Density
-from pci_jax.sources.mergers.coordinates import LATITUDE, LONGITUDE, MOST_SPIN
+from pci_jax.sources.mergers.coordinates import LATITUDE, LONGITUDE, MOST_SPIN, with_masses
 from pci_jax.sources.mergers.harmonics import LEAST_RATIO
 from pci_jax.sources.mergers.merger import MASSES, SKY, Merger
 from pci_jax.sources.sky import direction
@@ -136,7 +135,7 @@ class HarmonicMerger(Stepped):
         reference, record, names = self.reference, self.reference.band.merger, self.reference.target.names
         if "offsets" in draws:
             draws = dict(zip(names, np.moveaxis(draws["values"], -1, 0), strict=True))
-        draws = _with_masses(retime(_Turning(record.orbits, record.start, record.duration), draws))
+        draws = with_masses(retime(_Turning(record.orbits, record.start, record.duration), draws))
         best = direction(*(reference.values[name] for name in SKY))
         labels, listed = sky_modes(np.asarray(reference.target.frame), best, draws)
         entry = {name: describe(draws[name]) for name in (*MASSES, *names[1:])}
@@ -144,7 +143,7 @@ class HarmonicMerger(Stepped):
             "snr": self.snr,
             "sky_modes": listed,
             "sky_area": SkyDensity.of(labels, *(draws[name] for name in SKY)).area(),
-            "best": {name: float(value) for name, value in _with_masses(reference.values).items()},
+            "best": {name: float(value) for name, value in with_masses(reference.values).items()},
         }
         if np.median(wait := draws["time"] - record.start - record.duration) > 0:
             more["time_to_merger"] = describe(wait)
@@ -164,7 +163,7 @@ class HarmonicMerger(Stepped):
         return f"merger {self.number}, of SNR {self.snr:.0f} and {elapsed:.0f} s into the record,"
 
     def _doubts(self, residual: np.ndarray) -> list[str]:
-        values, called, found = _with_masses(self.reference.values), self._called.replace("merger", "Merger", 1), []
+        values, called, found = with_masses(self.reference.values), self._called.replace("merger", "Merger", 1), []
         if misfit(self.streams[: len(residual)], residual) < UNLIKELY:
             found.append(
                 f"{called} does not match the signal at all frequencies (p < {UNLIKELY:g}), so its parameters may be far off."
@@ -187,8 +186,3 @@ class HarmonicMerger(Stepped):
             np.ones(near.sum()), found.points[near], np.linalg.inv(precisions) * np.outer(scale, scale)[None]
         )
         return mixture.log_density, mixture.draw(rng, PARTICLES), hottest
-
-
-def _with_masses(values: dict[str, Any]) -> dict[str, Any]:
-    heavier = values["chirp_mass"] * (1 + values["mass_ratio"]) ** 0.2 / values["mass_ratio"] ** 0.6
-    return values | {"mass_1": heavier, "mass_2": heavier * values["mass_ratio"]}

@@ -11,7 +11,7 @@ import scipy  # Its subpackages load on first use.
 from pci_jax.blocks.mergers.band import without_signal
 from pci_jax.blocks.mergers.bank import GRID, Bank, trial_shapes
 from pci_jax.blocks.mergers.masses import best_masses
-from pci_jax.blocks.mergers.misfits import GLITCHES_UNSETTLED, NEAR, left_transient, loudest_near
+from pci_jax.blocks.mergers.misfits import GLITCHES_UNSETTLED, NEAR, left_transient, loudest_near, outages
 from pci_jax.blocks.mergers.reference import HarmonicReference
 from pci_jax.blocks.mergers.refinement import anchored, explained_snr, refined
 from pci_jax.blocks.mergers.scan import Candidate, scan
@@ -22,7 +22,6 @@ from pci_jax.glitches.survey import can_locate
 from pci_jax.noise.colour import frequency_groups
 from pci_jax.ranging.estimate import DelayEstimate, Refit
 from pci_jax.sources.mergers.phenomd import SOLAR_TIME
-from pci_jax.streams.holes import present_runs
 from pci_jax.streams.linearised import counted_share
 
 TOTAL_MASSES = (1e5, 3e7)
@@ -188,8 +187,8 @@ def _rivals(others: Census, levels: np.ndarray, elapsed: float) -> list[Candidat
     """
     band, found = others.band, []
     data, gain = _whitened(band, others.residual, levels)
-    for outages in ([], [(min(elapsed - NEAR / 2, band.merger.duration), elapsed + NEAR)]):
-        candidates, threshold = scan(others.bank, band.frequencies, data, gain, outages, only_ahead=bool(outages))
+    for cuts in ([], [(min(elapsed - NEAR / 2, band.merger.duration), elapsed + NEAR)]):
+        candidates, threshold = scan(others.bank, band.frequencies, data, gain, cuts, only_ahead=bool(cuts))
         for best in [each for each in candidates if _together(band, each.elapsed, elapsed)][:1]:
             found += [each for each in (best, *best.rivals) if each.snr > threshold]
     return found
@@ -219,9 +218,8 @@ def _whitened(
 
 
 def _outages(band: HarmonicBand) -> list[tuple[float, float]]:
-    counted = band.point.counted
-    edges = np.append(present_runs(counted).ravel()[1:] * band.merger.duration / len(counted), np.inf)
-    return [(start, stop) for start, stop in edges.reshape(-1, 2) if stop - start > _LONG_GAP]
+    _, *later = outages(band.point.counted, band.merger.duration)
+    return [each for each in later if each.stop - each.start > _LONG_GAP]
 
 
 def _elapsed(fit: HarmonicReference) -> float:

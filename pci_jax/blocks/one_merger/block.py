@@ -37,7 +37,7 @@ from pci_jax.samplers.chains import Draws
 from pci_jax.samplers.convergence import describe
 from pci_jax.samplers.mixture import Points
 from pci_jax.samplers.tempering import Density
-from pci_jax.sources.mergers.coordinates import LATITUDE, LONGITUDE, NAMES, check_quadrupolar
+from pci_jax.sources.mergers.coordinates import LATITUDE, LONGITUDE, NAMES, check_quadrupolar, with_masses
 from pci_jax.sources.mergers.merger import MASSES, SKY, Merger, Waveform
 from pci_jax.sources.mergers.phenomd import imr_phenom_d
 from pci_jax.sources.sky import direction
@@ -107,8 +107,7 @@ class Found(Stepped):
 
     def findings(self, draws: Draws, retime: Retime) -> Findings:
         draws, reference = retime(self.search.band.merger, draws), self.peak.reference
-        heavier = draws["chirp_mass"] * (1 + draws["mass_ratio"]) ** 0.2 / draws["mass_ratio"] ** 0.6
-        masses = {"mass_1": heavier, "mass_2": heavier * draws["mass_ratio"]}
+        masses = {name: with_masses(draws)[name] for name in MASSES[1:]}
         best = direction(*(reference.values[name] for name in SKY))
         labels, modes = sky_modes(np.asarray(reference.coordinates.frame), best, draws)
         entry = {name: describe((draws | masses)[name]) for name in (*MASSES, *NAMES[1:])}

@@ -7,14 +7,13 @@ import numpy as np
 import scipy  # Its subpackages load on first use, and a fit without a merger needs few of these.
 
 from pci_jax.blocks.caveats import no_source
-from pci_jax.blocks.mergers.misfits import UNLIKELY, misfit
+from pci_jax.blocks.mergers.misfits import UNLIKELY, Outage, misfit, outages
 from pci_jax.blocks.one_merger.detection import TOTAL_MASSES, MergerSearch
 from pci_jax.blocks.one_merger.refinement import BestMerger
 from pci_jax.errors import InputError
 from pci_jax.ranging.estimate import DelayEstimate
 from pci_jax.sources.mergers.coordinates import LEAST_RATIO, MOST_SPIN, TIME
 from pci_jax.sources.mergers.phenomd import SOLAR_TIME
-from pci_jax.streams.holes import present_runs
 
 _MASSES = f"{TOTAL_MASSES[0]:.0e} to {TOTAL_MASSES[1]:.0e} solar masses"
 _SCOPE = (
@@ -35,22 +34,6 @@ _WHOLE = 0.9
 """The share of its SNR² that gaps and the record's ends must leave of a merger. The search for its best fit ignores them."""
 
 
-class Outage(NamedTuple):
-    """A stretch without data, in seconds since the record's first sample."""
-
-    start: float
-    stop: float
-
-    def __str__(self) -> str:
-        if np.isfinite(self.stop - self.start):
-            return f"the gap from {self.start:.0f} to {self.stop:.0f} s"
-        return "the record's end" if np.isfinite(self.start) else "the record's start"
-
-    def distance(self, elapsed: float) -> float:
-        """0 inside."""
-        return max(self.start - elapsed, elapsed - self.stop, 0.0)
-
-
 class Doubts(NamedTuple):
     """What speaks against a best fit."""
 
@@ -61,12 +44,6 @@ class Doubts(NamedTuple):
     """Whether it does not match the signal, and lies at a limit of the masses or the record."""
     hopeless: bool
     """Whether it does not match a signal that an outage cuts in its loudest part."""
-
-
-def outages(counted: np.ndarray, duration: float) -> list[Outage]:
-    """The gaps, and the times before and after the record."""
-    edges = present_runs(counted).ravel() * duration / len(counted)
-    return [Outage(*pair) for pair in np.concatenate([[-np.inf], edges, [np.inf]]).reshape(-1, 2)]
 
 
 def nothing_found(search: MergerSearch, estimate: DelayEstimate) -> Iterator[str]:

@@ -172,6 +172,12 @@ def intrinsic_parameters(asymmetry: Any, difference: Any, spin: Any, log_chirp_m
     }
 
 
+def with_masses(values: dict[str, Any]) -> dict[str, Any]:
+    """Parameters or their draws, with the two masses that the chirp mass and the mass ratio give."""
+    heavier = values["chirp_mass"] * (1 + values["mass_ratio"]) ** 0.2 / values["mass_ratio"] ** 0.6
+    return values | {"mass_1": heavier, "mass_2": heavier * values["mass_ratio"]}
+
+
 def circular_strains(values: Mapping[str, Any]) -> Complex[Array, " 2"]:
     """The dominant harmonic's two circular amplitudes, per Mpc."""
     signs = jnp.array([1.0, -1.0])

@@ -174,7 +174,8 @@ def _trust(squares: np.ndarray, freedom: int) -> np.ndarray:
 
 def _mean(scatter: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """A covariance, which is positive definite even without any tiles."""
-    mean = scatter / np.maximum(counts, 1e-9)[..., None, None]
+    # Inside a gap both are differences of running sums, and so hold nothing but rounding errors.
+    mean = scatter * ((counts > 1e-6) / np.maximum(counts, 1e-6))[..., None, None]
     traces = np.trace(mean, axis1=-2, axis2=-1).real
     ridge = np.where(traces > 0, traces * (1e-9 + 0.01 / np.maximum(counts, 1) ** 2), 1)
     return np.asarray(mean + ridge[..., None, None] * np.eye(scatter.shape[-1]))

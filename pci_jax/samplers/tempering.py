@@ -17,6 +17,8 @@ _KEPT = 0.6
 _MOVES = 6
 _SPREADING, _MOST_SPREADING = 1.02, 12
 """Particles stay at a temperature while their spread grows by this factor, for up to so many rounds of moves."""
+_RENEWED = 0.85
+"""They also go on once this share of them take a fresh draw in one round, since the mixture is then like the target."""
 _PARTICLES_PER_COMPONENT = 160
 
 
@@ -32,6 +34,8 @@ class Cloud(NamedTuple):
     """The coordinates in which the target may have cusps."""
     log_evidence: float = 0.0
     """The log of the mean of the target over the base, under the base."""
+    renewed: float = 0.0
+    """The share that took a draw of the mixture in the last round of moves."""
 
 
 def temper(
@@ -63,7 +67,7 @@ def temper(
             cloud = moved(rng, resampled(rng, cloud, step * gains), target, tempered)
         for _ in range(_MOST_SPREADING):
             last, cloud = cloud, moved(rng, cloud, target, tempered)
-            if np.all(cloud.points.std(0) < _SPREADING * last.points.std(0)):
+            if cloud.renewed > _RENEWED or np.all(cloud.points.std(0) < _SPREADING * last.points.std(0)):
                 break
     return cloud
 
@@ -90,6 +94,7 @@ def moved(
     """After Metropolis steps: in turn to a fresh draw of a mixture that is fitted to the cloud, and by a random walk."""
     points, values, count = cloud.points, cloud.values, len(cloud.points)
     mixture = Mixture.fit(rng, points, count // _PARTICLES_PER_COMPONENT, cloud.mixture, cloud.cusped)
+    renewed = np.zeros(count, bool)
     for move in range(_MOVES):
         if move % 2:
             trials, odds = mixture.walk(rng, points, *mixture.strides(rng, count, 0.15)), np.zeros(count)
@@ -99,7 +104,8 @@ def moved(
         found = target(trials)
         accepted = odds + tempered(trials, found) - tempered(points, values) > -rng.exponential(size=count)
         points, values = np.where(accepted[:, None], trials, points), np.where(accepted, found, values)
-    return cloud._replace(points=points, values=values, mixture=mixture)
+        renewed |= accepted & (not move % 2)
+    return cloud._replace(points=points, values=values, mixture=mixture, renewed=float(renewed.mean()))
 
 
 def _step(gains: np.ndarray, most: float) -> float:

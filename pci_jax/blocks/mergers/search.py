@@ -115,7 +115,7 @@ def completed(census: Census, estimate: DelayEstimate) -> Census:
         fresh = [each for each in candidates if not any(_together(band, each.elapsed, time) for time in failed)]
         if (
             not fresh
-            or fresh[0].snr < max(0.85 * census.threshold, floor)
+            or fresh[0].snr < max(0.9 * census.threshold, floor)
             or len(failed) >= _MOST_FAILURES + len(census.fits)
         ):
             loudest = max(loudest, fresh[0].snr if fresh else 0.0)

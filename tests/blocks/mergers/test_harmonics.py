@@ -63,6 +63,8 @@ def test_a_users_waveform_has_the_signal_of_a_merger_and_a_fast_one_near_it(wait
         assert np.linalg.norm(band.streams(values) - theirs) < 1e-3 * np.linalg.norm(theirs)
 
     reference = anchored(band, values, 100.0)
+    # The amplitudes count in units of their noise, which is where their prior's spike is flattened.
+    assert 0.5 < np.linalg.norm(reference.target.origin[7:11]) / np.linalg.norm(reference.streams) < 1.5
     offsets = np.array([[2e-3, 0.02, 2e-3, 1e-4, 1.0, 0.02, -0.02, *0.01 * reference.target.origin[7:11], 1e-5]])
     rows, moved, _ = reference.target.evaluated(offsets)
     for departure, own in zip(rows[0], moved[0], strict=True):

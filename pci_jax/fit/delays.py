@@ -13,6 +13,7 @@ from pci_jax.instrument.orbits import Orbits
 from pci_jax.posterior.model import Model
 from pci_jax.projection.tdi import BASES
 from pci_jax.ranging.estimate import DelayEstimate, Refine, Refit, fit_delays
+from pci_jax.ranging.unsteady import CHANGING
 from pci_jax.streams.layout import Layout
 
 
@@ -53,4 +54,6 @@ def model_delays(
     told(measurement.notes)
     estimate = fit(measurement, layout, whole_band, refine=refine)
     doubts = *link_warnings(estimate, measurement), *orbit_caveats(measurement, orbits, estimate, for_source)
-    return replace(estimate, caveats=told(estimate.caveats + doubts))
+    # A source can pass for a change of the noise, so that is told once the sources are out.
+    told(caveat for caveat in estimate.caveats + doubts if layout.narrow is None or not caveat.startswith(CHANGING))
+    return replace(estimate, caveats=estimate.caveats + doubts)

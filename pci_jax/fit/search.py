@@ -24,7 +24,7 @@ from pci_jax.posterior.model import Model
 from pci_jax.ranging.estimate import Refit
 from pci_jax.ranging.result import DelayEstimate
 from pci_jax.ranging.start import orbit_course
-from pci_jax.ranging.unsteady import NOT_FOLLOWED
+from pci_jax.ranging.unsteady import CHANGING, NOT_FOLLOWED
 from pci_jax.streams.layout import Layout, usable_band
 from pci_jax.streams.levelling import NoiseCourse
 
@@ -87,6 +87,7 @@ def searched(
             _log.info("searching again, under the noise that the sources leave")
             scene, parts, settled = search(layout._replace(course=course, follow=False), parts)
             caveats += told([NOT_FOLLOWED] * (_residual_course(scene, parts) is not course))
+        told(caveat for caveat in scene.estimate.caveats if finders and caveat.startswith(CHANGING))
         caveats += told(
             [*(caveat for part in parts.values() for caveat in part.caveats), *[_UNSETTLED] * (not settled)]
         )

@@ -1,6 +1,7 @@
 """What the fit of a record passes on to that of the same record less some glitches or a signal.
 
-The gaps' modes and the streams of the linear terms take most of a fit's time, and neither depends on what was subtracted.
+The gaps' modes and the streams of the linear terms take most of a fit's time, and neither depends on what was subtracted,
+or on the noise's course.
 """
 
 from collections.abc import Sequence
@@ -11,9 +12,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.instrument.measurement import Measurement, missing_links
 from pci_jax.streams.band import Band
 from pci_jax.streams.layout import Layout, lay_out, levelled
+from pci_jax.streams.levelling import Levelling
 from pci_jax.streams.linearised import Linearised
 from pci_jax.streams.links import link_spectra
 from pci_jax.terms.linear import LinearTerm, term_streams
@@ -36,6 +39,8 @@ class Reuse:
         self._laid: _Laid | None = None
         self._point: Linearised | None = None
         self._terms: Sequence[LinearTerm] = ()
+        # The streams of the kept terms, and of the latest ones, before any levelling that comes last.
+        self._columns = self._latest = np.zeros(0)
 
     def lay_out(
         self, record: Measurement, layout: Layout, delays: np.ndarray, trend: np.ndarray | None
@@ -47,7 +52,8 @@ class Reuse:
             return lay_out(*wanted)
         band, parts = self._point.band, []
         if layout.course is not self._point.course:
-            band, self._terms = levelled(band, layout.course, len(record.links) * record.dt), ()
+            band = levelled(band, layout.course, len(record.links) * record.dt)
+            self._terms = self._terms if band.edges is None else ()
         for part in band.parts:
             direct, delayed = link_spectra(record, np.asarray(part.present), slice(len(part.frequencies)))
             parts.append(replace(part, direct=jax.device_put(direct), delayed=jax.device_put(delayed.T)))
@@ -57,15 +63,22 @@ class Reuse:
     def term_streams(self, point: Linearised, terms: Sequence[LinearTerm]) -> np.ndarray:
         """Those of the leading terms that the last fit had too are not computed again."""
         same = [new for new, _ in takewhile(lambda pair: pair[0] is pair[1], zip(terms, self._terms, strict=False))]
-        if not same or self._point is None or (nuisance := self._point.band.nuisance) is None:
-            return term_streams(point, terms)
-        known = np.asarray(nuisance.columns)[: sum(len(term.coefficients.labels) for term in same)]
-        return known if len(same) == len(terms) else np.concatenate([known, term_streams(point, terms[len(same) :])])
+        levelling = point.band.levelling if point.band.edges is None else None
+        plain = point if levelling is None else point._replace(band=replace(point.band, levelling=None))
+        parts = [self._columns[: sum(len(term.coefficients.labels) for term in same)]] * bool(same)
+        parts += [term_streams(plain, terms[len(same) :])] if len(same) < len(terms) else []
+        self._latest = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        if levelling is None:
+            return self._latest
+        return np.array([setup_jit(Levelling.__call__)(levelling, column) for column in self._latest])
 
     def keep(self, point: Linearised, terms: Sequence[LinearTerm]) -> None:
         """Note a converged fit on the last band. One with whiteners of its own is quick to lay out, or rare."""
-        if point.band.own_whiteners is None:
+        band, latest, self._latest = point.band, self._latest, np.zeros(0)
+        if band.own_whiteners is None:
             self._point, self._terms = point, terms
+            # The band's own copy saves memory.
+            self._columns = np.asarray(band.nuisance.columns) if band.nuisance and band.levelling is None else latest
 
 
 def _alike(old: _Laid, new: _Laid) -> bool:

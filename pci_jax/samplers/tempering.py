@@ -17,7 +17,7 @@ _KEPT = 0.6
 _MOVES = 6
 _SPREADING, _MOST_SPREADING = 1.02, 12
 """Particles stay at a temperature while their spread grows by this factor, for up to so many rounds of moves."""
-_RENEWED = 0.85
+_RENEWED = 0.6
 """They also go on once this share of them take a fresh draw in one round, since the mixture is then like the target."""
 _PARTICLES_PER_COMPONENT = 160
 

@@ -6,6 +6,8 @@ import numpy as np
 import scipy  # Its subpackages load on first use, and a fit without a merger needs few of these.
 from jaxtyping import Complex
 
+from pci_jax.glitches.survey import can_locate
+from pci_jax.glitches.whitening import whiten
 from pci_jax.ranging.result import DelayEstimate
 from pci_jax.streams.holes import present_runs
 
@@ -63,6 +65,21 @@ def loudest_near(estimate: DelayEstimate, time: float) -> float:
     """The SNR of the glitch search's best template for what it has left in at about that time, or 0."""
     transients = estimate.findings.get("other_transients", ())
     return max((other["snr"] for other in transients if abs(other["time"] - time) < NEAR), default=0.0)
+
+
+def outdoes_glitch(estimate: DelayEstimate, time: float, streams: np.ndarray, signal: np.ndarray) -> bool:
+    """Whether a signal takes more out of some streams around a time than a glitch would.
+
+    Both are measured under the glitch search's noise, which leaves out the binaries' lines and so is lower than a merger's.
+    """
+    if not can_locate(estimate.point):
+        return False
+    record, powers = estimate.record, []
+    for own in (streams, streams - signal):
+        white = whiten(estimate.point._replace(streams=own), record.detrended)
+        times = record.t0 - record.time_lag + white.response.step * np.arange(white.series.shape[1])
+        powers.append(np.sum(white.series[:, np.abs(times - time) < 2 * NEAR] ** 2))
+    return bool(powers[0] - powers[1] > loudest_near(estimate, time) ** 2)
 
 
 def left_transient(estimate: DelayEstimate, time: float) -> tuple[str, ...]:

@@ -40,7 +40,11 @@ class HarmonicReference(NamedTuple):
         times = merger.start + tracks.times[owners, bins].clip(0, merger.duration)
         carriers = np.exp(2j * np.pi * frequencies * tracks.delays[owners, bins]) / -((2 * merger.duration) ** 0.5)
         # Those of a matched filter with a norm of 1.
-        weights = shares * np.sqrt(power.sum() * merger.duration / 2) / (tracks.amplitudes[0, own] * band.gain[own] ** 2 + 1e-200)
+        weights = (
+            shares
+            * np.sqrt(power.sum() * merger.duration / 2)
+            / (tracks.amplitudes[0, own] * band.gain[own] ** 2 + 1e-200)
+        )
         frame, centre = setup_jit(constellation)(merger.orbits, nodes.shares @ times)
         target = HarmonicTarget(
             Surrogate.fit(harmonics, nodes, point, mismatch),

@@ -11,7 +11,14 @@ import scipy  # Its subpackages load on first use.
 from pci_jax.blocks.mergers.band import without_signal
 from pci_jax.blocks.mergers.bank import GRID, Bank, trial_shapes
 from pci_jax.blocks.mergers.masses import best_masses
-from pci_jax.blocks.mergers.misfits import GLITCHES_UNSETTLED, NEAR, left_transient, loudest_near, outages
+from pci_jax.blocks.mergers.misfits import (
+    GLITCHES_UNSETTLED,
+    NEAR,
+    left_transient,
+    loudest_near,
+    outages,
+    outdoes_glitch,
+)
 from pci_jax.blocks.mergers.reference import HarmonicReference
 from pci_jax.blocks.mergers.refinement import anchored, explained_snr, refined
 from pci_jax.blocks.mergers.scan import Candidate, scan
@@ -135,14 +142,15 @@ def completed(census: Census, estimate: DelayEstimate) -> Census:
         trial = others._replace(fits=(*others.fits, fit))
         snr, gained = trial.snr(fit), 2 * (np.linalg.norm(census.residual) ** 2 - np.linalg.norm(trial.residual) ** 2)
         double = any(_together(band, _elapsed(fit), _elapsed(other)) for other in others.fits)
-        glitch = loudest_near(estimate, band.merger.start + min(candidate.elapsed, band.merger.duration))
-        if snr > max(census.threshold, glitch) and gained > _SETTLED**2 and not double and _elapsed(fit) > 0:
+        time = band.merger.start + min(candidate.elapsed, band.merger.duration)
+        glitch = snr < loudest_near(estimate, time) and not outdoes_glitch(estimate, time, streams, fit.streams)
+        if snr > census.threshold and gained > _SETTLED**2 and not (glitch or double) and _elapsed(fit) > 0:
             census, candidates = trial.polished() if others.fits else trial, None
             continue
         failed.append(candidate.elapsed)
         if (near or double) and candidate.snr > census.threshold:
             caveats += (_LEFT.format(candidate.snr, candidate.elapsed),)
-        if near or double or glitch > snr:
+        if near or double or glitch:
             # Long templates that merge hours later pick up a part of it too.
             floor = max(floor, _ECHO * candidate.snr)
         else:

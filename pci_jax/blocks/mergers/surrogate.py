@@ -15,7 +15,11 @@ from pci_jax.sources.mergers.harmonics import RATIO, Harmonics
 
 _MOST_TERMS, _MOST_DEGREE = 340, 7
 _EXAMPLES, _SHEET_STEPS, _RANK = 576, 8, 1e-10
-_ROUGH_DEGREE, _SEAM_TERMS, _FEW_RADIANS = 5, 35, 50.0
+_ROUGH_DEGREE, _SEAM_TERMS = 4, 35
+_UNWRAPPED = 0.5
+"""Radians that a guess may miss of most examples' phases."""
+_OUTLYING = 8.0
+"""An example counts less once it misses a fit by so many times what others do."""
 _BOX = 2.5
 """Standard deviations out to which it holds."""
 _STEP = 1e-6
@@ -84,20 +88,23 @@ class Surrogate:
         def strains(offsets: np.ndarray) -> np.ndarray:
             return nodes.strains(harmonics, origin[None] + offsets)
 
-        def slopes(offsets: np.ndarray) -> np.ndarray:
-            """Of the phases along each ray. Unlike the phases themselves, they need no unwrapping."""
-            outer, inner = np.split(strains(np.vstack([offsets, (1 - _STEP) * offsets])), 2)
-            return np.angle(outer * inner.conj()) / _STEP
+        def unwrapped(offsets: np.ndarray, found: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
+            """The phases of the strains that are `found`. Without a good `guess`, their slopes are summed along rays."""
+            if guess is None or np.quantile(np.abs(_beyond(found * centre.conj(), guess)), 0.8, 0).max() > _UNWRAPPED:
+                guess = np.zeros(found.shape)
+                for place, share in zip(*np.polynomial.legendre.leggauss(3), strict=True):
+                    outer, inner = (strains((1 + place) / 2 * part * offsets) for part in (1, 1 - _STEP))
+                    guess += share / (1 + place) * np.angle(outer * inner.conj()) / _STEP
+            return guess + _beyond(found * centre.conj(), guess)
 
+        centre = strains(0 * origin[None])
         roots, seam = np.sqrt(nodes.shares), (harmonics.seam - origin[RATIO]) / reach[RATIO]
         lines = np.stack([2 * np.pi * np.asarray(nodes.frequencies), -harmonics.orders[nodes.owners]], 1)
         aligner = (np.linalg.pinv(lines * roots[:, None]) * roots[None]).T
         box = allowed(np.sin(np.pi * rng.uniform(-0.5, 0.5, (_EXAMPLES, len(origin)))) * reach[None])
-        # The slope of a polynomial along a ray is that polynomial with each term times its degree.
         count = np.sum(degrees <= _ROUGH_DEGREE) - 1
-        rough = np.linalg.lstsq(
-            terms(box[: 2 * count])[:, :count] * degrees[None, 1 : count + 1], slopes(box[: 2 * count])
-        )[0]
+        design, phases = terms(some := box[: 5 * count // 2])[:, :count], unwrapped(some, strains(some))
+        rough = _solver(design, _without_outliers(design, phases, np.ones(len(some)), 5)) @ phases
         misfits = ((rough - rough @ aligner @ lines.T) * roots[None] / mismatch)[:, roots > 0]
         examples = _on_sheet(rng, lambda offsets: terms(offsets)[:, :count] @ misfits, box, reach, allowed)
         weights = np.ones(len(examples))
@@ -105,18 +112,14 @@ class Surrogate:
             examples = np.vstack([examples, draws[rng.choice(len(draws), len(box))]])
             weights = np.append(_OUTER * weights, weights)
 
-        # The phases are unwrapped by Gauss's rule along the rays. The rough fit will do if they are small.
-        centre, found, design = strains(0 * box[:1]), strains(examples), terms(examples)
-        guess = design[:, :count] @ rough
-        if np.abs(guess).max() > _FEW_RADIANS:
-            places, shares = np.polynomial.legendre.leggauss(3)
-            guess = sum(
-                share / (1 + place) * slopes((1 + place) / 2 * examples)
-                for place, share in zip(places, shares, strict=True)
-            )
-        solver = scipy.linalg.pinv(design * weights[:, None], rtol=_RANK) * weights[None]
-        # Squared, since an amplitude may pass through zero.
-        phases = solver @ (guess + np.angle((found * centre.conj() * np.exp(-1j * guess)) ** 2) / 2)
+        found, design = strains(examples), terms(examples)
+        phases = unwrapped(examples, found, design[:, :count] @ rough)
+        # The second set of coefficients has the lowest degrees, and counts as two higher.
+        ranks = np.append(degrees[1:], degrees[:_SEAM_TERMS] + 2)
+        weights = _without_outliers(design[:, ranks <= _ROUGH_DEGREE + 1], phases, weights, 2)
+        designs = [design * (ranks <= most)[None] for most in range(min(_ROUGH_DEGREE, degrees[-1]), degrees[-1] + 1)]
+        solver = _best_solver(designs, phases * roots[None], weights)
+        phases = solver @ phases
         slow = np.vstack([centre, solver @ (found * np.exp(-1j * design @ phases) - centre)])
         fast = np.pad(np.hstack([phases - phases @ aligner @ lines.T, phases @ aligner]), ((1, 0), (0, 0)))
         return cls(*map(jnp.asarray, (reach, seam, exponents, np.hstack([slow.real, slow.imag, fast]))))
@@ -130,6 +133,41 @@ def intrinsic_covariance(harmonics: Harmonics, nodes: Nodes, point: np.ndarray, 
     lines = np.linalg.qr(np.stack([roots, roots * nodes.frequencies], 1))[0]
     slopes = (slopes - slopes @ lines @ lines.T) / mismatch
     return np.linalg.inv(slopes @ slopes.T + np.eye(len(widths))) * np.outer(widths, widths)
+
+
+def _beyond(ratios: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    """What a guess lacks of some phases, up to half a turn, since an amplitude may pass through zero."""
+    return np.asarray(np.angle((ratios * np.exp(-1j * guess)) ** 2) / 2)
+
+
+def _solver(design: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """From values to the coefficients of their weighted fit."""
+    solver, used = np.zeros(design.shape[::-1]), design.any(0)
+    solver[used] = scipy.linalg.pinv(design[:, used] * weights[:, None], rtol=_RANK) * weights[None]
+    return solver
+
+
+def _best_solver(designs: list[np.ndarray], values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """That of the design which best predicts each example from the others. Over a wide range, a high degree swings."""
+
+    def error(design: np.ndarray, solver: np.ndarray) -> float:
+        misses = np.linalg.norm(design @ (solver @ values) - values, axis=1)
+        return float(np.mean(weights * misses / (1 + 1e-9 - np.einsum("et,te->e", design, solver))))
+
+    return min(((design, _solver(design, weights)) for design in designs), key=lambda pair: error(*pair))[1]
+
+
+def _without_outliers(design: np.ndarray, values: np.ndarray, weights: np.ndarray, rounds: int) -> np.ndarray:
+    """The weights, with little left for the examples that no polynomial follows.
+
+    IMRPhenomXHM has narrow ridges in the masses and spins, and one example on those would spoil the fit everywhere.
+    """
+    own = weights
+    for _ in range(rounds):
+        misses = np.abs(design @ (_solver(design, own) @ values) - values) * weights[:, None]
+        scores = np.quantile(misses / (np.quantile(misses, 0.75, 0, keepdims=True) + 1e-12), 0.9, 1)
+        own = weights / (1 + (scores / _OUTLYING) ** 2)
+    return own
 
 
 def _on_sheet(

@@ -113,6 +113,10 @@ class Part:
         """The best fit of each of its sources that has a name."""
         return []
 
+    def preview(self) -> dict[str, list[dict[str, Any]]]:
+        """The summary's lists of sources before any sampling, with only `best` and `snr` in each entry."""
+        return {}
+
     @cached_property
     def streams(self) -> Complex[np.ndarray, "bins 3"]:
         """Those of the best fit, exactly."""

@@ -1,5 +1,6 @@
 """What a block searches: the ranged record, less the best fits of all other blocks."""
 
+import hashlib
 import logging
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,6 +16,7 @@ from pci_jax.posterior.likelihood import Likelihood
 from pci_jax.posterior.model import Model
 from pci_jax.posterior.preparation import band_likelihood, refilled
 from pci_jax.ranging.result import DelayEstimate
+from pci_jax.samplers.chains import Checkpoint, Stage
 from pci_jax.streams.linearised import Linearised
 
 _log = logging.getLogger(__name__)
@@ -34,6 +36,8 @@ class Scene:
     """With the priors of the delays and of one block."""
     alone: bool
     """Whether that is the fit's only block."""
+    checkpoint: Checkpoint | None = None
+    """Where the searches keep their progress."""
     _measured: list[tuple[Linearised, Likelihood]] = field(default_factory=list)
     """The first likelihood that any scene of the fit has needed. Its operator is slow to measure, and serves them all."""
 
@@ -54,6 +58,13 @@ class Scene:
             self._measured.append((self.point, band_likelihood(self.point, self.model.has_bin_noise)[0]))
         point, first = self._measured[0]
         return first if point is self.point else refilled(first, self.point, self.model.has_bin_noise)
+
+    def progress(self, name: str) -> Stage:
+        """Where one block keeps its search of these very streams. A fit that is run again meets the same ones."""
+        if self.checkpoint is None:
+            return Stage(None, "")
+        digest = hashlib.sha256(np.ascontiguousarray(self.point.streams).data).hexdigest()
+        return Stage(self.checkpoint, f"{name} {digest[:16]}/")
 
     def less(self, streams: Complex[np.ndarray, "bins 3"]) -> "Scene":
         """Without some signals."""

@@ -9,14 +9,18 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from pci_jax._version import __version__
 from pci_jax.cli.options import add_output, add_quiet, add_step, announce, claimed
 from pci_jax.errors import FitWarning, InputError
 
 if TYPE_CHECKING:
     from pci_jax.fit.problem import Problem
+    from pci_jax.io.checkpoint import CheckpointFile
 
 _CHECKPOINT, _CHAINS = "checkpoint.npz", "chains.npz"
 """A run's progress has the first name, and the second once the run has finished."""
+_SEARCH, _EARLY = "search.npz", "early.json"
+"""The searches' progress, and the sources that they have found, which stay until the results replace them."""
 _RESULTS = (
     "summary.json",
     "posterior.nc",
@@ -45,6 +49,7 @@ _RESULTS = (
     _CHAINS,
 )
 _INCIDENTAL = ("run", "earlier_model", "out", "overwrite", "resume", "quiet", "l1", "l1_dt")
+_SAMPLING = ("seed", "chains", "draws", "warmup", "float32")
 _NUMBERED = "l1-*.h5", "merger-*-sky.fits"
 
 
@@ -100,6 +105,19 @@ def run_fit(
         _run_fit(arguments, prepare, truth)
 
 
+def search_checkpoint(arguments: argparse.Namespace) -> "CheckpointFile":
+    """It only saves time, so one of another search or release is dropped."""
+    from pci_jax.io.checkpoint import CheckpointFile
+
+    identity = {name: value for name, value in _provenance(arguments)[1].items() if name not in _SAMPLING}
+    checkpoint = CheckpointFile(arguments.out / _SEARCH, identity | {"version": __version__})
+    try:
+        checkpoint.load()
+    except InputError:
+        checkpoint.path.unlink()
+    return checkpoint
+
+
 def _run_fit(arguments: argparse.Namespace, prepare: Callable[[], "Problem"], truth: Mapping[str, Any] | None) -> None:
     out = arguments.out
     saved = next((out / name for name in (_CHECKPOINT, _CHAINS) if arguments.resume and (out / name).exists()), None)
@@ -137,7 +155,7 @@ def _run_fit(arguments: argparse.Namespace, prepare: Callable[[], "Problem"], tr
     problem = prepare()
     from pci_jax.cli.parts import check_parts, chosen_parts, write_parts
     from pci_jax.fit.sample import sample
-    from pci_jax.io.results import write_results
+    from pci_jax.io.results import write_preview, write_results
     from pci_jax.report.html import write_report
     from pci_jax.report.table import terminal_table
 
@@ -152,6 +170,8 @@ def _run_fit(arguments: argparse.Namespace, prepare: Callable[[], "Problem"], tr
         # Without locks, another run may have taken the directory in the meantime.
         _refuse_earlier_run(out)
     try:
+        if write_preview(out / _EARLY, problem):
+            announce(arguments, f"the sources that the search has found are in {out / _EARLY}")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
             fit = sample(problem, seed=arguments.seed, sampler=sampler, checkpoint=checkpoint)
@@ -178,7 +198,7 @@ def _run_fit(arguments: argparse.Namespace, prepare: Callable[[], "Problem"], tr
         ),
         *(path.name for path in written),
     ]
-    for stale in {*_RESULTS, *_numbered(out) * replace} - set(names):
+    for stale in {*_RESULTS, _EARLY, *_numbered(out) * replace} - set(names):
         (out / stale).unlink(missing_ok=True)
     with suppress(InputError):
         # Without locks the checkpoint may be another run's by now, and then does not load.

@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pci_jax.cli.fitting import add_delay_arguments, add_sampling_arguments, run_fit, set_lengths
+from pci_jax.cli.fitting import add_delay_arguments, add_sampling_arguments, run_fit, search_checkpoint, set_lengths
 from pci_jax.cli.inputs import add_input_arguments, read_inputs
 from pci_jax.cli.options import add_band, announce
 from pci_jax.errors import FitWarning, InputError
@@ -168,7 +168,10 @@ def _problem(
             low, high = known.own_band(measurement)
             band = min(low, band[0]), max(high, band[1])
     components = [Background()] * arguments.background if source == "all" else None
-    return prepare_fit(measurement, blocks, band, orbits=orbits, model=model, components=components)
+    checkpoint = search_checkpoint(arguments) if source in ("binaries", "mergers", "all") else None
+    return prepare_fit(
+        measurement, blocks, band, orbits=orbits, model=model, components=components, checkpoint=checkpoint
+    )
 
 
 def _model(arguments: argparse.Namespace) -> "Model":

@@ -20,6 +20,7 @@ from pci_jax.fit.search import searched
 from pci_jax.instrument.measurement import Measurement
 from pci_jax.instrument.orbits import Orbits
 from pci_jax.posterior.model import Model
+from pci_jax.samplers.chains import Checkpoint
 from pci_jax.sources.mergers.merger import Waveform
 from pci_jax.sources.mergers.phenomd import imr_phenom_d
 from pci_jax.sources.source import Function, Source
@@ -33,6 +34,7 @@ def prepare_fit(
     orbits: Orbits | None = None,
     model: Model = Model(),
     components: Sequence[NoiseComponent] | None = None,
+    checkpoint: Checkpoint | None = None,
 ) -> Problem:
     """One posterior of the delays, the noise and any sources, which are blocks over one residual.
 
@@ -49,6 +51,8 @@ def prepare_fit(
         model: What to assume.
         components: If this is a list, even an empty one, what the sources leave is also taken apart as in
             `prepare_noise`: into the readouts, the test masses, the foreground if there are orbits, and these.
+        checkpoint: A `CheckpointFile` for the searches of `Binaries` and `Mergers`, other than that of `sample`. A call
+            that is repeated ranges the record again, skips what those have saved, and gives the same problem.
     """
     listed = isinstance(blocks, Sequence)
     if not (listed and all(isinstance(block, Block | Finder) for block in blocks)):
@@ -62,7 +66,8 @@ def prepare_fit(
         check_components(components, replace(model, priors={}))
         if not blocks:
             return prepare_noise(measurement, components, band, orbits=orbits, model=model)
-    problem = searched(measurement, [*finders, *([Signal.summed(signals)] if signals else [])], band, orbits, model)
+    finders += [Signal.summed(signals)] if signals else []
+    problem = searched(measurement, finders, band, orbits, model, checkpoint)
     return _as_asked(problem, model) if components is None else with_components(problem, components)
 
 

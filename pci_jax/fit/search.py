@@ -25,6 +25,7 @@ from pci_jax.ranging.estimate import Refit
 from pci_jax.ranging.result import DelayEstimate
 from pci_jax.ranging.start import orbit_course
 from pci_jax.ranging.unsteady import CHANGING, NOT_FOLLOWED
+from pci_jax.samplers.chains import Checkpoint
 from pci_jax.streams.layout import Layout, usable_band
 from pci_jax.streams.levelling import NoiseCourse
 
@@ -44,8 +45,9 @@ def searched(
     band: tuple[float, float] | None,
     orbits: Orbits | None,
     model: Model,
+    checkpoint: Checkpoint | None = None,
 ) -> Problem:
-    """The compressed problem of all that the finders find."""
+    """The compressed problem of all that the finders find. They keep their progress in the `checkpoint`."""
     finders = sorted(finders, key=lambda finder: finder.turn)
     models = _models(finders, model)
     refuse_conflicts(finders, model)
@@ -60,7 +62,7 @@ def searched(
         parts: dict[str, Part] = {}
 
         def scene_of(estimate: DelayEstimate) -> Scene:
-            return Scene(estimate, measurement, assumed, band, models[""], len(finders) == 1)
+            return Scene(estimate, measurement, assumed, band, models[""], len(finders) == 1, checkpoint)
 
         def around(cleaned: DelayEstimate, raw: DelayEstimate, refit: Refit) -> DelayEstimate:
             for finder in finders:

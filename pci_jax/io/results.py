@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from pci_jax._version import __version__
-from pci_jax.blocks.parts import Group
+from pci_jax.blocks.parts import Findings, Group
 from pci_jax.errors import InputError
+from pci_jax.fit.problem import Problem
 from pci_jax.fit.result import FORMAT_VERSION, Fit
 from pci_jax.fit.stored import Results
 from pci_jax.io.atomic import write_files
@@ -41,6 +42,15 @@ def write_results(
     if "sources" in fit.summary:
         files = {"catalogue.csv": _catalogue(fit.summary["sources"]).encode(errors="backslashreplace")} | files
     write_files(Path(directory), sky_map_files(fit.results) | files, overwrite)
+
+
+def write_preview(path: Path, problem: Problem) -> bool:
+    """Write the best fits of a problem's lists of sources, in place of any earlier ones. False if it has no such list."""
+    lists = sum((Findings(summary=part.preview()) for part in problem.parts), Findings()).summary
+    if lists:
+        text = json.dumps(_finite({"format_version": FORMAT_VERSION, **lists}), indent=2) + "\n"
+        write_files(path.parent, {path.name: text.encode()}, True)
+    return bool(lists)
 
 
 def read_results(directory: str | Path) -> Results:

@@ -16,7 +16,6 @@ from pci_jax.compilation.quick_jit import setup_jit
 from pci_jax.instrument.measurement import Measurement, missing_links
 from pci_jax.streams.band import Band
 from pci_jax.streams.layout import Layout, lay_out, levelled
-from pci_jax.streams.levelling import Levelling
 from pci_jax.streams.linearised import Linearised
 from pci_jax.streams.links import link_spectra
 from pci_jax.terms.linear import LinearTerm, term_streams
@@ -39,7 +38,7 @@ class Reuse:
         self._laid: _Laid | None = None
         self._point: Linearised | None = None
         self._terms: Sequence[LinearTerm] = ()
-        # The streams of the kept terms, and of the latest ones, before any levelling that comes last.
+        # The streams of the kept terms, and of the latest ones, before they are `shaped`.
         self._columns = self._latest = np.zeros(0)
 
     def lay_out(
@@ -53,7 +52,6 @@ class Reuse:
         band, parts = self._point.band, []
         if layout.course is not self._point.course:
             band = levelled(band, layout.course, len(record.links) * record.dt)
-            self._terms = self._terms if band.edges is None else ()
         for part in band.parts:
             direct, delayed = link_spectra(record, np.asarray(part.present), slice(len(part.frequencies)))
             parts.append(replace(part, direct=jax.device_put(direct), delayed=jax.device_put(delayed.T)))
@@ -63,14 +61,13 @@ class Reuse:
     def term_streams(self, point: Linearised, terms: Sequence[LinearTerm]) -> np.ndarray:
         """Those of the leading terms that the last fit had too are not computed again."""
         same = [new for new, _ in takewhile(lambda pair: pair[0] is pair[1], zip(terms, self._terms, strict=False))]
-        levelling = point.band.levelling if point.band.edges is None else None
-        plain = point if levelling is None else point._replace(band=replace(point.band, levelling=None))
+        plain = point._replace(band=replace(point.band, levelling=None, edges=None))
         parts = [self._columns[: sum(len(term.coefficients.labels) for term in same)]] * bool(same)
         parts += [term_streams(plain, terms[len(same) :])] if len(same) < len(terms) else []
         self._latest = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        if levelling is None:
+        if _is_plain(point.band):
             return self._latest
-        return np.array([setup_jit(Levelling.__call__)(levelling, column) for column in self._latest])
+        return np.array([setup_jit(Band.shaped)(point.band, column) for column in self._latest])
 
     def keep(self, point: Linearised, terms: Sequence[LinearTerm]) -> None:
         """Note a converged fit on the last band. One with whiteners of its own is quick to lay out, or rare."""
@@ -78,7 +75,11 @@ class Reuse:
         if band.own_whiteners is None:
             self._point, self._terms = point, terms
             # The band's own copy saves memory.
-            self._columns = np.asarray(band.nuisance.columns) if band.nuisance and band.levelling is None else latest
+            self._columns = np.asarray(band.nuisance.columns) if band.nuisance and _is_plain(band) else latest
+
+
+def _is_plain(band: Band) -> bool:
+    return band.levelling is None and band.edges is None
 
 
 def _alike(old: _Laid, new: _Laid) -> bool:

@@ -39,17 +39,19 @@ class Checkpoint(Protocol):
 
 
 class Stage:
-    """The part of a checkpoint whose names start with a prefix, for one of several runs of `run_chains`."""
+    """The part of a checkpoint whose names start with a prefix, for one of several runs. Without one it keeps nothing."""
 
-    def __init__(self, checkpoint: Checkpoint, prefix: str) -> None:
-        self._checkpoint, self._prefix, self._held = checkpoint, prefix, checkpoint.load() or {}
+    def __init__(self, checkpoint: Checkpoint | None, prefix: str) -> None:
+        self._checkpoint, self._prefix = checkpoint, prefix
+        self._held = {} if checkpoint is None else checkpoint.load() or {}
 
     def load(self) -> Draws | None:
         own = {name: value for name, value in self._held.items() if name.startswith(self._prefix)}
         return {name.removeprefix(self._prefix): value for name, value in own.items()} or None
 
     def save(self, arrays: Draws) -> None:
-        self._checkpoint.save(self._held | {self._prefix + name: value for name, value in arrays.items()})
+        if self._checkpoint is not None:
+            self._checkpoint.save(self._held | {self._prefix + name: value for name, value in arrays.items()})
 
 
 @dataclass(frozen=True, kw_only=True)

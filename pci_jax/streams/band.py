@@ -146,6 +146,13 @@ class Band:
         streams = [part.inpainter.whiten(own.T) for part, own in zip(self.parts, links, strict=True)]
         return streams[0] if self.splice is None else self.splice.join(streams)
 
+    def shaped(self, streams: Complex[Array, "bins 3"]) -> Complex[Array, "bins 3"]:
+        """Whitened streams after the levelling, and without their edge terms."""
+        streams = streams if self.levelling is None else self.levelling(streams)
+        if self.edges is None:
+            return streams
+        return jnp.concatenate([self.edges.remove(streams[: self.narrow]), streams[self.narrow :]])
+
     @property
     def _sets(self) -> Sequence[Links]:
         return self.parts if isinstance(self.links, InpaintedLinks) else (self.links,)
@@ -170,10 +177,7 @@ class Band:
         else:
             rows = materialise(dagger(self.basis(self.frequencies, self.links.basis_delays(delays))))
             streams = matvec(self.whiteners, materialise(matvec(rows, materialise(links[0][self.bins]))))
-        streams = streams if self.levelling is None else self.levelling(streams)
-        if self.edges is not None:
-            streams = jnp.concatenate([self.edges.remove(streams[: self.narrow]), streams[self.narrow :]])
-        streams = streams if filler is None else streams + filler
+        streams = self.shaped(streams) if filler is None else self.shaped(streams) + filler
         return streams if self.nuisance is None else self.nuisance.remove(streams, self.subbands)
 
 

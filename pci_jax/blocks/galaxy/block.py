@@ -24,7 +24,7 @@ from pci_jax.noise.colour import Colour
 from pci_jax.posterior.compression import Reduction
 from pci_jax.posterior.model import Model
 from pci_jax.samplers.chains import Draws
-from pci_jax.sources.binary import chirp_rate
+from pci_jax.sources.binary import Binary, chirp_rate
 from pci_jax.sources.priors import extent
 from pci_jax.sources.spectrum import record_response
 from pci_jax.streams.layout import check_band
@@ -90,6 +90,17 @@ class Catalogue(Stepped):
             len(lanes),
         )
         return replace(self, stepping=mover, whiteners=whiteners, rest=scene, kept=kept)
+
+    def preview(self) -> dict[str, list[dict[str, Any]]]:
+        assert self.stepping is not None and self.whiteners is not None
+        slots = sources_of(self.stepping.cells, self.stepping.initial())
+        snrs = self.survey.atlas.snrs(self.stepping.cells, self.whiteners, slots)
+        fields = np.array(self.survey.binaries(some(slots, snrs > NEWS))).T.tolist()
+        entries = (
+            {"snr": snr, "best": dict(zip(Binary._fields, own, strict=True))}
+            for own, snr in zip(fields, snrs[snrs > NEWS].tolist(), strict=True)
+        )
+        return {"sources": sorted(entries, key=lambda entry: entry["best"]["f0"])}
 
     def mover(self, reduction: Reduction) -> CatalogueMover:
         assert self.stepping is not None

@@ -107,11 +107,16 @@ class Survey:
 
     def run(self, census: Census, news: np.ndarray) -> tuple[Census, Complex[np.ndarray, "bins 3"]]:
         """The census after searching where the narrow band's bins have `news`, and its reference's streams."""
-        rng, atlas, scanner = np.random.default_rng(0), self.atlas, Scanner(self.scene, self.atlas)
-        streams, unrest = self.streams(census.draws[-1]), _CALM * news.astype(int)
-        # For each bin, the amplitude of the loudest template that was left. As the noise falls, it may come to matter.
-        heard = np.where(news, np.inf, 0.0)
-        for number in range(MOST_ROUNDS):
+        atlas, scanner, progress = self.atlas, Scanner(self.scene, self.atlas), self.scene.progress("binaries")
+        # `heard` has the amplitude of the loudest template that was left in each bin. As the noise falls, it may come to matter.
+        done, unrest, heard, changes = 0, _CALM * news.astype(int), np.where(news, np.inf, 0.0), np.zeros(0)
+        layout = jax.tree.structure((done, unrest, heard, changes, census))
+        if (saved := progress.load()) is not None:
+            done, unrest, heard, changes, census = jax.tree.unflatten(layout, [saved[key][()] for key in sorted(saved)])
+            _log.info("taking the search for binaries up after round %d", done)
+        streams = self.streams(census.draws[-1])
+        for number in range(done, MOST_ROUNDS):
+            rng = np.random.default_rng(number)
             residual = (self.scene.point.streams - streams)[: atlas.count]
             bounds = atlas.cut(census.marks, rng)
             whiteners = Colour.of(self.scene.point, residual).whiteners(bounds.mean(1) / atlas.duration)
@@ -136,6 +141,8 @@ class Survey:
             _log.info(
                 "search, round %d: %d binaries, after a look at %d cells", number + 1, len(census.marks), live.sum()
             )
+            leaves = jax.tree.leaves((number + 1, unrest, heard, changes, census))
+            progress.save({f"{k:03}": np.asarray(leaf) for k, leaf in enumerate(leaves)})
         return census._replace(settled=not (changes > _HOT).any()), streams
 
     def rehearsed(

@@ -1,14 +1,17 @@
 """Every black-hole merger in a record, as a block."""
 
-from collections.abc import Mapping
+import logging
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
 
 from pci_jax.blocks.caveats import no_source
 from pci_jax.blocks.mergers.part import SCOPE, HarmonicMerger
+from pci_jax.blocks.mergers.reference import HarmonicReference
+from pci_jax.blocks.mergers.refinement import anchored
 from pci_jax.blocks.mergers.search import Census, completed, separated
 from pci_jax.blocks.mergers.signal import HarmonicBand, Values
 from pci_jax.blocks.parts import Finder, Findings, Part
@@ -26,6 +29,8 @@ _NEWS = 100.0
 """SNR of the change of the other blocks' best fits above which the residual is searched again."""
 _TIMED, _FORESEEN = 100.0, 0.05
 """An earlier fit is a start if it has the time to so many seconds, or to this share of the wait that is left."""
+
+_log = logging.getLogger(__name__)
 
 
 class Summarised(Protocol):
@@ -107,7 +112,7 @@ class Mergers(Finder):
         if isinstance(last, MergerList):
             census = last.census.on(band)
         else:
-            census = completed(Census.of(band, self._starts(band.merger)).polished(anywhere=True), cleaned)
+            census = self._searched(scene, Census.of(band), self._starts(band.merger))
         if scene.model.glitches:
             census, cleaned = separated(census, cleaned, raw, refit)
         return cleaned, _listed(replace(scene, estimate=cleaned), census)
@@ -115,8 +120,30 @@ class Mergers(Finder):
     def find(self, scene: Scene, last: MergerList) -> Part:
         census = last.census.on(self._band(scene))
         if 2**0.5 * np.linalg.norm(scene.point.streams - last.scene.point.streams) > _NEWS:
-            census = completed(census, scene.estimate)
+            census = self._searched(scene, census)
         return _listed(scene, census)
+
+    def _searched(self, scene: Scene, census: Census, starts: Sequence[Values] = ()) -> Census:
+        """The census with the `starts` refitted and all further mergers, or else as a checkpoint holds it."""
+        progress, band = scene.progress(self.name), census.band
+        if (saved := progress.load()) is not None:
+            _log.info("taking %d mergers from the saved search", len(saved["values"]))
+            each = (dict(zip(self.parameters, own, strict=True)) for own in saved["values"])
+            return census._replace(
+                fits=tuple(map(partial(HarmonicReference.at, band), each, saved["mismatches"])),
+                loudest_left=float(saved["loudest_left"]),
+                threshold=float(saved["threshold"]),
+                caveats=tuple(saved["caveats"].tolist()),
+            )
+        if starts:
+            census = census._replace(fits=tuple(anchored(band, own, 1.0) for own in starts)).polished(anywhere=True)
+        census = completed(census, scene.estimate)
+        found = {
+            "values": [[fit.values[name] for name in self.parameters] for fit in census.fits],
+            "mismatches": [fit.mismatch for fit in census.fits],
+        } | {name: getattr(census, name) for name in ("loudest_left", "threshold", "caveats")}
+        progress.save({name: np.asarray(value) for name, value in found.items()})
+        return census
 
     def _band(self, scene: Scene) -> HarmonicBand:
         record = scene.estimate.record

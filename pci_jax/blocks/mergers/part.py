@@ -3,6 +3,7 @@
 import logging
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -70,6 +71,10 @@ class HarmonicMerger(Stepped):
 
     def signals(self) -> list[NamedSignal]:
         return [(f"merger-{self.number}", lambda: self.reference.band.links(self.reference.values))]
+
+    def preview(self) -> dict[str, list[dict[str, Any]]]:
+        best = {name: float(value) for name, value in with_masses(self.reference.values).items()}
+        return {"mergers": [{"snr": self.snr, "best": best}]}
 
     def mapped(self, scene: Scene, whitener: np.ndarray) -> "HarmonicMerger":
         reference, priors, rng = self.reference, self.scene.model.priors, np.random.default_rng(0)
@@ -139,11 +144,9 @@ class HarmonicMerger(Stepped):
         best = direction(*(reference.values[name] for name in SKY))
         labels, listed = sky_modes(np.asarray(reference.target.frame), best, draws)
         entry = {name: describe(draws[name]) for name in (*MASSES, *names[1:])}
-        more = {
-            "snr": self.snr,
+        more = self.preview()["mergers"][0] | {
             "sky_modes": listed,
             "sky_area": SkyDensity.of(labels, *(draws[name] for name in SKY)).area(),
-            "best": {name: float(value) for name, value in with_masses(reference.values).items()},
         }
         if np.median(wait := draws["time"] - record.start - record.duration) > 0:
             more["time_to_merger"] = describe(wait)

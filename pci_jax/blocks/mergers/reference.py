@@ -21,6 +21,7 @@ class HarmonicReference(NamedTuple):
 
     band: HarmonicBand
     values: Values
+    mismatch: float
     streams: Complex[np.ndarray, "bins 3"]
     basis: HarmonicBasis
     nodes: Nodes
@@ -67,7 +68,13 @@ class HarmonicReference(NamedTuple):
         rows, found, _ = target.evaluated(0 * np.asarray(target.origin)[None])
         branch = np.cos(found[0, :, NAMES.index("phase")] - values["phase"]).argmax()
         return cls(
-            band, values, band.streams(values), basis, nodes, jax.device_put(replace(target, reference=rows[0, branch]))
+            band,
+            values,
+            mismatch,
+            band.streams(values),
+            basis,
+            nodes,
+            jax.device_put(replace(target, reference=rows[0, branch])),
         )
 
     def named(self, values: np.ndarray) -> Values:

@@ -1,7 +1,6 @@
 """Find every merger in a band's streams, one after the other, and tell them and the glitches apart."""
 
 import logging
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,7 +21,7 @@ from pci_jax.blocks.mergers.misfits import (
 from pci_jax.blocks.mergers.reference import HarmonicReference
 from pci_jax.blocks.mergers.refinement import anchored, explained_snr, refined
 from pci_jax.blocks.mergers.scan import Candidate, scan
-from pci_jax.blocks.mergers.signal import HarmonicBand, Values
+from pci_jax.blocks.mergers.signal import HarmonicBand
 from pci_jax.glitches.catalogue import refit_without
 from pci_jax.glitches.removal import find_glitches
 from pci_jax.glitches.survey import can_locate
@@ -63,8 +62,8 @@ class Census(NamedTuple):
     caveats: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, band: HarmonicBand, known: Sequence[Values] = ()) -> "Census":
-        """Before any search, with some mergers that are `known` roughly."""
+    def of(cls, band: HarmonicBand) -> "Census":
+        """Before any search."""
         shapes, harmonics = trial_shapes(_SHAPES, 1.0), band.harmonics
         # Unequal masses make more cycles, and need more templates.
         shapes[:, 0] = _MOST_ASYMMETRY * shapes[:, 0] ** 0.6
@@ -75,9 +74,9 @@ class Census(NamedTuple):
             np.log(chirp_masses),
             np.tile(harmonics.middle, (_SHAPES, 1)),
         ]
-        table = harmonics.table(harmonics.allowed(np.hstack(points)), GRID)
-        empty = cls(band, Bank(shapes, table.amplitudes[:, 0], table.leads[:, 0], TOTAL_MASSES, band.merger.duration))
-        return empty._replace(fits=tuple(anchored(band, values, 1.0) for values in known))
+        table = harmonics.table(harmonics.allowed(np.hstack(points)), few := np.geomspace(*GRID[[0, -1]], 256))
+        amplitudes, leads = scipy.interpolate.CubicSpline(np.log(few), np.stack(table[1::2])[:, :, 0], 2)(np.log(GRID))
+        return cls(band, Bank(shapes, np.abs(amplitudes), leads, TOTAL_MASSES, band.merger.duration))
 
     @property
     def residual(self) -> np.ndarray:

@@ -16,8 +16,8 @@ from pci_jax.sources.mergers.harmonics import RATIO, Harmonics
 _MOST_TERMS, _MOST_DEGREE = 340, 7
 _EXAMPLES, _SHEET_STEPS, _RANK = 576, 8, 1e-10
 _ROUGH_DEGREE, _SEAM_TERMS = 4, 35
-_UNWRAPPED = 0.5
-"""Radians that a guess may miss of most examples' phases."""
+_UNWRAPPED, _FAINT = 0.5, 1e-4
+"""Radians that a guess may miss of most examples' phases, at nodes with at least this share of the SNR²."""
 _OUTLYING = 8.0
 """An example counts less once it misses a fit by so many times what others do."""
 _BOX = 2.5
@@ -90,14 +90,18 @@ class Surrogate:
 
         def unwrapped(offsets: np.ndarray, found: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
             """The phases of the strains that are `found`. Without a good `guess`, their slopes are summed along rays."""
-            if guess is None or np.quantile(np.abs(_beyond(found * centre.conj(), guess)), 0.8, 0).max() > _UNWRAPPED:
+            if (
+                guess is None
+                or np.quantile(abs(_beyond(found * centre.conj(), guess)), 0.8, 0)[loud].max() > _UNWRAPPED
+            ):
                 guess = np.zeros(found.shape)
                 for place, share in zip(*np.polynomial.legendre.leggauss(3), strict=True):
                     outer, inner = (strains((1 + place) / 2 * part * offsets) for part in (1, 1 - _STEP))
-                    guess += share / (1 + place) * np.angle(outer * inner.conj()) / _STEP
+                    guess += share / (1 + place) * _angle(outer * inner.conj()) / _STEP
             return guess + _beyond(found * centre.conj(), guess)
 
-        centre = strains(0 * origin[None])
+        # Until there are draws, the nodes that hold the SNR are all that matters.
+        centre, loud = strains(0 * origin[None]), (nodes.shares > _FAINT) | (draws is not None)
         roots, seam = np.sqrt(nodes.shares), (harmonics.seam - origin[RATIO]) / reach[RATIO]
         lines = np.stack([2 * np.pi * np.asarray(nodes.frequencies), -harmonics.orders[nodes.owners]], 1)
         aligner = (np.linalg.pinv(lines * roots[:, None]) * roots[None]).T
@@ -129,15 +133,20 @@ def intrinsic_covariance(harmonics: Harmonics, nodes: Nodes, point: np.ndarray, 
     """Of the mergers inside the prior whose dominant phase differs by `mismatch` radians, at the best time and phase."""
     widths, step, roots = harmonics.widths, 1e-7, np.sqrt(nodes.shares)
     strains = nodes.strains(harmonics, point[None] + step * np.vstack([0 * widths, np.diag(widths)]))
-    slopes = np.angle(strains[1:] * strains[:1].conj()) / step * roots[None]
+    slopes = _angle(strains[1:] * strains[:1].conj()) / step * roots[None]
     lines = np.linalg.qr(np.stack([roots, roots * nodes.frequencies], 1))[0]
     slopes = (slopes - slopes @ lines @ lines.T) / mismatch
     return np.linalg.inv(slopes @ slopes.T + np.eye(len(widths))) * np.outer(widths, widths)
 
 
+def _angle(values: np.ndarray) -> np.ndarray:
+    """It is 0 beyond a waveform's end, where NumPy would give π for a zero with a minus sign."""
+    return np.where(values == 0, 0, np.angle(values))
+
+
 def _beyond(ratios: np.ndarray, guess: np.ndarray) -> np.ndarray:
     """What a guess lacks of some phases, up to half a turn, since an amplitude may pass through zero."""
-    return np.asarray(np.angle((ratios * np.exp(-1j * guess)) ** 2) / 2)
+    return _angle((ratios * np.exp(-1j * guess)) ** 2) / 2
 
 
 def _solver(design: np.ndarray, weights: np.ndarray) -> np.ndarray:

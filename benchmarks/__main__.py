@@ -15,7 +15,9 @@ import numpy as np
 
 from benchmarks.measure import Row, Skipped
 from pci_jax.compilation.cores import usable_cores
+from pci_jax.io.atomic import atomic_path
 
+PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 HEADINGS = ("Work", "Time", "Baseline", "Its time", "Ratio", "Target", "Compile", "Memory", "Note")
 
 
@@ -61,7 +63,8 @@ def _cells(row: Row) -> tuple[str, ...]:
 
 def table(rows: list[Row]) -> str:
     """The rows in Markdown, aligned so that a terminal shows them well too."""
-    lines = [HEADINGS, *map(_cells, rows)]
+    columns = zip(HEADINGS, *map(_cells, rows), strict=True)
+    lines = list(zip(*(column for column in columns if any(column[1:]) or not rows), strict=True))
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, tuple("-" * width for width in widths))
     return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
@@ -77,10 +80,21 @@ def _machine() -> str:
     )
 
 
+def written(page: str, name: str, text: str) -> str:
+    """A page of the manual with a new text between the marks of one benchmark, which it gains at its end if it lacks them."""
+    first, last = f"<!-- benchmark {name} -->", "<!-- end -->"
+    before, found, rest = page.partition(first)
+    if not found:
+        before, rest = f"{page}\n### `{name}`\n\n", f"{last}\n"
+    return f"{before}{first}\n\n{text}\n\n{rest[rest.index(last) :]}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(available())}; all by default")
-    names = parser.parse_args().names or available()
+    parser.add_argument("--write", action="store_true", help=f"put each table into {PAGE.name}; use an idle machine")
+    arguments = parser.parse_args()
+    names = arguments.names or available()
     if unknown := set(names) - set(available()):
         parser.error(f"no benchmark is called {', '.join(sorted(unknown))}; choose from {', '.join(available())}")
     # A spawned process cannot import the module that is running under the name __main__.
@@ -94,6 +108,9 @@ def main() -> None:
             except Exception as error:
                 found, remark, failed = [], f"{name}: FAILED, {error!r}{error.__cause__ or ''}", True
         rows += found
+        if arguments.write and found:
+            with atomic_path(PAGE, overwrite=True) as scratch:
+                scratch.write_text(written(PAGE.read_text("utf-8"), name, f"{table(found)}\n\n{_machine()}."), "utf-8")
         remarks.append(remark)
     print(_machine(), table(rows), "\n".join(remarks), sep="\n\n")
     sys.exit(failed)

@@ -1,5 +1,6 @@
 """A merger from LALSuite and lisagwresponse among binaries, in one fit."""
 
+import json
 from dataclasses import replace
 
 import healpy
@@ -8,7 +9,9 @@ import numpy as np
 import pytest
 
 import pci_jax
+from pci_jax.blocks.galaxy.survey import Survey
 from pci_jax.cli.main import main
+from pci_jax.io.results import write_preview
 from pci_jax.samplers.batching import start_chains, sweep_chains
 from pci_jax.samplers.chains import chain_starts
 from pci_jax.samplers.targets import target_of
@@ -67,6 +70,10 @@ def test_a_merger_two_binaries_and_the_noises_components_past_a_gap(tmp_path, mo
     problem = pci_jax.prepare_fit(record, [pci_jax.Binaries((3e-3, 0.01), galactic=False), MERGERS], components=[])
     fit = pci_jax.sample(problem, sampler=pci_jax.Sampler(chains=2, warmup=20, draws=180))
     assert_right(fit, truth, binaries)
+    assert write_preview(tmp_path / "early.json", problem)
+    early = json.loads((tmp_path / "early.json").read_text())
+    assert early["mergers"][0]["best"] == fit.summary["mergers"][0]["best"]
+    assert [each["best"]["f0"] for each in early["sources"]] == pytest.approx([each.f0 for each in binaries], abs=1e-5)
     for readout in fit.summary["noise"]["readout"].values():
         assert abs(readout["mean"] - record.noise.readout) < 4 * readout["sd"] < 2 * record.noise.readout
     assert {"delays", "merger 0", "binaries", "noise"} <= fit.summary["converged_blocks"].keys()
@@ -82,6 +89,30 @@ def test_a_merger_two_binaries_and_the_noises_components_past_a_gap(tmp_path, mo
     assert area == pytest.approx(fit.summary["mergers"][0]["sky_area"], rel=0.4)
     ecliptic = np.pi / 2 - fit.draws["merger_ecliptic_latitude"].ravel(), fit.draws["merger_ecliptic_longitude"].ravel()
     assert np.isin(healpy.ang2pix(side, *healpy.Rotator(coord="EC")(*ecliptic)), region).mean() > 0.8
+
+
+@pytest.mark.long
+def test_an_interrupted_search_goes_on_to_the_same_problem(tmp_path, monkeypatch):
+    record, rounds, one_round = crowded(1, 86_400.0, 2)[0], [], Survey._round
+    blocks = [pci_jax.Binaries((3e-3, 0.01), galactic=False), MERGERS]
+    checkpoint = pci_jax.CheckpointFile(tmp_path / "search.npz", {})
+
+    def counted(*arguments, **options):
+        rounds.append(None)
+        if len(rounds) == stop:
+            raise KeyboardInterrupt
+        return one_round(*arguments, **options)
+
+    monkeypatch.setattr(Survey, "_round", counted)
+    stop, expected = 0, pci_jax.prepare_fit(record, blocks)
+    unbroken, stop = len(rounds), len(rounds) + 3
+    with pytest.raises(KeyboardInterrupt):
+        pci_jax.prepare_fit(record, blocks, checkpoint=checkpoint)
+    monkeypatch.setattr("pci_jax.blocks.mergers.search.scan", lambda *_: pytest.fail("the mergers were sought again"))
+    found = pci_jax.prepare_fit(record, blocks, checkpoint=checkpoint)
+    assert len(rounds) == 2 * unbroken + 1
+    for mine, theirs in zip(*(jax.tree.leaves(each.posterior) for each in (found, expected)), strict=True):
+        np.testing.assert_array_equal(mine, theirs)
 
 
 @pytest.mark.long

@@ -23,10 +23,13 @@ def response(frequencies):
 
 @pytest.mark.slow
 def test_the_command_lists_two_binaries(tmp_path, capsys):
+    (tmp_path / "search.npz").write_text("damaged")
     pci_jax.write_measurement(tmp_path / "two.h5", pci_jax.simulate(2e6, 50.0, seed=1, binaries=TWO))
     command = f"infer {tmp_path}/two.h5 --band 6e-3 6.4e-3 --source binaries --isotropic --warmup 20 --draws 80 --out {tmp_path}"
     assert main([*command.split(), "--fdot", *map(str, FDOTS)]) == 0
-    assert "catalogue.csv" in capsys.readouterr().out
+    printed = capsys.readouterr()
+    assert "catalogue.csv" in printed.out and "early.json" in printed.out + printed.err
+    assert pci_jax.CheckpointFile(tmp_path / "search.npz", {}).read()[1] and not (tmp_path / "early.json").exists()
     with (tmp_path / "catalogue.csv").open() as file:
         for row, binary in zip(csv.DictReader(file), TWO, strict=True):
             assert abs(float(row["f0"]) - binary.f0) < 4 * float(row["f0_sd"]) < 6 / 2e6

@@ -108,7 +108,7 @@ class Surrogate:
         box = allowed(np.sin(np.pi * rng.uniform(-0.5, 0.5, (_EXAMPLES, len(origin)))) * reach[None])
         count = np.sum(degrees <= _ROUGH_DEGREE) - 1
         design, phases = terms(some := box[: 5 * count // 2])[:, :count], unwrapped(some, strains(some))
-        rough = _solver(design, _without_outliers(design, phases, np.ones(len(some)), 5)) @ phases
+        rough = _solver(design, _without_outliers(design, phases, np.ones(len(some)), 8)) @ phases
         misfits = ((rough - rough @ aligner @ lines.T) * roots[None] / mismatch)[:, roots > 0]
         examples = _on_sheet(rng, lambda offsets: terms(offsets)[:, :count] @ misfits, box, reach, allowed)
         weights = np.ones(len(examples))
@@ -120,7 +120,7 @@ class Surrogate:
         phases = unwrapped(examples, found, design[:, :count] @ rough)
         # The second set of coefficients has the lowest degrees, and counts as two higher.
         ranks = np.append(degrees[1:], degrees[:_SEAM_TERMS] + 2)
-        weights = _without_outliers(design[:, ranks <= _ROUGH_DEGREE + 1], phases, weights, 2)
+        weights = _without_outliers(design[:, ranks <= _ROUGH_DEGREE + 1], phases, weights, 5)
         designs = [design * (ranks <= most)[None] for most in range(min(_ROUGH_DEGREE, degrees[-1]), degrees[-1] + 1)]
         solver = _best_solver(designs, phases * roots[None], weights)
         phases = solver @ phases

@@ -15,6 +15,7 @@ from pci_jax.blocks.mergers.bank import GRID, Bank, trial_shapes
 from pci_jax.blocks.mergers.refinement import anchored
 from pci_jax.blocks.mergers.scan import scan
 from pci_jax.blocks.mergers.signal import HarmonicBand
+from pci_jax.blocks.mergers.surrogate import Nodes, Surrogate, intrinsic_covariance
 from pci_jax.cli.main import main
 from pci_jax.fit.delays import model_delays
 from pci_jax.sources.mergers.harmonics import Harmonics
@@ -70,6 +71,28 @@ def test_a_users_waveform_has_the_signal_of_a_merger_and_a_fast_one_near_it(wait
     for departure, own in zip(rows[0], moved[0], strict=True):
         exact = band.streams(reference.named(own)) - reference.streams
         assert np.linalg.norm(reference.basis.streams(departure) - exact) < 0.15 * np.linalg.norm(exact)
+
+
+def test_the_polynomials_hold_over_a_wide_range_of_a_waveform_that_ends_and_has_a_ridge():
+    def rough(parameters, frequencies):
+        ridge = jnp.exp(3j * jnp.exp(-(((parameters["spin_1"] + 0.3) / 0.01) ** 2)))
+        ended = frequencies * (parameters["mass_1"] + parameters["mass_2"]) < 1.1e4
+        return tuple(part * ridge * ended[None] for part in chirp(parameters | {"dipole": 0.0}, frequencies))
+
+    harmonics, frequencies = Harmonics.of(rough, {}), np.geomspace(1e-3, 6.4e-3, 40)
+    origin = harmonics.point(VALUES)
+    table = harmonics.table(origin[None], frequencies)
+    shares = np.exp(-((np.log(frequencies / 2.2e-3) / 0.3) ** 2))
+    nodes = Nodes(frequencies, np.zeros(40, int), table.phases[0, 0], shares / shares.sum())
+    surrogate, root = Surrogate.fit(harmonics, nodes, origin, 0.3), intrinsic_covariance(harmonics, nodes, origin, 0.05)
+    points = harmonics.allowed(np.random.default_rng(1).multivariate_normal(origin, root, 20))
+    errors = []
+    for point, exact in zip(points, nodes.strains(harmonics, points), strict=True):
+        slow, phases, lag, turn = surrogate(point - origin)
+        found = slow * np.exp(1j * (phases + 2 * np.pi * frequencies * lag - 2 * turn))
+        errors.append(np.sqrt(nodes.shares @ np.abs(found - exact) ** 2 / (nodes.shares @ np.abs(exact) ** 2)))
+    # Less than the points differ from the origin. Plain least squares are off by over a radian.
+    assert np.quantile(errors, 0.8) < 0.05
 
 
 def test_a_waveform_that_is_no_sum_of_harmonics_is_refused():

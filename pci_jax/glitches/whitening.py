@@ -15,7 +15,10 @@ from pci_jax.streams.links import InpaintedLinks
 from pci_jax.terms.glitches import CHANNELS, TEST_MASS
 
 LOWEST = 1e-3
-"""Hz. Test-mass noise leaves a kick little SNR below this, and a lower band would need longer windows."""
+"""Hz. Test-mass noise leaves a short kick little SNR below this, and a lower band needs longer windows."""
+_WIDEST, _FEWEST_PERIODS = 1000, 100
+"""A kick that lasts ten minutes has its SNR lower down, where it could pass for a heavy merger. So the search follows a fit's
+band that far, up to this ratio of its edges, if the record holds so many periods."""
 _WINDOW = 7
 """Periods of the lowest frequency in which a whitened pulse dies away."""
 _LINE = 10.0
@@ -112,8 +115,9 @@ class Whitened(NamedTuple):
 def searched_band(point: Linearised) -> tuple[float, float]:
     """The frequencies of a fit in which glitches are looked for, Hz."""
     frequencies = np.asarray(point.band.links.frequencies)[np.asarray(point.band.bins)]
-    top = float(frequencies.max())
-    return max(float(frequencies.min()), min(LOWEST, top / 10)), top
+    top, duration = float(frequencies.max()), len(point.counted) * point.band.links.dt
+    deepest = max(top / _WIDEST, _FEWEST_PERIODS / duration)
+    return max(float(frequencies.min()), min(LOWEST, top / 10, deepest)), top
 
 
 def whiten(point: Linearised, detrended: bool) -> Whitened:

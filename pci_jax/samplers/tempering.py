@@ -15,7 +15,7 @@ Density = Callable[[Points], Float[np.ndarray, " points"]]
 _KEPT = 0.6
 """The share of the particles that each temperature keeps, as an effective sample size."""
 _MOVES = 6
-_SPREADING, _MOST_SPREADING = 1.02, 12
+_SPREADING, _MOST_SPREADING = 1.04, 12
 """Particles stay at a temperature while their spread grows by this factor, for up to so many rounds of moves."""
 _RENEWED = 0.6
 """They also go on once this share of them take a fresh draw in one round, since the mixture is then like the target."""
@@ -32,6 +32,8 @@ class Cloud(NamedTuple):
     """The last one that moved them."""
     cusped: tuple[int, ...] = ()
     """The coordinates in which the target may have cusps."""
+    places: Mixture | None = None
+    """Where the modes lie in those coordinates, if they are alike in all others."""
     log_evidence: float = 0.0
     """The log of the mean of the target over the base, under the base."""
     renewed: float = 0.0
@@ -45,19 +47,20 @@ def temper(
     points: Points,
     hottest: float = 1.0,
     cusped: tuple[int, ...] = (),
+    places: Mixture | None = None,
 ) -> Cloud:
     """Take draws of the density `base` to target^`hottest`, let them spread there, and cool them to the `target`.
 
     At a high temperature a thin, curved ridge is thick, and modes run into each other.
     """
-    cloud, beta = Cloud(points, target(points), None, cusped), 0.0
+    cloud, beta = Cloud(points, target(points), None, cusped, places), 0.0
     if (possible := np.isfinite(cloud.values).sum()) < 5 * points.shape[1]:
         raise InputError(
             f"only {possible} of {len(points)} points around the best fit lie inside the priors; widen any prior of your own"
         )
 
     def tempered(points: Points, values: np.ndarray) -> np.ndarray:
-        return beta * values + max(1 - beta / hottest, 0) * base(points)
+        return beta * values + (1 - beta / hottest) * base(points) if beta < hottest else beta * values
 
     for goal, fading in ((hottest, 1 / hottest), (1.0, 0.0)):
         while beta < goal:
@@ -91,12 +94,19 @@ def moved(
     target: Density,
     tempered: Callable[[Points, np.ndarray], np.ndarray] = lambda points, values: values,
 ) -> Cloud:
-    """After Metropolis steps: in turn to a fresh draw of a mixture that is fitted to the cloud, and by a random walk."""
+    """After Metropolis steps: in turn to a fresh draw of a mixture that is fitted to the cloud, and by a random walk.
+
+    A narrow mode may be left with too few particles for a component. So one step jumps to any of the cloud's `places`.
+    """
     points, values, count = cloud.points, cloud.values, len(cloud.points)
     mixture = Mixture.fit(rng, points, count // _PARTICLES_PER_COMPONENT, cloud.mixture, cloud.cusped)
     renewed = np.zeros(count, bool)
     for move in range(_MOVES):
-        if move % 2:
+        if move == 1 and cloud.places is not None:
+            trials, own = points.copy(), list(cloud.cusped)
+            trials[:, own] = cloud.places.draw(rng, count)
+            odds = cloud.places.log_density(points[:, own]) - cloud.places.log_density(trials[:, own])
+        elif move % 2:
             trials, odds = mixture.walk(rng, points, *mixture.strides(rng, count, 0.15)), np.zeros(count)
         else:
             trials = mixture.draw(rng, count)

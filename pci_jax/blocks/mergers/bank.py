@@ -109,8 +109,8 @@ class Bank:
 def _thinned(vectors: np.ndarray) -> Iterator[int]:
     # Few directions matter, and only those are compared.
     vectors = vectors - vectors[:1]
-    vectors, left = vectors @ np.linalg.eigh(vectors.T @ vectors)[1][:, -6:], np.arange(len(vectors))
-    while len(left):
-        yield left[0]
-        far = np.sum((vectors - vectors[:1]) ** 2, 1) > _SPACING**2
-        vectors, left = vectors[far], left[far]
+    vectors, left = vectors @ np.linalg.eigh(vectors.T @ vectors)[1][:, -6:], np.ones(len(vectors), bool)
+    tree = scipy.spatial.KDTree(vectors)
+    while left[first := left.argmax()]:
+        yield first
+        left[tree.query_ball_point(vectors[first], _SPACING, return_sorted=False)] = False

@@ -13,6 +13,8 @@ from pci_jax.samplers.tempering import Density, finite, moved, resampled, temper
 
 PARTICLES = 4096
 _ROUNDS, COMPONENTS = 4, 64
+_PER_COMPONENT = 200
+"""Draws. With fewer, a component has thinner tails than the posterior, in which a chain then sticks."""
 _FEWEST = 55
 """Effective particles from which a cloud can grow back: five for each of a merger's dimensions."""
 _MOST_CORRECTIONS, _STARTS = 3, 16
@@ -35,18 +37,19 @@ def explore(
     *,
     softened: Density | None,
     persevere: bool,
+    places: Mixture | None = None,
 ) -> tuple[Mixture, Points]:
     """A mixture that is like a posterior over all its modes, and draws of that posterior.
 
     `last` approximates it, and `improve` makes a better density from draws of the last one. The `points` are draws of
     `base`, which covers every mode at the inverse temperature `hottest`. The posterior may have cusps in the coordinates
-    that `cusped` lists. If few `points` lie inside its priors, the `softened` density leads the particles there. If a
+    that `cusped` lists, and its modes lie at the `places` in those. If few `points` lie inside its priors, the `softened` density leads the particles there. If a
     better density lies away from the particles, they follow it if they `persevere`, and else `Unsettled` is raised.
     """
     _log.info("finding the modes")
     if softened is not None and np.isfinite(last(points)).sum() < _FEWEST:
         last = softened
-    cloud = temper(rng, last, base, points, hottest, cusped)
+    cloud = temper(rng, last, base, points, hottest, cusped, places)
     for remaining in reversed(range(_MOST_CORRECTIONS)):
         target = improve(cloud.points)
         values = target(cloud.points)
@@ -56,13 +59,13 @@ def explore(
             raise Unsettled("the heterodyned likelihood does not settle on the exact one")
         # Reweighting would leave copies of a few particles, and chains that never accept a try.
         _log.info("following the modes to the corrected likelihood")
-        cloud, last = temper(rng, target, finite(last), cloud.points, 1.0, cusped), target
+        cloud, last = temper(rng, target, finite(last), cloud.points, 1.0, cusped, places), target
     cloud, gathered = resampled(rng, cloud._replace(values=values), values - cloud.values), []
     for _ in range(_ROUNDS):
         cloud = moved(rng, cloud, target)
         gathered.append(cloud.points)
     points = np.concatenate(gathered)
-    return Mixture.fit(rng, points, COMPONENTS, cloud.mixture, cusped), points
+    return Mixture.fit(rng, points, min(len(points) // _PER_COMPONENT, COMPONENTS), cloud.mixture, cusped), points
 
 
 def far_apart(points: Points, root: np.ndarray) -> Points:

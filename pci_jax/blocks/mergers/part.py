@@ -35,9 +35,9 @@ from pci_jax.sources.mergers.merger import MASSES, SKY, Merger
 from pci_jax.sources.sky import direction
 
 PARTICLES = 2048
-_HOTTEST, _HOT_SNR = 0.2, 15.0
+_HOTTEST, _HOT_SNR = 0.4, 15.0
 """The least inverse temperature, and the least SNR that it must leave."""
-_STRAYS = 0.02
+_STRAYS, _SKY = 0.02, (LATITUDE, LONGITUDE)
 _RIVAL = 30.0
 """Nats below the best fit within which a mode is explored."""
 SCOPE = (
@@ -104,8 +104,9 @@ class HarmonicMerger(Stepped):
         try:
             # Particles that have collapsed onto a few points show in NumPy's arithmetic first.
             with np.errstate(over="raise", invalid="raise"):
-                start = plain.density(along, whitener), *self._around_modes(rng, data), (LATITUDE, LONGITUDE)
-                mixture, points = explore(rng, *start, improve, softened=softened, persevere=True)
+                base, places, hottest = self._around_modes(data)
+                start = plain.density(along, whitener), base.log_density, base.draw(rng, PARTICLES), hottest
+                mixture, points = explore(rng, *start, _SKY, improve, softened=softened, persevere=True, places=places)
                 root = np.linalg.cholesky(np.cov(points.T))
         except (Unsettled, np.linalg.LinAlgError, FloatingPointError) as error:
             raise InputError(
@@ -179,13 +180,15 @@ class HarmonicMerger(Stepped):
         band = self.reference.band
         return (band.streams(self.reference.named(values)) - self.streams)[: len(band.frequencies)]
 
-    def _around_modes(self, rng: np.random.Generator, residual: np.ndarray) -> tuple[Density, Points, float]:
-        """A density that is like the heated posterior at each of its modes, draws of it, and that heat."""
+    def _around_modes(self, residual: np.ndarray) -> tuple[Mixture, Mixture, float]:
+        """A density that is like the heated posterior at each of its modes, one of their places on the sky, and that heat."""
         found, scale = modes(self.reference, residual, anywhere=True), widths(self.reference)
-        hottest, scale[[LATITUDE, LONGITUDE]] = float(np.clip((_HOT_SNR / self.snr) ** 2, _HOTTEST, 1)), 0.5
-        near = found.gains > found.gains.max() - _RIVAL
-        precisions = hottest * found.fishers[near] * np.outer(scale, scale)[None] + np.eye(len(scale))[None]
-        mixture = Mixture.of(
-            np.ones(near.sum()), found.points[near], np.linalg.inv(precisions) * np.outer(scale, scale)[None]
-        )
-        return mixture.log_density, mixture.draw(rng, PARTICLES), hottest
+        hottest, scale[list(_SKY)] = float(np.clip((_HOT_SNR / self.snr) ** 2, _HOTTEST, 1)), 0.5
+        near, units = found.gains > found.gains.max() - _RIVAL, np.outer(scale, scale)[None]
+
+        def shapes(beta: float) -> np.ndarray:
+            return np.asarray(np.linalg.inv(beta * found.fishers[near] * units + np.eye(len(scale))[None]) * units)
+
+        points, skies = found.points[near], np.concatenate([shapes(1.0), shapes(_HOTTEST)])[:, _SKY][:, :, _SKY]
+        places = Mixture.of(np.ones(len(skies)), np.tile(points[:, _SKY], (2, 1)), skies, degrees=4)
+        return Mixture.of(np.ones(len(points)), points, shapes(hottest)), places, hottest

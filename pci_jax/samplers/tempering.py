@@ -12,6 +12,8 @@ from pci_jax.samplers.mixture import Mixture, Points
 
 Density = Callable[[Points], Float[np.ndarray, " points"]]
 """A log-density, up to a constant."""
+Leap = Callable[[np.random.Generator, Points], tuple[Points, Float[np.ndarray, " points"]]]
+"""A trial for each of some points, and the log of the odds of the way back."""
 _KEPT = 0.6
 """The share of the particles that each temperature keeps, as an effective sample size."""
 _MOVES = 6
@@ -32,8 +34,8 @@ class Cloud(NamedTuple):
     """The last one that moved them."""
     cusped: tuple[int, ...] = ()
     """The coordinates in which the target may have cusps."""
-    places: Mixture | None = None
-    """Where the modes lie in those coordinates, if they are alike in all others."""
+    leaps: tuple[Leap, ...] = ()
+    """Up to two proposals that know more of the target. They take the place of random walks."""
     log_evidence: float = 0.0
     """The log of the mean of the target over the base, under the base."""
     renewed: float = 0.0
@@ -47,13 +49,13 @@ def temper(
     points: Points,
     hottest: float = 1.0,
     cusped: tuple[int, ...] = (),
-    places: Mixture | None = None,
+    leaps: tuple[Leap, ...] = (),
 ) -> Cloud:
     """Take draws of the density `base` to target^`hottest`, let them spread there, and cool them to the `target`.
 
     At a high temperature a thin, curved ridge is thick, and modes run into each other.
     """
-    cloud, beta = Cloud(points, target(points), None, cusped, places), 0.0
+    cloud, beta = Cloud(points, target(points), None, cusped, leaps), 0.0
     if (possible := np.isfinite(cloud.values).sum()) < 5 * points.shape[1]:
         raise InputError(
             f"only {possible} of {len(points)} points around the best fit lie inside the priors; widen any prior of your own"
@@ -94,18 +96,13 @@ def moved(
     target: Density,
     tempered: Callable[[Points, np.ndarray], np.ndarray] = lambda points, values: values,
 ) -> Cloud:
-    """After Metropolis steps: in turn to a fresh draw of a mixture that is fitted to the cloud, and by a random walk.
-
-    A narrow mode may be left with too few particles for a component. So one step jumps to any of the cloud's `places`.
-    """
+    """After Metropolis steps: in turn to a fresh draw of a mixture that is fitted to the cloud, and by a random walk."""
     points, values, count = cloud.points, cloud.values, len(cloud.points)
     mixture = Mixture.fit(rng, points, count // _PARTICLES_PER_COMPONENT, cloud.mixture, cloud.cusped)
     renewed = np.zeros(count, bool)
     for move in range(_MOVES):
-        if move == 1 and cloud.places is not None:
-            trials, own = points.copy(), list(cloud.cusped)
-            trials[:, own] = cloud.places.draw(rng, count)
-            odds = cloud.places.log_density(points[:, own]) - cloud.places.log_density(trials[:, own])
+        if move % 2 and move // 2 < len(cloud.leaps):
+            trials, odds = cloud.leaps[move // 2](rng, points)
         elif move % 2:
             trials, odds = mixture.walk(rng, points, *mixture.strides(rng, count, 0.15)), np.zeros(count)
         else:

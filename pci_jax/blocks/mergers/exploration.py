@@ -9,7 +9,7 @@ import scipy.special
 
 from pci_jax.errors import InputError
 from pci_jax.samplers.mixture import Mixture, Points
-from pci_jax.samplers.tempering import Density, finite, moved, resampled, temper
+from pci_jax.samplers.tempering import Density, Leap, finite, moved, resampled, temper
 
 PARTICLES = 4096
 _ROUNDS, COMPONENTS = 4, 64
@@ -37,19 +37,20 @@ def explore(
     *,
     softened: Density | None,
     persevere: bool,
-    places: Mixture | None = None,
+    leaps: tuple[Leap, ...] = (),
 ) -> tuple[Mixture, Points]:
     """A mixture that is like a posterior over all its modes, and draws of that posterior.
 
     `last` approximates it, and `improve` makes a better density from draws of the last one. The `points` are draws of
     `base`, which covers every mode at the inverse temperature `hottest`. The posterior may have cusps in the coordinates
-    that `cusped` lists, and its modes lie at the `places` in those. If few `points` lie inside its priors, the `softened` density leads the particles there. If a
-    better density lies away from the particles, they follow it if they `persevere`, and else `Unsettled` is raised.
+    that `cusped` lists, and the `leaps` are further proposals for it. If few `points` lie inside its priors, the `softened`
+    density leads the particles there. If a better density lies away from the particles, they follow it if they
+    `persevere`, and else `Unsettled` is raised.
     """
     _log.info("finding the modes")
     if softened is not None and np.isfinite(last(points)).sum() < _FEWEST:
         last = softened
-    cloud = temper(rng, last, base, points, hottest, cusped, places)
+    cloud = temper(rng, last, base, points, hottest, cusped, leaps)
     for remaining in reversed(range(_MOST_CORRECTIONS)):
         target = improve(cloud.points)
         values = target(cloud.points)
@@ -59,7 +60,7 @@ def explore(
             raise Unsettled("the heterodyned likelihood does not settle on the exact one")
         # Reweighting would leave copies of a few particles, and chains that never accept a try.
         _log.info("following the modes to the corrected likelihood")
-        cloud, last = temper(rng, target, finite(last), cloud.points, 1.0, cusped, places), target
+        cloud, last = temper(rng, target, finite(last), cloud.points, 1.0, cusped, leaps), target
     cloud, gathered = resampled(rng, cloud._replace(values=values), values - cloud.values), []
     for _ in range(_ROUNDS):
         cloud = moved(rng, cloud, target)

@@ -15,8 +15,9 @@ from pci_jax.blocks.mergers.misfits import STUCK, UNLIKELY, is_stuck, misfit
 from pci_jax.blocks.mergers.mover import HarmonicMover, merger_state
 from pci_jax.blocks.mergers.priors import edge_caveats, periodic_priors, softened_priors
 from pci_jax.blocks.mergers.reference import HarmonicReference
-from pci_jax.blocks.mergers.refinement import mismatch_at, modes, widths
+from pci_jax.blocks.mergers.refinement import mismatch_at
 from pci_jax.blocks.mergers.search import TOTAL_MASSES
+from pci_jax.blocks.mergers.starts import SKY_AXES, around_modes
 from pci_jax.blocks.mergers.surrogate import Surrogate
 from pci_jax.blocks.mergers.target import PERIODS, HarmonicTarget, intrinsic
 from pci_jax.blocks.parts import Findings, NamedSignal, Retime, Stepped
@@ -27,19 +28,15 @@ from pci_jax.linalg.pytree import pytree
 from pci_jax.posterior.compression import Reduction
 from pci_jax.samplers.chains import Draws
 from pci_jax.samplers.convergence import describe
-from pci_jax.samplers.mixture import Mixture, Points
+from pci_jax.samplers.mixture import Points
 from pci_jax.samplers.tempering import Density
-from pci_jax.sources.mergers.coordinates import LATITUDE, LONGITUDE, MOST_SPIN, with_masses
+from pci_jax.sources.mergers.coordinates import MOST_SPIN, with_masses
 from pci_jax.sources.mergers.harmonics import LEAST_RATIO
 from pci_jax.sources.mergers.merger import MASSES, SKY, Merger
 from pci_jax.sources.sky import direction
 
 PARTICLES = 2048
-_HOTTEST, _HOT_SNR = 0.4, 15.0
-"""The least inverse temperature, and the least SNR that it must leave."""
-_STRAYS, _SKY = 0.02, (LATITUDE, LONGITUDE)
-_RIVAL = 30.0
-"""Nats below the best fit within which a mode is explored."""
+_STRAYS = 0.02
 SCOPE = (
     f"The search covers total masses of {TOTAL_MASSES[0]:.0e} to {TOTAL_MASSES[1]:.0e} solar masses, mass ratios down to "
     f"1/{1 / LEAST_RATIO:.0f} and spins up to {MOST_SPIN}."
@@ -104,9 +101,11 @@ class HarmonicMerger(Stepped):
         try:
             # Particles that have collapsed onto a few points show in NumPy's arithmetic first.
             with np.errstate(over="raise", invalid="raise"):
-                base, places, hottest = self._around_modes(data)
+                base, hottest, leaps = around_modes(reference, data, self.snr)
                 start = plain.density(along, whitener), base.log_density, base.draw(rng, PARTICLES), hottest
-                mixture, points = explore(rng, *start, _SKY, improve, softened=softened, persevere=True, places=places)
+                mixture, points = explore(
+                    rng, *start, SKY_AXES, improve, softened=softened, persevere=True, leaps=leaps
+                )
                 root = np.linalg.cholesky(np.cov(points.T))
         except (Unsettled, np.linalg.LinAlgError, FloatingPointError) as error:
             raise InputError(
@@ -179,16 +178,3 @@ class HarmonicMerger(Stepped):
     def _departure(self, values: np.ndarray) -> np.ndarray:
         band = self.reference.band
         return (band.streams(self.reference.named(values)) - self.streams)[: len(band.frequencies)]
-
-    def _around_modes(self, residual: np.ndarray) -> tuple[Mixture, Mixture, float]:
-        """A density that is like the heated posterior at each of its modes, one of their places on the sky, and that heat."""
-        found, scale = modes(self.reference, residual, anywhere=True), widths(self.reference)
-        hottest, scale[list(_SKY)] = float(np.clip((_HOT_SNR / self.snr) ** 2, _HOTTEST, 1)), 0.5
-        near, units = found.gains > found.gains.max() - _RIVAL, np.outer(scale, scale)[None]
-
-        def shapes(beta: float) -> np.ndarray:
-            return np.asarray(np.linalg.inv(beta * found.fishers[near] * units + np.eye(len(scale))[None]) * units)
-
-        points, skies = found.points[near], np.concatenate([shapes(1.0), shapes(_HOTTEST)])[:, _SKY][:, :, _SKY]
-        places = Mixture.of(np.ones(len(skies)), np.tile(points[:, _SKY], (2, 1)), skies, degrees=4)
-        return Mixture.of(np.ones(len(points)), points, shapes(hottest)), places, hottest

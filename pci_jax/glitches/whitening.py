@@ -115,8 +115,8 @@ class Whitened(NamedTuple):
 def searched_band(point: Linearised) -> tuple[float, float]:
     """The frequencies of a fit in which glitches are looked for, Hz."""
     frequencies = np.asarray(point.band.links.frequencies)[np.asarray(point.band.bins)]
-    top, duration = float(frequencies.max()), len(point.counted) * point.band.links.dt
-    deepest = max(top / _WIDEST, _FEWEST_PERIODS / duration)
+    top, spacing = float(frequencies.max()), float(frequencies[1] - frequencies[0])
+    deepest = max(top / _WIDEST, _FEWEST_PERIODS * spacing)
     return max(float(frequencies.min()), min(LOWEST, top / 10, deepest)), top
 
 

@@ -49,6 +49,17 @@ def jumpy_record():
 
 
 @slow
+@long
+def test_a_kick_of_ten_minutes_is_found_in_a_band_that_reaches_low():
+    record = pci_jax.simulate(8e5, 25.0, seed=1)
+    shape, elapsed = functools.partial(kick, 3e5, 600.0), record.dt * np.arange(len(record.links))
+    links = 3e-11 / SPEED_OF_LIGHT * glitch_links("test mass", 1, shape, elapsed, np.array(DEFAULT_DELAYS))
+    found = ranged(replace(record, links=record.links + links), Layout(narrow=(1e-4, 7e-3)))
+    assert places(found) in ([("test mass", "23")], [("test mass", "32")]) and abs(times(found)[0] - 3e5) < 300
+    assert found.findings["glitches"][0]["snr"] > 20
+
+
+@slow
 def test_a_clean_record_is_fitted_as_it_is():
     estimate = fits.ranging_problem().estimate
     assert estimate.findings == {"glitches": [], "other_transients": []}

@@ -9,7 +9,7 @@ import scipy.stats
 from pci_jax.samplers.convergence import convergence
 from pci_jax.samplers.mixture import Mixture
 from pci_jax.samplers.tempering import moved, temper
-from pci_jax.samplers.tries import Tries
+from pci_jax.samplers.tries import Places, Tries
 
 WEIGHTS, CENTRES, WIDTHS = np.array([0.6, 0.3, 0.1]), np.array([-2.0, 0.0, 2.0]), np.array([0.1, 0.02, 0.2])
 
@@ -64,11 +64,18 @@ def test_a_mixture_draws_from_its_density():
     np.testing.assert_allclose(np.bincount(modes_of(points), weights) / weights.sum(), WEIGHTS, atol=0.015)
 
 
-def test_the_chains_correct_the_weights_of_their_mixture():
-    mixture = jax.device_put(lopsided_mixture())
+@pytest.mark.parametrize("lacking", [False, True])
+def test_the_chains_correct_the_weights_of_their_mixture(lacking):
+    """Or if that lacks a mode, the weights of the places that they are given."""
+    mixture, places = lopsided_mixture(), None
+    if lacking:
+        some = mixture.draw(np.random.default_rng(0), 3000)
+        mixture = Mixture.fit(np.random.default_rng(0), some[modes_of(some) > 0], 4)
+        places = Places(Mixture.of(WEIGHTS[::-1], CENTRES[:, None], 4 * WIDTHS[:, None, None] ** 2, degrees=4), (3,))
+    mixture, places = jax.device_put((mixture, places))
 
     def step(point, key):
-        tries = Tries.of(key, point, mixture, 31, 64)
+        tries = Tries.of(key, point, mixture, 31, 64, places)
         point = tries.points[tries.choose(log_target(tries.points, jnp))]
         return point, point
 
@@ -77,8 +84,9 @@ def test_the_chains_correct_the_weights_of_their_mixture():
     for mode, weight in enumerate(WEIGHTS):
         inside = 1.0 * (modes_of(points) == mode)
         assert abs(inside.mean() - weight) < 4 * np.sqrt(weight * (1 - weight) / convergence(inside)["ess_bulk"])
+        assert convergence(inside)["ess_bulk"] > 100
     across = (points[..., 2] - points[..., 0] * points[..., 1]) / 0.03
-    assert scipy.stats.kstest(across[:, ::2].ravel(), "norm").pvalue > 1e-3
+    assert scipy.stats.kstest(across[:, :: 2 + 18 * lacking].ravel(), "norm").pvalue > 1e-3
 
 
 def test_tempering_gives_the_evidence_of_a_closed_form():

@@ -13,7 +13,7 @@ from pci_jax.linalg.pytree import pytree
 from pci_jax.noise.model import State
 from pci_jax.posterior.movers import Mover, Projected, RowNoise, spanned
 from pci_jax.samplers.mixture import Mixture
-from pci_jax.samplers.tries import Tries
+from pci_jax.samplers.tries import Places, Tries
 
 _NEAR, _FAR = 15, 32
 _FRAME = 0.1
@@ -71,6 +71,7 @@ class HarmonicMover(TryingMover):
     """It chooses a try by its likelihood summed over the branches, and then one of those."""
 
     target: HarmonicTarget
+    places: Places
 
     @property
     def reported(self) -> bool:  # type: ignore[override]
@@ -82,7 +83,7 @@ class HarmonicMover(TryingMover):
 
     def step(self, key: Array, state: State, residual: Array, noise: RowNoise) -> tuple[State, Array]:
         try_key, branch_key = jax.random.split(key)
-        tries = Tries.of(try_key, state["offsets"], self.mixture, _NEAR, _FAR)
+        tries = Tries.of(try_key, state["offsets"], self.mixture, _NEAR, _FAR, self.places)
         rows, values, log_prior = self.target(tries.points)
         heights = log_prior + self.log_likelihoods(state, residual, noise, rows.reshape(-1, *rows.shape[2:])).reshape(
             -1, 4

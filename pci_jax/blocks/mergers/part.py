@@ -101,10 +101,10 @@ class HarmonicMerger(Stepped):
         try:
             # Particles that have collapsed onto a few points show in NumPy's arithmetic first.
             with np.errstate(over="raise", invalid="raise"):
-                base, hottest, leaps = around_modes(reference, data, self.snr)
+                base, hottest, places, leap = around_modes(reference, data, self.snr)
                 start = plain.density(along, whitener), base.log_density, base.draw(rng, PARTICLES), hottest
                 mixture, points = explore(
-                    rng, *start, SKY_AXES, improve, softened=softened, persevere=True, leaps=leaps
+                    rng, *start, SKY_AXES, improve, softened=softened, persevere=True, leaps=(places.leap, leap)
                 )
                 root = np.linalg.cholesky(np.cov(points.T))
         except (Unsettled, np.linalg.LinAlgError, FloatingPointError) as error:
@@ -126,7 +126,7 @@ class HarmonicMerger(Stepped):
             caveats=caveats,
             reference=reference,
             span=span,
-            stepping=HarmonicMover(target, None, mixture.padded(COMPONENTS), states),
+            stepping=HarmonicMover(target, None, mixture.padded(COMPONENTS), states, places),
         )
 
     def mover(self, reduction: Reduction) -> HarmonicMover:

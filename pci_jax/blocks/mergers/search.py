@@ -35,6 +35,8 @@ _SHAPES, _MOST_ASYMMETRY = 256, 0.94
 _MOST_FITS, _MOST_FAILURES, _MOST_ROUNDS = 60, 3, 4
 _LONG_GAP = 1800.0
 """Seconds. A merger in a longer one is sought as one that comes after the data."""
+_AT_EDGE = 1.5
+"""Times the threshold that a candidate needs at the edge of the data, which scatters loud noise into the quiet frequencies."""
 _ECHO = 0.6
 """The share of the SNR of something unexplained that a candidate at another time must exceed."""
 _SETTLED = 3.0
@@ -117,6 +119,9 @@ def completed(census: Census, estimate: DelayEstimate) -> Census:
             _log.info("searching for %s merger", "a further" if census.fits else "a")
             data, gain = _whitened(band, census.residual)
             candidates, threshold = scan(census.bank, band.frequencies, data, gain, _outages(band))
+            candidates = [
+                each for each in candidates if each.snr > _AT_EDGE * threshold or not _at_edge(band, each.elapsed)
+            ]
             census = census._replace(threshold=threshold)
         fresh = [each for each in candidates if not any(_together(band, each.elapsed, time) for time in failed)]
         if (
@@ -227,6 +232,10 @@ def _whitened(
 def _outages(band: HarmonicBand) -> list[tuple[float, float]]:
     _, *later = outages(band.point.counted, band.merger.duration)
     return [each for each in later if each.stop - each.start > _LONG_GAP]
+
+
+def _at_edge(band: HarmonicBand, elapsed: float) -> bool:
+    return bool(np.abs(np.subtract(outages(band.point.counted, band.merger.duration), elapsed)).min() < NEAR)
 
 
 def _elapsed(fit: HarmonicReference) -> float:

@@ -136,7 +136,9 @@ def intrinsic_covariance(harmonics: Harmonics, nodes: Nodes, point: np.ndarray, 
     slopes = _angle(strains[1:] * strains[:1].conj()) / step * roots[None]
     lines = np.linalg.qr(np.stack([roots, roots * nodes.frequencies], 1))[0]
     slopes = (slopes - slopes @ lines @ lines.T) / mismatch
-    return np.linalg.inv(slopes @ slopes.T + np.eye(len(widths))) * np.outer(widths, widths)
+    values, axes = np.linalg.eigh(np.nan_to_num(slopes @ slopes.T))
+    # A long inspiral's chirp mass is known so well that rounding could leave it a negative variance.
+    return np.asarray((axes / (1 + values.clip(0, 1e13))[None]) @ axes.T * np.outer(widths, widths))
 
 
 def _angle(values: np.ndarray) -> np.ndarray:

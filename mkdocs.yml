@@ -52,30 +52,34 @@ nav:
       - Overview: index.md
       - primer.md
       - tutorial.md
-      - method.md
-      - glossary.md
   - Guides:
-      - flight-data.md
-      - missing-links.md
-      - glitches.md
-      - noise.md
-      - level-1.md
+      - ranging.md
       - one-binary.md
       - binaries.md
       - known-binaries.md
       - mergers.md
-      - one-merger.md
-      - blocks.md
-      - likelihood.md
-      - extending.md
-      - embedding.md
-      - devices.md
+      - noise.md
+      - everything.md
+      - level-1.md
       - simulation.md
       - troubleshooting.md
+  - Your own code:
+      - likelihood.md
+      - extending.md
+      - blocks.md
+      - embedding.md
+      - devices.md
+  - How it works:
+      - method.md
+      - flight-data.md
+      - glitches.md
+      - missing-links.md
+      - one-merger.md
   - Reference:
       - command-line.md
       - input-formats.md
       - conventions.md
+      - glossary.md
       - api.md
       - reference/data.md
       - reference/fits.md

@@ -21,7 +21,7 @@ ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 WITHOUT_COMPILATION = {DOCS / "input-formats.md"}
-WITH_THEIR_OWN_FILES = {DOCS / "tutorial.md", DOCS / "simulation.md"}
+WITH_THEIR_OWN_FILES = {DOCS / "tutorial.md", DOCS / "ranging.md", DOCS / "simulation.md"}
 """The commands of other pages need the reader's files, and are only parsed."""
 
 

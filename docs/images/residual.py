@@ -1,4 +1,4 @@
-"""Draw residual.png from a fit of the tutorial's file: python docs/images/residual.py measurements.h5"""
+"""Draw residual.png from a fit of the file of docs/ranging.md: python docs/images/residual.py measurements.h5"""
 
 import sys
 from pathlib import Path

@@ -100,11 +100,13 @@ class Mixture:
         last: "Mixture | None" = None,
         cusped: tuple[int, ...] = (),
         bent: bool = True,
+        labels: np.ndarray | None = None,
     ) -> "Mixture":
-        """By expectation–maximisation, from the `last` mixture's split of the points, if any."""
+        """By expectation–maximisation. It starts from the points' `labels`, or from the `last` mixture's split of them."""
         ridge = Ridge.fit(points, cusped, bent)
         straight, size = ridge.straightened(points), points.shape[1]
-        labels = np.zeros(len(points), int) if last is None else last._terms(last._straightened(points)).argmax(1)
+        if labels is None:
+            labels = np.zeros(len(points), int) if last is None else last._terms(last._straightened(points)).argmax(1)
         labels = np.unique(labels, return_inverse=True)[1]
         for new in range(labels.max() + 1, components):
             members = np.flatnonzero(labels == np.bincount(labels).argmax())

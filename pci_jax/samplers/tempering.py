@@ -99,7 +99,7 @@ def moved(
     """After Metropolis steps: in turn to a fresh draw of a mixture that is fitted to the cloud, and by a random walk."""
     points, values, count = cloud.points, cloud.values, len(cloud.points)
     mixture = Mixture.fit(rng, points, count // _PARTICLES_PER_COMPONENT, cloud.mixture, cloud.cusped)
-    renewed = np.zeros(count, bool)
+    renewed, heights = np.zeros(count, bool), tempered(points, values)
     for move in range(_MOVES):
         if move % 2 and move // 2 < len(cloud.leaps):
             trials, odds = cloud.leaps[move // 2](rng, points)
@@ -108,8 +108,9 @@ def moved(
         else:
             trials = mixture.draw(rng, count)
             odds = mixture.log_density(points) - mixture.log_density(trials)
-        found = target(trials)
-        accepted = odds + tempered(trials, found) - tempered(points, values) > -rng.exponential(size=count)
+        new = tempered(trials, found := target(trials))
+        accepted = odds + new - heights > -rng.exponential(size=count)
+        heights = np.where(accepted, new, heights)
         points, values = np.where(accepted[:, None], trials, points), np.where(accepted, found, values)
         renewed |= accepted & (not move % 2)
     return cloud._replace(points=points, values=values, mixture=mixture, renewed=float(renewed.mean()))

@@ -38,6 +38,7 @@ def explore(
     softened: Density | None,
     persevere: bool,
     leaps: tuple[Leap, ...] = (),
+    modes_of: Callable[[Points], np.ndarray | None] = lambda points: None,
 ) -> tuple[Mixture, Points]:
     """A mixture that is like a posterior over all its modes, and draws of that posterior.
 
@@ -45,7 +46,7 @@ def explore(
     `base`, which covers every mode at the inverse temperature `hottest`. The posterior may have cusps in the coordinates
     that `cusped` lists, and the `leaps` are further proposals for it. If few `points` lie inside its priors, the `softened`
     density leads the particles there. If a better density lies away from the particles, they follow it if they
-    `persevere`, and else `Unsettled` is raised.
+    `persevere`, and else `Unsettled` is raised. Each mode that `modes_of` tells apart gets components of its own.
     """
     _log.info("finding the modes")
     if softened is not None and np.isfinite(last(points)).sum() < _FEWEST:
@@ -66,7 +67,8 @@ def explore(
         cloud = moved(rng, cloud, target)
         gathered.append(cloud.points)
     points = np.concatenate(gathered)
-    return Mixture.fit(rng, points, min(len(points) // _PER_COMPONENT, COMPONENTS), cloud.mixture, cusped), points
+    count = min(len(points) // _PER_COMPONENT, COMPONENTS)
+    return Mixture.fit(rng, points, count, cloud.mixture, cusped, labels=modes_of(points)), points
 
 
 def far_apart(points: Points, root: np.ndarray) -> Points:

@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -17,7 +17,7 @@ from pci_jax.blocks.mergers.priors import edge_caveats, periodic_priors, softene
 from pci_jax.blocks.mergers.reference import HarmonicReference
 from pci_jax.blocks.mergers.refinement import mismatch_at
 from pci_jax.blocks.mergers.search import TOTAL_MASSES
-from pci_jax.blocks.mergers.starts import SKY_AXES, around_modes
+from pci_jax.blocks.mergers.starts import SKY_AXES, around_modes, eighths
 from pci_jax.blocks.mergers.surrogate import Surrogate
 from pci_jax.blocks.mergers.target import PERIODS, HarmonicTarget, intrinsic
 from pci_jax.blocks.parts import Findings, NamedSignal, Retime, Stepped
@@ -103,8 +103,9 @@ class HarmonicMerger(Stepped):
             with np.errstate(over="raise", invalid="raise"):
                 base, hottest, places, leap = around_modes(reference, data, self.snr)
                 start = plain.density(along, whitener), base.log_density, base.draw(rng, PARTICLES), hottest
+                knowledge: dict[str, Any] = {"leaps": (places.leap, leap), "modes_of": partial(eighths, origin)}
                 mixture, points = explore(
-                    rng, *start, SKY_AXES, improve, softened=softened, persevere=True, leaps=(places.leap, leap)
+                    rng, *start, SKY_AXES, improve, softened=softened, persevere=True, **knowledge
                 )
                 root = np.linalg.cholesky(np.cov(points.T))
         except (Unsettled, np.linalg.LinAlgError, FloatingPointError) as error:

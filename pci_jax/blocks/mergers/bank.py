@@ -111,6 +111,6 @@ def _thinned(vectors: np.ndarray) -> Iterator[int]:
     vectors = vectors - vectors[:1]
     vectors, left = vectors @ np.linalg.eigh(vectors.T @ vectors)[1][:, -6:], np.ones(len(vectors), bool)
     tree = scipy.spatial.KDTree(vectors)
-    while left[first := left.argmax()]:
+    while left[first := int(left.argmax())]:
         yield first
         left[tree.query_ball_point(vectors[first], _SPACING, return_sorted=False)] = False

@@ -103,9 +103,15 @@ class HarmonicMerger(Stepped):
             with np.errstate(over="raise", invalid="raise"):
                 base, hottest, places, leap = around_modes(reference, data, self.snr)
                 start = plain.density(along, whitener), base.log_density, base.draw(rng, PARTICLES), hottest
-                knowledge: dict[str, Any] = {"leaps": (places.leap, leap), "modes_of": partial(eighths, origin)}
                 mixture, points = explore(
-                    rng, *start, SKY_AXES, improve, softened=softened, persevere=True, **knowledge
+                    rng,
+                    *start,
+                    SKY_AXES,
+                    improve,
+                    softened=softened,
+                    persevere=True,
+                    leaps=(places.leap, leap),
+                    modes_of=partial(eighths, origin),
                 )
                 root = np.linalg.cholesky(np.cov(points.T))
         except (Unsettled, np.linalg.LinAlgError, FloatingPointError) as error:

@@ -76,7 +76,7 @@ class Census(NamedTuple):
             np.log(chirp_masses),
             np.tile(harmonics.middle, (_SHAPES, 1)),
         ]
-        table = harmonics.table(harmonics.allowed(np.hstack(points)), few := np.geomspace(*GRID[[0, -1]], 256))
+        table = harmonics.table(harmonics.allowed(np.hstack(points)), few := np.geomspace(GRID[0], GRID[-1], 256))
         amplitudes, leads = scipy.interpolate.CubicSpline(np.log(few), np.stack(table[1::2])[:, :, 0], 2)(np.log(GRID))
         return cls(band, Bank(shapes, np.abs(amplitudes), leads, TOTAL_MASSES, band.merger.duration))
 

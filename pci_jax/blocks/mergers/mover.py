@@ -1,5 +1,6 @@
 """A merger's part of the Gibbs step. It chooses among `Tries`, and so passes between its modes on the sky."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,6 +17,8 @@ from pci_jax.samplers.mixture import Mixture
 from pci_jax.samplers.tries import Places, Tries
 
 _NEAR, _FAR = 15, 32
+_CHOICES = 3
+"""In one sweep. They share the pass over the bins, which is most of its cost in a long record."""
 _FRAME = 0.1
 """The share of a posterior's width by which the reference may differ from a checkpoint's."""
 _FEW_ROWS = 4096
@@ -51,14 +54,16 @@ class TryingMover(Mover):
     def rows(self, state: State) -> Array:
         return spanned(self.span, jax.lax.complex(state["real"], state["imag"]))
 
-    def log_likelihoods(
-        self, state: State, residual: Array, noise: RowNoise, rows: Complex[Array, "tries rows 3"]
-    ) -> Array:
-        """Of some departures in place of the state's."""
+    def likelihood(self, state: State, residual: Array, noise: RowNoise) -> Callable[[Array], Array]:
+        """The log-likelihoods of some departures, (tries, rows, 3), in place of the state's."""
         old = jax.lax.complex(state["real"], state["imag"])
         data = Projected.of(residual, jnp.arange(len(old if self.span is None else self.span)), self.span, old, noise)
-        left = data.data[..., None] - data.whitened(jnp.moveaxis(materialise(rows), 0, -1))
-        return -jnp.sum(left.real**2 + left.imag**2, (0, 1))
+
+        def of(rows: Array) -> Array:
+            left = data.data[..., None] - data.whitened(jnp.moveaxis(materialise(rows), 0, -1))
+            return -jnp.sum(left.real**2 + left.imag**2, (0, 1))
+
+        return of
 
     def moved(self, state: State, residual: Array, new: State) -> tuple[State, Array]:
         """What `step` returns."""
@@ -82,18 +87,19 @@ class HarmonicMover(TryingMover):
         return self.frame_at(self.target.origin)
 
     def step(self, key: Array, state: State, residual: Array, noise: RowNoise) -> tuple[State, Array]:
-        try_key, branch_key = jax.random.split(key)
-        tries = Tries.of(try_key, state["offsets"], self.mixture, _NEAR, _FAR, self.places)
-        rows, values, log_prior = self.target(tries.points)
-        heights = log_prior + self.log_likelihoods(state, residual, noise, rows.reshape(-1, *rows.shape[2:])).reshape(
-            -1, 4
-        )
-        heights = jnp.where(jnp.isnan(heights), -jnp.inf, heights)
-        chosen = tries.choose(jax.nn.logsumexp(heights, 1))
-        branch = jax.random.categorical(branch_key, heights[chosen])
-        return self.moved(
-            state, residual, merger_state(tries.points[chosen], rows[chosen, branch], values[chosen, branch])
-        )
+        likelihood = self.likelihood(state, residual, noise)
+
+        def choice(last: State, key: Array) -> tuple[State, None]:
+            try_key, branch_key = jax.random.split(key)
+            tries = Tries.of(try_key, last["offsets"], self.mixture, _NEAR, _FAR, self.places)
+            rows, values, log_prior = self.target(tries.points)
+            heights = log_prior + likelihood(rows.reshape(-1, *rows.shape[2:])).reshape(-1, 4)
+            heights = jnp.where(jnp.isnan(heights), -jnp.inf, heights)
+            chosen = tries.choose(jax.nn.logsumexp(heights, 1))
+            branch = jax.random.categorical(branch_key, heights[chosen])
+            return merger_state(tries.points[chosen], rows[chosen, branch], values[chosen, branch]), None
+
+        return self.moved(state, residual, jax.lax.scan(choice, state, jax.random.split(key, _CHOICES))[0])
 
     def parameters(self, state: State) -> dict[str, Array]:
         return dict(zip(self.target.names, state["values"], strict=True))

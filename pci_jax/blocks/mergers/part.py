@@ -37,6 +37,8 @@ from pci_jax.sources.sky import direction
 
 PARTICLES = 2048
 _STRAYS = 0.02
+_DEGREES = 6
+"""Of the chains' mixture. Its heavy tails reach the parts of the posterior that few particles have found."""
 SCOPE = (
     f"The search covers total masses of {TOTAL_MASSES[0]:.0e} to {TOTAL_MASSES[1]:.0e} solar masses, mass ratios down to "
     f"1/{1 / LEAST_RATIO:.0f} and spins up to {MOST_SPIN}."
@@ -133,7 +135,7 @@ class HarmonicMerger(Stepped):
             caveats=caveats,
             reference=reference,
             span=span,
-            stepping=HarmonicMover(target, None, mixture.padded(COMPONENTS), states, places),
+            stepping=HarmonicMover(target, None, replace(mixture.padded(COMPONENTS), degrees=_DEGREES), states, places),
         )
 
     def mover(self, reduction: Reduction) -> HarmonicMover:

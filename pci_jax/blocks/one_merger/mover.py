@@ -37,7 +37,7 @@ class MergerMover(TryingMover):
     def step(self, key: Array, state: State, residual: Array, noise: RowNoise) -> tuple[State, Array]:
         tries = Tries.of(key, state["offsets"], self.mixture, _NEAR, _FAR)
         found = self.target(tries.points)
-        chosen = tries.choose(found.log_prior + self.log_likelihoods(state, residual, noise, found.rows))
+        chosen = tries.choose(found.log_prior + self.likelihood(state, residual, noise)(found.rows))
         return self.moved(state, residual, state_at(*jax.tree.map(lambda each: each[chosen], (tries.points, found))))
 
     def parameters(self, state: State) -> dict[str, Array]:

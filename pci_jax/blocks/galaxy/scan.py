@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from pci_jax.blocks.binaries.templates import search_grid
 from pci_jax.blocks.galaxy.atlas import Atlas, ranks_within
-from pci_jax.blocks.galaxy.population import FREQUENCY
+from pci_jax.blocks.galaxy.population import FREQUENCY, SKY
 from pci_jax.blocks.galaxy.templates import Cell, Track
 from pci_jax.blocks.scene import Scene
 from pci_jax.compilation.batches import repeated
@@ -25,6 +25,8 @@ _SURE = 50.0
 """Nats. Beyond these the grid's errors exceed the noise, so its heights are scaled down to this."""
 _LEAST = 4.3
 """The SNR of a template that is worth a climb."""
+_ALIKE = 0.2
+"""Cycles of Doppler phase that a climb can make up for."""
 
 
 class Spots(NamedTuple):
@@ -79,6 +81,19 @@ class Scanner:
         order = order[(heights.ravel()[order] > _LEAST**2 / 2) & np.isfinite(scores.ravel()[order])]
         order = order[ranks_within(groups[order]) < picks[groups[order] // _PARTS]]
         return Spots(groups[order] // _PARTS, places.reshape(-1, places.shape[-1])[order], *np.sqrt(2 * best.T))
+
+
+def with_antipodes(atlas: Atlas, spots: Spots, owners: np.ndarray, places: Float[np.ndarray, "binaries 5"]) -> Spots:
+    """With the opposite side of the sky for each of some binaries, where the orbit bends too little to tell the two apart.
+
+    For a loud binary the grid is too coarse to show that both fit.
+    """
+    skies, opposite = places[:, SKY] / np.linalg.norm(places[:, SKY], axis=1, keepdims=True), places.copy()
+    cycles = 2 * places[:, FREQUENCY] / atlas.duration * np.ptp(skies @ np.asarray(atlas.track.bend), axis=1)
+    opposite[:, SKY], alike = -skies, cycles < _ALIKE
+    return spots._replace(
+        owners=np.append(spots.owners, owners[alike]), places=np.vstack([spots.places, opposite[alike]])
+    )
 
 
 def _scan(track: Track, *items: Array) -> tuple[Array, ...]:

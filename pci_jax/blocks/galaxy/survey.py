@@ -16,8 +16,8 @@ from jaxtyping import Array, Complex
 from pci_jax.blocks.galaxy.atlas import Atlas, colours, slotted, some
 from pci_jax.blocks.galaxy.moves import Proposal, moved
 from pci_jax.blocks.galaxy.peaks import Peaks, climbed, proposals
-from pci_jax.blocks.galaxy.population import FAINTEST, FREQUENCY, SIZE
-from pci_jax.blocks.galaxy.scan import Scanner
+from pci_jax.blocks.galaxy.population import FAINTEST, FREQUENCY, PLACE, SIZE
+from pci_jax.blocks.galaxy.scan import Scanner, with_antipodes
 from pci_jax.blocks.galaxy.templates import Cell, Sources, Track, to_bins
 from pci_jax.blocks.scene import Scene
 from pci_jax.compilation.batches import repeated
@@ -181,6 +181,7 @@ class Survey:
         windows.bounds[count:] = np.clip(places[:, None] + reach, *cells.bounds[owners].T[..., None])
         chirps = self.chirps(windows.bounds.mean(1) / atlas.duration, thorough)
         spots = scanner(rng, windows, whiteners[index], data, chirps, np.where(np.arange(len(index)) < count, 2, 3))
+        spots = with_antipodes(atlas, spots, np.arange(count, len(index)), slots.points[owners, slot, :PLACE])
 
         cooling = np.minimum(_HOT / spots.loudest[:count].clip(1), 1)
         cells, whiteners = cells._replace(floor=cells.floor - np.log(cooling)), whiteners * cooling[:, None, None]

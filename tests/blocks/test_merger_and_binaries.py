@@ -104,7 +104,8 @@ def test_an_interrupted_search_goes_on_to_the_same_problem(tmp_path, monkeypatch
         return one_round(*arguments, **options)
 
     monkeypatch.setattr(Survey, "_round", counted)
-    stop, expected = 0, pci_jax.prepare_fit(record, blocks)
+    stop = 0
+    expected = pci_jax.prepare_fit(record, blocks)
     unbroken, stop = len(rounds), len(rounds) + 3
     with pytest.raises(KeyboardInterrupt):
         pci_jax.prepare_fit(record, blocks, checkpoint=checkpoint)

@@ -48,7 +48,7 @@ def run() -> Iterator[Row]:
     compiled = time.perf_counter()
     problem = pci_jax.prepare_fit(record, [block])
     ess = pci_jax.sample(problem).summary["diagnostics"]["min_ess_bulk"]
-    seconds = time.perf_counter() - compiled
+    whole = time.perf_counter() - compiled
     (mover,) = problem.posterior.movers.values()
     top = float(np.max(problem.estimate.band.frequencies))
     theirs = lisabeta_likelihoods(truth, top, truth["time"] - record.t0, "IMRPhenomHM")
@@ -67,9 +67,9 @@ def run() -> Iterator[Row]:
     calls = _calls_per_draw(problem, data)
     yield Row(
         "five harmonics, one effective draw of the whole fit",
-        seconds / ess,
+        whole / ess,
         f"lisabeta in an ensemble of {WALKERS} × {TEMPERATURES}",
         calls * min(rivals.values()) / usable_cores(),
         compile_seconds=compiled - start,
-        note=f"{ess:,.0f} in {seconds:.0f} s, against {calls:,.0f} calls for each",
+        note=f"{ess:,.0f} in {whole:.0f} s, against {calls:,.0f} calls for each",
     )

@@ -42,9 +42,7 @@ def lisabeta_likelihoods(
     options = {"minf": 1e-4, "maxf": top, "timetomerger_max": lead / (365.25 * 86_400), "approximant": waveform}
     likelihoods = {
         "lisabeta, value": lisa.LikelihoodLISASMBH(source, **options),
-        "lisabeta, heterodyned, value": lisa.LikelihoodLISASMBH_LinearResiduals(
-            source, scale_freq_hm=waveform != "IMRPhenomD", **options
-        ),
+        "lisabeta, heterodyned, value": lisa.LikelihoodLISASMBH_LinearResiduals(source, scale_freq_hm=False, **options),
     }
     return {name: partial(each.lnL, source | {"chi1": source["chi1"] + 1e-4}) for name, each in likelihoods.items()}
 

@@ -176,6 +176,7 @@ def corrected_signal(
     signal: _Signal,
     departures: Complex[np.ndarray, "draws nodes 3"],
     exact: Callable[[int], Complex[np.ndarray, "bins 3"]],
+    further_rows: int = _FURTHER_ROWS,
 ) -> tuple[_Signal, Complex[np.ndarray, "bins rows"]]:
     """The signal with the regression, and the orthonormal vectors along which its rows lie.
 
@@ -184,13 +185,13 @@ def corrected_signal(
     parts = _parts(departures)
     triangle, order = scipy.linalg.qr(parts.T, mode="r", pivoting=True)
     chosen = order[
-        : np.clip(np.sum(2**0.5 * np.abs(np.diag(triangle)) > _UNEXPLAINED), _FURTHER_ROWS // 3, _MOST_EXAMPLES)
+        : np.clip(np.sum(2**0.5 * np.abs(np.diag(triangle)) > _UNEXPLAINED), further_rows // 3, _MOST_EXAMPLES)
     ]
     _log.info("measuring the exact likelihood at %d points", len(chosen))
     missed = np.concatenate([exact(draw) - spline.streams(departures[draw]) for draw in chosen], 1)
     within = spline.coordinates(missed)
     missed -= spline.streams(within)
-    further = np.linalg.qr(missed @ np.linalg.eigh(missed.conj().T @ missed)[1][:, : -_FURTHER_ROWS - 1 : -1])[0]
+    further = np.linalg.qr(missed @ np.linalg.eigh(missed.conj().T @ missed)[1][:, : -further_rows - 1 : -1])[0]
     # Where little is missed, the last columns are rounding errors, which may point along the spline.
     further = np.linalg.qr(further - spline.streams(spline.coordinates(further)))[0]
     rows = np.concatenate([within, further.conj().T @ missed]).reshape(-1, len(chosen), 3)

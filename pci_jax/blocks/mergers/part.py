@@ -37,6 +37,8 @@ from pci_jax.sources.sky import direction
 
 PARTICLES = 2048
 _STRAYS = 0.02
+_FURTHER_ROWS = 48
+"""For what the basis misses near a gap."""
 _DEGREES = 6
 """Of the chains' mixture. Its heavy tails reach the parts of the posterior that few particles have found."""
 SCOPE = (
@@ -93,7 +95,9 @@ class HarmonicMerger(Stepped):
             surrogate = Surrogate.fit(harmonics, reference.nodes, intrinsic(origin), mismatch_at(self.snr), offsets)
             target = replace(versions[0][0], surrogate=surrogate)
             departures, values = on_best_branch(target, points)
-            target, span = corrected_signal(reference.basis, target, departures, lambda k: self._departure(values[k]))
+            target, span = corrected_signal(
+                reference.basis, target, departures, lambda k: self._departure(values[k]), _FURTHER_ROWS
+            )
             versions[1:] = [(target, span, span.conj().T @ data)]  # type: ignore[list-item]
             return target.density(versions[-1][2], whitener)
 

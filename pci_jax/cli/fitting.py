@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _CHECKPOINT, _CHAINS = "checkpoint.npz", "chains.npz"
 """A run's progress has the first name, and the second once the run has finished."""
 _SEARCH, _EARLY = "search.npz", "early.json"
-"""The searches' progress, and the sources that they have found, which stay until the results replace them."""
+"""The searches' progress, which is kept, and the sources that they have found, which the results replace."""
 _RESULTS = (
     "summary.json",
     "posterior.nc",

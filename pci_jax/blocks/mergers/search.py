@@ -119,9 +119,7 @@ def completed(census: Census, estimate: DelayEstimate) -> Census:
             _log.info("searching for %s merger", "a further" if census.fits else "a")
             data, gain = _whitened(band, census.residual)
             candidates, threshold = scan(census.bank, band.frequencies, data, gain, _outages(band))
-            candidates = [
-                each for each in candidates if each.snr > _AT_EDGE * threshold or not _at_edge(band, each.elapsed)
-            ]
+            candidates = _clear_of_edges(band, candidates, threshold)
             census = census._replace(threshold=threshold)
         fresh = [each for each in candidates if not any(_together(band, each.elapsed, time) for time in failed)]
         if (
@@ -234,8 +232,12 @@ def _outages(band: HarmonicBand) -> list[tuple[float, float]]:
     return [each for each in later if each.stop - each.start > _LONG_GAP]
 
 
-def _at_edge(band: HarmonicBand, elapsed: float) -> bool:
-    return bool(np.abs(np.subtract(outages(band.point.counted, band.merger.duration), elapsed)).min() < NEAR)
+def _clear_of_edges(band: HarmonicBand, candidates: list[Candidate], threshold: float) -> list[Candidate]:
+    """Those that lie away from the gaps and the record's ends, or are too loud to come from them."""
+    edges = np.ravel(outages(band.point.counted, band.merger.duration))
+    return [
+        each for each in candidates if each.snr > _AT_EDGE * threshold or np.abs(edges - each.elapsed).min() >= NEAR
+    ]
 
 
 def _elapsed(fit: HarmonicReference) -> float:

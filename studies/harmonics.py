@@ -1,8 +1,8 @@
 """`Mergers` on IMRPhenomXHM from LALSuite and lisagwresponse: a P–P test, the corners of its range, and early warning.
 
-The P–P test's rules were fixed before it ran. Seeds count from 0. A fit that does not converge is sampled once more with four
-times the draws, and then is a failure, as is one that is refused or does not list exactly one merger. A failure has the rank
-0 in every parameter. The test passes if the combined p is over 0.01.
+The P–P test's rules were fixed before it ran. Seeds count from 1,000, since lower ones serve to tune. A fit that does not
+converge is sampled once more with four times the draws, and then is a failure, as is one that is refused or does not list
+exactly one merger. A failure has the rank 0 in every parameter. The test passes if the combined p is over 0.01.
 """
 
 import time
@@ -35,6 +35,7 @@ CORNERS: dict[str, dict[str, float]] = {
 """What differs from the usual merger, in a record of a day."""
 WAITS = {"three weeks": 21 * DAY, "two weeks": 14 * DAY, "a week": 7 * DAY, "a day": DAY, "an hour": 3600.0}
 _WARNING_RECORD = 45 * DAY
+_FIRST_SEED = 1000
 
 
 def errors(entry: Row, truth: Row) -> dict[str, float]:
@@ -68,7 +69,8 @@ def _one_merger(record: pci_jax.Measurement) -> pci_jax.Problem:
     return problem
 
 
-def _ranked(seed: int) -> Row:
+def _ranked(number: int) -> Row:
+    seed = _FIRST_SEED + number
     truth = merger_prior.drawn(seed, harmonics=True)
     return calibration.run(
         calibration.Study(0, _injection, _one_merger, (), SAMPLER, lambda fit, _: {"sky": sky(fit, truth)}), seed

@@ -78,9 +78,11 @@ def test_log_prob_and_inner_match_numpy():
 
 
 def test_derivatives_match_finite_differences():
+    likelihood = plain()
+
     def value(x):
-        signal = burst.signal(burst.TRUTH | {"strain": 1e-20 * x[0], "angle": x[1]}, plain().frequencies)
-        return plain().log_prob(signal, plain().delays + 1e-7 * x[2] * np.eye(6)[1])
+        signal = burst.signal(burst.TRUTH | {"strain": 1e-20 * x[0], "angle": x[1]}, likelihood.frequencies)
+        return likelihood.log_prob(signal, likelihood.delays + 1e-7 * x[2] * np.eye(6)[1])
 
     x, steps = np.array([1.02, 1.05, 0.5]), 1e-3 * np.vstack([np.eye(3), -np.eye(3)])
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(value)))(np.vstack([x + steps, x]))

@@ -23,7 +23,7 @@ from tests.test_lowering import host_calls
 pytestmark = pytest.mark.filterwarnings(
     "ignore:(The sky position is unresolved|NOT CONVERGED. R-hat):pci_jax.FitWarning"
 )
-SAMPLER = pci_jax.Sampler(chains=2, warmup=50, draws=150, mesh=jax.make_mesh((1,), ("chains",)))
+SAMPLER = pci_jax.Sampler(chains=2, warmup=50, draws=600, mesh=jax.make_mesh((1,), ("chains",)))
 
 
 @functools.cache

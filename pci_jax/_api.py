@@ -2,6 +2,7 @@
 
 from pci_jax._fields import with_fields as with_fields
 from pci_jax.blocks.galaxy.block import Binaries
+from pci_jax.blocks.glitches import Glitches
 from pci_jax.blocks.known.block import KnownBinaries
 from pci_jax.blocks.mergers.block import Mergers
 from pci_jax.blocks.noise.component import NoiseComponent
@@ -110,6 +111,7 @@ __all__ = [
     "Foreground",
     "GalacticBinary",
     "GibbsState",
+    "Glitches",
     "InputError",
     "KnownBinaries",
     "L1Data",

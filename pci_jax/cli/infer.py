@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--source",
         choices=_SOURCES,
         help="the loudest binary in the band (default), all binaries, one black-hole merger with IMRPhenomD, all mergers "
-        "with IMRPhenomXHM, or all binaries and mergers with the noise's components",
+        "with IMRPhenomXHM, or all binaries, mergers and glitches with the noise's components",
     )
     parser.add_argument(
         "--known", type=Path, metavar="TABLE", help="a CSV file of known binaries, to fit alone or beside a --source"
@@ -145,6 +145,7 @@ def _problem(
 ) -> "Problem":
     from pci_jax.blocks.binaries.loudest import LoudestBinary
     from pci_jax.blocks.galaxy.block import Binaries
+    from pci_jax.blocks.glitches import Glitches
     from pci_jax.blocks.mergers.block import Mergers
     from pci_jax.blocks.noise.sky import Background
     from pci_jax.blocks.one_merger.block import OneMerger
@@ -167,6 +168,7 @@ def _problem(
             # A catalogue searches its own band, so the fit's can grow to hold the known binaries too.
             low, high = known.own_band(measurement)
             band = min(low, band[0]), max(high, band[1])
+    blocks += [Glitches()] * (source == "all" and model.glitches)
     components = [Background()] * arguments.background if source == "all" else None
     checkpoint = search_checkpoint(arguments) if source in ("binaries", "mergers", "all") else None
     return prepare_fit(

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from pci_jax.blocks.galaxy.block import Binaries
+from pci_jax.blocks.glitches import Glitches
 from pci_jax.blocks.known.block import KnownBinaries
 from pci_jax.blocks.mergers.block import Mergers
 from pci_jax.blocks.one_merger.block import OneMerger
@@ -38,6 +39,10 @@ def refuse_conflicts(finders: Sequence[Finder], model: Model) -> None:
             (merger or catalogue) and taper,
             "a taper mixes each bin with its neighbours, which the bases of a merger and of a catalogue do not hold; drop "
             "the taper",
+        ),
+        (
+            any(isinstance(finder, Glitches) for finder in finders) and not model.glitches,
+            "the glitches are a block of this fit, but its model does not look for them; drop Glitches() or glitches=False",
         ),
         (
             not finders and (regression or taper),

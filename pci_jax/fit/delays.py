@@ -26,11 +26,13 @@ def model_delays(
     around: Callable[[DelayEstimate, DelayEstimate, Refit], DelayEstimate] | None = None,
     *,
     for_source: bool = False,
+    glitch_terms: bool = True,
 ) -> DelayEstimate:
     """`fit_delays` with the model's basis, covariance, edges and linear terms, and without the record's glitches.
 
     `around` gets the estimates without and with the glitches, and may improve the first. The result is compared with the
-    orbits: wrong ones are refused if they are `for_source`, and else warned of.
+    orbits: wrong ones are refused if they are `for_source`, and else warned of. Without `glitch_terms` the errors of the
+    glitches are not integrated out, which leaves them to a block.
     """
     basis = model.basis if callable(model.basis) else BASES[model.basis]
     layout = layout._replace(
@@ -44,7 +46,8 @@ def model_delays(
     def survey(record: Measurement, refine: Refine) -> DelayEstimate:
         return fit(record, Layout(), True, refine=refine)
 
-    def refine(raw: DelayEstimate, refit: Refit) -> DelayEstimate:
+    def refine(raw: DelayEstimate, with_terms: Refit) -> DelayEstimate:
+        refit: Refit = with_terms if glitch_terms else lambda record, _: with_terms(record, ())
         if (ranged := raw.record.ranged) is not None and ranged.findings is not None:
             cleaned = replace(raw, findings=ranged.findings)
         else:

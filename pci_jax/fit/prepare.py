@@ -6,6 +6,7 @@ from dataclasses import replace
 from pci_jax.blocks.binaries.loudest import LoudestBinary
 from pci_jax.blocks.binaries.templates import FALSE_ALARM
 from pci_jax.blocks.galaxy.block import Binaries
+from pci_jax.blocks.glitches import Glitches
 from pci_jax.blocks.known.block import KnownBinaries
 from pci_jax.blocks.mergers.block import Mergers
 from pci_jax.blocks.noise.component import NoiseComponent
@@ -28,7 +29,7 @@ from pci_jax.sources.source import Function, Source
 
 def prepare_fit(
     measurement: Measurement,
-    blocks: Sequence[Block | Binaries | KnownBinaries | Mergers | Signal],
+    blocks: Sequence[Block | Binaries | Glitches | KnownBinaries | Mergers | Signal],
     band: tuple[float, float] | None = None,
     *,
     orbits: Orbits | None = None,
@@ -43,8 +44,8 @@ def prepare_fit(
 
     Args:
         measurement: The record.
-        blocks: Any of `Binaries()`, `KnownBinaries(...)`, `Mergers()`, `Signal(source, start)` and instances of your own
-            subclasses of `Block`. With none, this is `prepare_ranging`.
+        blocks: Any of `Binaries()`, `KnownBinaries(...)`, `Mergers()`, `Glitches()`, `Signal(source, start)` and
+            instances of your own subclasses of `Block`. With none, this is `prepare_ranging`.
         band: The lowest and highest frequency, Hz. By default all that is usable from 0.1 to 90 mHz, or for known
             binaries alone what they span.
         orbits: For the sources' response. By default the record's own, or else `analytic_orbits`, with a warning.

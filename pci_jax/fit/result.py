@@ -185,6 +185,6 @@ def summarise(
         "flexing": problem.estimate.flexing,
     }
     summary = {"format_version": FORMAT_VERSION, "delays": delays} | ({"source": source} if source else {})
-    summary |= findings.summary
-    summary |= instrument_summary(estimate, derived, describe) | {"data": data, "diagnostics": diagnostics}
+    summary |= instrument_summary(estimate, derived, describe) | dict(findings.summary)
+    summary |= {"data": data, "diagnostics": diagnostics}
     return with_missing_links(summary, estimate, measurement, draws["delays"])

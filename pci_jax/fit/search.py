@@ -9,6 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pci_jax.blocks.caveats import told
+from pci_jax.blocks.glitches import Glitches
 from pci_jax.blocks.parts import Finder, Part, Smooth
 from pci_jax.blocks.scene import Scene
 from pci_jax.errors import InputError
@@ -52,6 +53,7 @@ def searched(
     models = _models(finders, model)
     refuse_conflicts(finders, model)
     needs_orbits = any(finder.needs_orbits for finder in finders)
+    options = {"for_source": needs_orbits, "glitch_terms": not any(isinstance(finder, Glitches) for finder in finders)}
     assumed, caveats = source_orbits(measurement, orbits)
     caveats = told(caveats) if needs_orbits else ()
     layout = Layout(narrow=band or _default_band(measurement, finders, assumed)) if finders else Layout(wide=band)
@@ -73,7 +75,7 @@ def searched(
             return cleaned
 
         whole_band = model.whole_band if finders else band is None
-        scene = scene_of(model_delays(measurement, layout, whole_band, orbits, model, around, for_source=needs_orbits))
+        scene = scene_of(model_delays(measurement, layout, whole_band, orbits, model, around, **options))
         for finder in (finder for finder in finders if finder.name in earlier and finder.name not in parts):
             if (part := finder.carried(replace(scene, model=models[finder.name]), earlier[finder.name])) is not None:
                 parts[finder.name] = part

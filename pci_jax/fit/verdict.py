@@ -112,6 +112,8 @@ def _converged_blocks(summary: dict[str, Any]) -> dict[str, bool]:
     ]:
         blocks["binaries"] = sum(flags) >= _MOST_BINARIES * len(flags)
     if len(blocks) > 1:
+        if pulses := [entry["pulse"] for entry in summary.get("glitches", ()) if "pulse" in entry]:
+            blocks["glitches"] = all(map(settled, pulses))
         blocks |= {
             name: settled(summary[name])
             for name in ("noise", "foreground", "background")

@@ -59,13 +59,19 @@ def without_glitches(record: Measurement, glitches: Sequence[Glitch], top: float
 
 
 def refit_without(catalogue: GlitchList, estimate: DelayEstimate, refit: Refit) -> DelayEstimate:
-    """The fit without its record's glitches, with the subtraction's errors integrated out and the catalogue listed."""
+    """The fit without its record's glitches, with the errors of the loudest integrated out and the catalogue listed."""
     record, (_, top, glitches, others, settled) = estimate.record, catalogue
+    glitches = sorted(glitches, key=lambda glitch: glitch.time)
     if glitches:
-        estimate = refit(without_glitches(record, glitches, top), _terms(glitches, estimate))
+        pulses = tuple(_terms(glitch, estimate) for glitch in glitches)
+        loudest = [term for k in np.argsort([-glitch.snr for glitch in glitches]) for term in pulses[k]]
+        most = min(_MOST_TERMS, int(_MOST_ENTRIES / (4 * len(estimate.point.streams))))
+        estimate = refit(without_glitches(record, glitches, top), loudest[:most])
+        # A refit that fails leaves them in the record.
+        estimate = replace(estimate, pulses=pulses * (estimate.record is not record))
     start = record.t0 - record.time_lag
     findings = {
-        "glitches": [_entry(glitch, record) for glitch in sorted(glitches, key=lambda glitch: glitch.time)],
+        "glitches": [_entry(glitch, record) for glitch in glitches],
         "other_transients": [{"time": start + time, "snr": snr} for time, snr in sorted(others)],
     }
     caveats = estimate.caveats
@@ -77,15 +83,12 @@ def refit_without(catalogue: GlitchList, estimate: DelayEstimate, refit: Refit) 
     return replace(estimate, findings={**estimate.findings, **findings}, caveats=caveats)
 
 
-def _terms(glitches: Sequence[Glitch], estimate: DelayEstimate) -> list[GlitchTerm]:
-    """A term for each of the loudest pulses. The others are only subtracted."""
-    record, delays = estimate.record, estimate.delays
-    terms = [
-        GlitchTerm(pulse, tuple(_VAGUE * error for error in errors), delays, len(record.links), record.dt)
-        for glitch in sorted(glitches, key=lambda glitch: -glitch.snr)
+def _terms(glitch: Glitch, estimate: DelayEstimate) -> tuple[GlitchTerm, ...]:
+    record = estimate.record
+    return tuple(
+        GlitchTerm(pulse, tuple(_VAGUE * error for error in errors), estimate.delays, len(record.links), record.dt)
         for pulse, errors in zip(glitch.subtracted, glitch.errors, strict=True)
-    ]
-    return terms[: min(_MOST_TERMS, int(_MOST_ENTRIES / (4 * len(estimate.point.streams))))]
+    )
 
 
 def _entry(glitch: Glitch, record: Measurement) -> dict[str, Any]:

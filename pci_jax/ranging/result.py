@@ -13,6 +13,7 @@ from pci_jax.streams.band import Band
 from pci_jax.streams.linearised import DelayFactor, Linearised, projection_at
 from pci_jax.streams.timing import Timing
 from pci_jax.streams.unmeasured import PRIOR_SD
+from pci_jax.terms.glitches import GlitchTerm
 from pci_jax.terms.linear import TermFit
 
 LASER_FREE = 10.0
@@ -68,6 +69,8 @@ class DelayEstimate:
     caveats: tuple[str, ...] = ()
     findings: Mapping[str, Any] = field(default_factory=dict)
     """Lists for summary.json, by key."""
+    pulses: tuple[tuple[GlitchTerm, ...], ...] = ()
+    """For each of the `findings`' glitches, a term for each pulse that was subtracted, the loudest first."""
 
     @property
     def delays(self) -> np.ndarray:

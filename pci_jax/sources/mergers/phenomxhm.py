@@ -12,8 +12,8 @@ from jaxtyping import Array, Complex, Float
 from pci_jax.sources.mergers.phenomd import ripple, ripple_arguments
 
 MODES = (2, 2), (2, 1), (3, 3), (3, 2), (4, 4)
-_VIEWS = np.array([[0.6, 0.0], [1.4, 1.1], [2.2, 2.3]])
-"""Inclinations and phases. ripplegw returns the sum of the harmonics, and both polarisations of three sums tell them apart."""
+_VIEWS = 0.4, 1.2, 2.4
+"""Inclinations. ripplegw returns the sum of the harmonics, and both polarisations of three sums tell them apart."""
 
 
 def imr_phenom_xhm(
@@ -31,13 +31,16 @@ def imr_phenom_xhm(
     values, reference = ripple_arguments(parameters)
     model = ripple().waveform("IMRPhenomXHM", f_ref=reference)
 
-    def seen(view: Array) -> Array:
-        strains = model(frequencies, values | {"iota": view[0], "phase_c": view[1]})
-        return jnp.stack([strains["p"], strains["c"]])
+    @jax.jit
+    def seen(inclination: float) -> tuple[Array, Array]:
+        strains = model(frequencies, values | {"iota": inclination, "phase_c": 0.0})
+        return strains["p"], strains["c"]
 
+    # XLA finds what three calls share, and computes it once. Under `vmap`, or if the sums were stacked, it would for each sum.
     with jax.numpy_rank_promotion("allow"):
-        sums = jax.vmap(seen)(jnp.asarray(_VIEWS)).reshape(-1, len(frequencies))
-    modes = np.linalg.pinv(np.concatenate([_patterns(inclination, phase, np) for inclination, phase in _VIEWS])) @ sums
+        sums = [own for inclination in _VIEWS for own in seen(inclination)]
+    unmixing = np.linalg.pinv(np.concatenate([_patterns(inclination, 0.0, np) for inclination in _VIEWS]))
+    modes = sum(column[:, None] * own[None] for column, own in zip(unmixing.T, sums, strict=True))
     plus, cross = _patterns(parameters["inclination"], parameters["phase"], jnp)[..., None] * modes[None]
     return plus, cross
 

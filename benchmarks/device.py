@@ -16,6 +16,8 @@ import pci_jax
 from benchmarks import hot
 from benchmarks.measure import Row, best_seconds, compile_for
 from pci_jax.simulation.paper import PAPER_BAND, paper_case
+from pci_jax.simulation.small_sky import small_sky
+from pci_jax.sources.mergers.phenomd import imr_phenom_d
 
 TOLERANCE = 1e-5
 """Of a result's spread among the members. Subtracting the laser noise leaves about eight digits."""
@@ -48,10 +50,12 @@ def _row(batch: hot.Batch, size: int) -> Row:
 def run() -> Iterator[Row]:
     """PCI_JAX_BATCH may set the size of the batches."""
     size = int(os.environ.get("PCI_JAX_BATCH") or (8 if jax.default_backend() == "cpu" else 256))
+    blocks = [pci_jax.Mergers(imr_phenom_d), pci_jax.Binaries(galactic=False), pci_jax.Glitches()]
     posteriors = {
         "ranging": pci_jax.prepare_ranging(pci_jax.simulate(3000.0, 0.5, seed=0)).posterior,
         "a binary": pci_jax.prepare_binary(paper_case(0), PAPER_BAND).posterior,
         "a catalogue": pci_jax.prepare_binaries(paper_case(0), PAPER_BAND).posterior,
+        "everything": pci_jax.prepare_fit(small_sky(0), blocks).posterior,
     }
     for batch in chain(hot.kernels(size), hot.records(size), hot.candidates(size), hot.chains(size, posteriors)):
         yield _row(batch, size)

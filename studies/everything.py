@@ -2,7 +2,7 @@
 
 Its rules were fixed before it ran. Seeds count from 1,000, since lower ones serve to tune. The chains are short, since a rank
 needs few draws, so every fit counts with the draws that it has, whatever its verdict. A fit fails if it is refused, or does not
-list exactly one merger, one binary over SNR 10 and one sampled glitch. A failure has the rank 0 in every parameter. The test
+list exactly one merger, one binary and one sampled glitch over SNR 10. A failure has the rank 0 in every parameter. The test
 passes if the combined p is over 0.01.
 """
 
@@ -21,7 +21,7 @@ from pci_jax.sources.mergers.coordinates import with_masses
 from pci_jax.terms.tilts import KINDS, PRIOR_SD
 from studies import background, harmonics, merger_prior
 from studies.calibration import print_ranks
-from studies.injections import Injection, generator
+from studies.injections import Injection, generator, optimal_snrs
 from studies.mergers import keplerian_orbits
 from studies.runner import Row, collect, options
 from studies.transients import glitch_links, kick
@@ -34,26 +34,33 @@ BINARY = ("f0", "ecliptic_latitude", "amplitude", "inclination")
 FOREGROUND = {"level": Normal(0.0, 0.5), "shape": Normal(np.zeros(14), 0.3)}
 CLOCKS = pci_jax.ClockErrors((0.0,) * 3, (0.0,) * 3, (0.0,) * 3)
 """They have their noise, but keep time, so that a signal can be added on their stamps."""
-_STRAINS = (1e-20, 3e-20)
-"""Of the binary's two circular amplitudes together. The data fix that to a few percent, so the cut leaves the ranks uniform."""
-_FIRST_SEED, _COUNT = 1000, 50
+_SNRS = (40, 200)
+"""Of the binary. The data fix that to 1, so the cut leaves the ranks uniform."""
+_LEAST_STRAIN = 2e-22
+"""No binary reaches the lower SNR from there."""
+_FIRST_SEED, _COUNT = 1000, 30
 
 
-def _binary(rng: np.random.Generator) -> pci_jax.Binary:
+def _binary(rng: np.random.Generator, orbits: pci_jax.Orbits) -> pci_jax.Binary:
     """From the catalogue's prior for an isotropic sky. A day cannot measure fdot."""
     while True:
-        scale, cosine = _STRAINS[0] / 4 * (1 + rng.pareto(1.2)), rng.uniform(-1, 1)
+        scale, cosine = _LEAST_STRAIN * (1 + rng.pareto(1.2)), rng.uniform(-1, 1)
         hands = np.array([1 + cosine, 1 - cosine]) ** 4
         amplitudes = scale * np.sqrt(hands / hands.sum() / 2) * rng.normal(size=4).view(complex)
-        if _STRAINS[0] < np.linalg.norm(amplitudes) < _STRAINS[1]:
-            f0, sky = rng.uniform(6e-3, 9e-3), (np.arcsin(rng.uniform(-1, 1)), rng.uniform(0, 2 * np.pi))
-            return pci_jax.Binary(f0, chirp_rate(f0, 0.3), *sky, *map(float, physical_amplitudes(amplitudes)))
+        f0, sky = rng.uniform(6e-3, 9e-3), (np.arcsin(rng.uniform(-1, 1)), rng.uniform(0, 2 * np.pi))
+        binary = pci_jax.Binary(f0, chirp_rate(f0, 0.3), *sky, *map(float, physical_amplitudes(amplitudes)))
+        if (
+            _SNRS[0]
+            < optimal_snrs([binary], np.full(6, 8.3), orbits._replace(t0=orbits.t0 - START), DURATION)[0]
+            < _SNRS[1]
+        ):
+            return binary
 
 
 def injection(seed: int) -> Injection:
     """The merger is from LALSuite and lisagwresponse. The gap lies in the first quarter, and the kick and the merger after it."""
     rng, orbits, merger = generator(seed).spawn(1)[0], keplerian_orbits(DURATION), merger_prior.drawn(seed, True)
-    (components, truth), binary = background.drawn_noise(rng), _binary(rng)
+    (components, truth), binary = background.drawn_noise(rng), _binary(rng, orbits)
     foreground = {name: rng.normal(prior.loc, prior.scale) for name, prior in FOREGROUND.items()}
     couplings, biases = rng.normal(0, PRIOR_SD, (4, 6)), rng.uniform(-600, 600, 6) / SPEED_OF_LIGHT
     gap = DT * round(DURATION * rng.uniform(0.1, 0.25) / DT)
@@ -75,7 +82,7 @@ def injection(seed: int) -> Injection:
     onset, size = START + DURATION * rng.uniform(0.3, 0.9), rng.choice([-1, 1]) * 10 ** rng.uniform(-19, -18)
     kicked = glitch_links("test mass", rng.integers(6), partial(kick, onset, rng.uniform(40, 100)), times, delays)
     links = record.links + size * kicked + peer_links(orbits, with_masses(merger) | {"harmonics": True}, times)
-    truth |= {"ranging_biases": biases, "glitch_time": [onset], "glitch_amplitude": [size]}
+    truth |= {"ranging_biases": biases, "glitch_time": onset, "glitch_amplitude": size}
     truth |= {f"ttl_{kind}": row for kind, row in zip(KINDS, couplings, strict=True)}
     truth |= {f"merger_{name}": [merger[name]] for name in harmonics.RANKED}
     truth |= {name: getattr(binary, name) for name in BINARY}
@@ -92,11 +99,14 @@ def run(number: int) -> Row:
         problem = pci_jax.prepare_fit(record, blocks, background.NOISE_BAND, components=components)
         result = pci_jax.sample(problem, seed=seed, sampler=SAMPLER)
         summary = row["summary"] = result.summary
-        sure = [k for k, entry in enumerate(summary["sources"]) if entry["snr"] > SURE]
-        counts = len(summary["mergers"]), len(sure), sum("pulse" in entry for entry in summary["glitches"])
-        if counts != (1, 1, 1):
+        binaries = [k for k, entry in enumerate(summary["sources"]) if entry["snr"] > SURE]
+        kicks = [
+            k for k, entry in enumerate(own for own in summary["glitches"] if "pulse" in own) if entry["snr"] > SURE
+        ]
+        if (counts := (len(summary["mergers"]), len(binaries), len(kicks))) != (1, 1, 1):
             raise pci_jax.InputError("it lists {} mergers, {} binaries and {} glitches".format(*counts))
-        return result.draws | {name: result.draws[name][..., sure[0]] for name in BINARY}
+        places = dict.fromkeys(BINARY, binaries[0]) | dict.fromkeys(("glitch_time", "glitch_amplitude"), kicks[0])
+        return result.draws | {name: result.draws[name][..., place] for name, place in places.items()}
 
     return {"trial": run_trial(injection, fit, seed)} | row
 

@@ -13,7 +13,9 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--everything", action="store_true", help="fit a merger, a dozen binaries and the noise's components instead"
+        "--everything",
+        action="store_true",
+        help="fit a merger, a dozen binaries, a glitch and the noise's components instead",
     )
     add_sampling_arguments(parser, default_out="demo")
 
@@ -40,12 +42,13 @@ def run(arguments: argparse.Namespace) -> None:
 def _everything(arguments: argparse.Namespace) -> "Problem":
     """With the waveform of one harmonic, which compiles in seconds."""
     from pci_jax.blocks.galaxy.block import Binaries
+    from pci_jax.blocks.glitches import Glitches
     from pci_jax.blocks.mergers.block import Mergers
     from pci_jax.fit.prepare import prepare_fit
     from pci_jax.posterior.model import Model
     from pci_jax.simulation.small_sky import small_sky
     from pci_jax.sources.mergers.phenomd import imr_phenom_d
 
-    announce(arguments, "simulating four days with a merger and a dozen binaries")
-    blocks: list[Binaries | Mergers] = [Mergers(imr_phenom_d), Binaries(galactic=False)]
+    announce(arguments, "simulating four days with a merger, a dozen binaries and a glitch")
+    blocks: list[Binaries | Glitches | Mergers] = [Mergers(imr_phenom_d), Binaries(galactic=False), Glitches()]
     return prepare_fit(small_sky(arguments.seed), blocks, model=Model(exact=arguments.exact), components=[])

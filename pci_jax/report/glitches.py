@@ -21,6 +21,9 @@ def glitch_rows(summary: Mapping[str, Any]) -> list[tuple[str, ...]]:
     rows: list[tuple[str, ...]] = [("time [s]", "link", "kind", "SNR", "treatment")]
     for glitch in summary.get("glitches", ()):
         treatment = f"a gap of {np.ptp(glitch['gap']):.0f} s" if "gap" in glitch else "subtracted"
+        if pulse := glitch.get("pulse"):
+            size, error = pulse["amplitude"], pulse["time"]["sd"]
+            treatment = f"sampled: a {pulse['form']} of {size['mean']:.3g} ± {size['sd']:.2g}, timed to {error:.2g} s"
         rows.append((f"{glitch['time']:.1f}", glitch["link"], glitch["kind"], f"{glitch['snr']:.0f}", treatment))
     return rows
 

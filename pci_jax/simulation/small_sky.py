@@ -12,6 +12,7 @@ from pci_jax.simulation.settings import Settings
 from pci_jax.simulation.simulate import simulate
 from pci_jax.sources.binary import Binary, chirp_rate
 from pci_jax.sources.mergers.merger import Merger
+from pci_jax.terms.glitches import SHAPELET, STEP, TEST_MASS, Channel, Pulse, without_pulses
 
 _DURATION, _DT, _BINARIES = 4 * 86_400.0, 10.0, 12
 _MERGER = {"mass_1": 1.4e6, "mass_2": 6e5, "spin_1": 0.5, "spin_2": -0.3, "distance_mpc": 8e4, "time": 2.8e5}
@@ -22,10 +23,11 @@ _ORIENTATION = {
     "polarisation": 0.3,
     "phase": 0.7,
 }
+_KICK = Pulse(Channel(TEST_MASS, 2), STEP, SHAPELET, 1.7e5, (30.0,), 2e-19)
 
 
 def small_sky(seed: int) -> Measurement:
-    """Four days with flexing arms and a gap: a merger with IMRPhenomD, and a dozen binaries from 3 to 9 mHz."""
+    """Four days with flexing arms, a gap and a kick: a merger with IMRPhenomD, and a dozen binaries from 3 to 9 mHz."""
     rng, orbits = np.random.default_rng(seed), analytic_orbits(0.0, _DURATION)
     places = zip(np.linspace(3e-3, 9e-3, _BINARIES), rng.uniform(-0.9, 0.9, (_BINARIES, 3)), strict=True)
     binaries = [
@@ -39,4 +41,5 @@ def small_sky(seed: int) -> Measurement:
     spectrum = quick_jit(Merger.links)(
         Merger(orbits, 0.0, _DURATION), _MERGER | _ORIENTATION, np.fft.rfftfreq(size, _DT)
     )
-    return replace(record, links=record.links + np.fft.irfft(spectrum, size, axis=0) / fourier_scale(size, _DT))
+    record = replace(record, links=record.links + np.fft.irfft(spectrum, size, axis=0) / fourier_scale(size, _DT))
+    return without_pulses(record, [_KICK._replace(amplitude=-_KICK.amplitude)], 0.4 / _DT)

@@ -111,7 +111,8 @@ def _inpaint_set(
 
     course, terms, iterations = None, 0, 1
     if trend is not None:
-        course = _course(trend, min(size, scipy.fft.next_fast_len(2 * len(frequencies), real=True)), duration)
+        first = 0.0 if any((place == 0).any() for place in places) else float(present.argmax() / size)
+        course = _course(trend, min(size, scipy.fft.next_fast_len(2 * len(frequencies), real=True)), duration, first)
         stray = largest_excursion(trend, delays) + _SLACK
         angle, loud = 2 * np.pi * frequencies * stray, np.asarray(contrast)
         terms = next(k for k in range(1, 99) if np.max(loud * angle ** (k + 1)) < 0.03 * math.factorial(k + 1))
@@ -236,9 +237,13 @@ def contraction(top: float, delays: np.ndarray, stray: float, used: LinkSet = AL
 
 
 @partial(setup_jit, static=(1, 2))
-def _course(trend: Array, size: int, duration: float) -> tuple[Array, Array]:
-    excursion, rate = excursion_and_rate(trend, size, duration / size)
-    return excursion.T, rate.T
+def _course(trend: Array, size: int, duration: float, first: ArrayLike) -> tuple[Array, ...]:
+    """Before the share `first` of the record the delays keep their last values.
+
+    Where they jump back, a little of the lasers is left, so that must be inside a hole and not between a long gap's two.
+    """
+    early = jnp.arange(size)[None] < first * size
+    return tuple(jnp.where(early, own.T[:, -1:], own.T) for own in excursion_and_rate(trend, size, duration / size))
 
 
 @partial(setup_jit, static=(5,))

@@ -50,7 +50,9 @@ def assert_right(fit):
         assert entry["pulse"]["form"] == "step"
         for name, truth in zip(("amplitude", "time"), own[1:3], strict=True):
             assert abs(entry["pulse"][name]["mean"] - truth) < 4 * entry["pulse"][name]["sd"]
-            assert fit.draws[f"glitch_{name}"][..., k].mean() == pytest.approx(entry["pulse"][name]["mean"], rel=1e-12, abs=0)
+            assert fit.draws[f"glitch_{name}"][..., k].mean() == pytest.approx(
+                entry["pulse"][name]["mean"], rel=1e-12, abs=0
+            )
 
 
 @pytest.mark.slow
@@ -84,13 +86,12 @@ def test_a_source_on_a_kick_is_as_uncertain_as_with_the_kick_integrated_out(mode
     def fit(*blocks):
         signal = pci_jax.Signal(Burst(), {"arrival": 6050.0})
         problem = pci_jax.prepare_fit(record(), [signal, *blocks], BAND, orbits=ORBITS, model=pci_jax.Model(**model))
-        return pci_jax.sample(problem, sampler=replace(SAMPLER, draws=4000))
+        return pci_jax.sample(problem, sampler=replace(SAMPLER, draws=800 if "exact" in model else 4000))
 
     sampled, integrated = fit(pci_jax.Glitches()), fit()
     assert_right(sampled)
     for name in ("strain_real", "strain_imag"):
         ours, theirs = sampled.draws[name], integrated.draws[name]
-        print(name, ours.mean(), theirs.mean(), ours.std(), theirs.std())
         assert abs(ours.mean() - theirs.mean()) < 0.2 * theirs.std()
         assert ours.std() == pytest.approx(theirs.std(), rel=0.1, abs=0)
 

@@ -14,6 +14,8 @@ from pci_jax.projection.mixing import fit_lasers
 from pci_jax.simulation.arms import DEFAULT_DELAYS
 from pci_jax.streams.layout import Layout, lay_out
 from pci_jax.streams.links import _delay_change
+from studies.mergers import keplerian_orbits
+from tests.peers import START
 
 DELAYS = np.array(DEFAULT_DELAYS)
 BENCH = pci_jax.NoiseLevels(6e-12, 1e-15, (1, 2, 1, 3, 1, 1), 2.4e-15, 1.4e-12, 3.3e-12, 3e-12)
@@ -97,3 +99,15 @@ def test_flexing_delays_shift_a_tone_and_scale_it_by_their_rate():
     delayed = (1 - rate) * np.cos(omega * (times - rate * (times - duration / 2)))
     found = links._extra_delay(jnp.asarray(DELAYS[None]), jnp.asarray(np.fft.rfft(tone)[:, :bins]))
     np.testing.assert_allclose(found, np.fft.rfft(delayed - tone)[:, :bins], rtol=0, atol=1e-9 * len(times))
+
+
+@pytest.mark.slow
+def test_flexing_arms_leave_nothing_in_a_long_gap_across_the_records_ends():
+    """The delays jump where the ends meet. At low frequencies the Sagnac stream is quiet enough to show what that leaves."""
+    duration, noise = 86_400.0, pci_jax.NoiseLevels(readout=7e-12, acceleration=0.0, test_mass=2.4e-15)
+    record = pci_jax.simulate(duration, 10.0, seed=0, delays=keplerian_orbits(duration), t0=START, noise=noise)
+    links = record.links.copy()
+    links[:32] = links[-32:] = np.nan
+    point = pci_jax.estimate_delays(replace(record, links=links), (2e-4, 2.2e-2)).point
+    power = np.sum(np.abs(np.fft.ifft(point.streams, axis=0)) ** 2, 1)
+    assert np.append(power[:4], power[-4:]).max() < np.median(power)

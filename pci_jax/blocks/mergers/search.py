@@ -32,6 +32,7 @@ from pci_jax.streams.linearised import counted_share
 
 TOTAL_MASSES = (1e5, 3e7)
 _SHAPES, _MOST_ASYMMETRY = 256, 0.94
+_LIKE_MASSES = 0.9
 _MOST_FITS, _MOST_FAILURES, _MOST_ROUNDS = 60, 3, 4
 _LONG_GAP = 1800.0
 """Seconds. A merger in a longer one is sought as one that comes after the data."""
@@ -140,7 +141,7 @@ def completed(census: Census, estimate: DelayEstimate) -> Census:
         ]
         starts = best_masses(band, *_whitened(band, streams, levels), templates or [candidate], nearby)
         fits = [refined(anchored(band, each, candidate.snr, np.inf), streams, anywhere=True) for each in starts]
-        fit = _likeliest(fits, streams)
+        fit = _likeliest(fits + _exchanged(_likeliest(fits, streams), streams), streams)
         trial = others._replace(fits=(*others.fits, fit))
         snr, gained = trial.snr(fit), 2 * (np.linalg.norm(census.residual) ** 2 - np.linalg.norm(trial.residual) ** 2)
         double = any(_together(band, _elapsed(fit), _elapsed(other)) for other in others.fits)
@@ -188,6 +189,17 @@ def separated(census: Census, cleaned: DelayEstimate, raw: DelayEstimate, refit:
 def _likeliest(fits: list[HarmonicReference], streams: np.ndarray) -> HarmonicReference:
     """Allowing for the prior's volume, which goes as the mass ratio."""
     return max(fits, key=lambda fit: explained_snr(fit, streams) ** 2 / 2 + np.log(fit.values["mass_ratio"]))
+
+
+def _exchanged(fit: HarmonicReference, streams: np.ndarray) -> list[HarmonicReference]:
+    """For like masses, the fit from where the two bodies have changed places.
+
+    A climb that has given each spin to the wrong body heads for a mass ratio above 1, and stops at that edge.
+    """
+    if (own := fit.values)["mass_ratio"] < _LIKE_MASSES:
+        return []
+    start = own | {"spin_1": own["spin_2"], "spin_2": own["spin_1"], "phase": own["phase"] + np.pi}
+    return [refined(anchored(fit.band, start, explained_snr(fit, streams) + 1, np.inf), streams)]
 
 
 def _rivals(others: Census, levels: np.ndarray, elapsed: float) -> list[Candidate]:

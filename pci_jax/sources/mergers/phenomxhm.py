@@ -40,7 +40,7 @@ def imr_phenom_xhm(
     with jax.numpy_rank_promotion("allow"):
         sums = [own for inclination in _VIEWS for own in seen(inclination)]
     unmixing = np.linalg.pinv(np.concatenate([_patterns(inclination, 0.0, np) for inclination in _VIEWS]))
-    modes = sum(column[:, None] * own[None] for column, own in zip(unmixing.T, sums, strict=True))
+    modes: Any = sum(column[:, None] * own[None] for column, own in zip(unmixing.T, sums, strict=True))
     plus, cross = _patterns(parameters["inclination"], parameters["phase"], jnp)[..., None] * modes[None]
     return plus, cross
 

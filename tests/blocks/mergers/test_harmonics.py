@@ -21,6 +21,7 @@ from pci_jax.fit.delays import model_delays
 from pci_jax.sources.mergers.harmonics import Harmonics
 from pci_jax.streams.layout import Layout
 from studies import harmonics as study
+from studies import merger_prior
 from studies.mergers import merger_record
 from tests.peers import START
 from tests.sources.mergers.injections import peer_links
@@ -153,3 +154,14 @@ def test_the_command_lists_two_mergers_from_lalsuite_and_goes_on_from_them(tmp_p
 def test_one_harmonic_alone_says_what_it_lacks():
     record, _ = merger_record(1, 86_400.0, 10.0, harmonics=True, distance_mpc=1e5)
     assert any("a harmonic that the waveform lacks" in words for words in pci_jax.prepare_merger(record).warnings)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_like_masses_each_get_their_own_spin():
+    """The climb alone ends at a mass ratio of 0.99, with the spins exchanged."""
+    record, truth = merger_prior.injection(1018, harmonics=True)
+    (part,) = pci_jax.prepare_fit(record, [pci_jax.Mergers()]).stepped.values()
+    assert truth["mass_ratio"] > 0.95 and truth["spin_1"] - truth["spin_2"] > 0.7
+    for name, error in (("mass_ratio", 0.025), ("spin_1", 0.1), ("spin_2", 0.1)):
+        assert part.reference.values[name] == pytest.approx(truth[name], abs=error)

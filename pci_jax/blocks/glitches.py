@@ -30,6 +30,10 @@ _MOST_ENTRIES = 4e7
 _WIDER = 10.0
 """Than a term's prior, which would narrow the error of a time that can trade against a width."""
 _FORMS = {STEP: "step", BUMP: "bump", SWING: "swing"}
+_CLEANED = (
+    "The file's glitches were subtracted when it was cleaned, so they are listed but not sampled. Fit the raw record to carry "
+    "their errors into the sources."
+)
 _log = logging.getLogger(__name__)
 
 
@@ -155,7 +159,7 @@ class Glitches(Finder):
     Without it, a fit integrates out the loudest glitches, and only subtracts the others.
     """
 
-    name, needs_orbits = "glitches", False
+    name, needs_orbits, moves_glitches = "glitches", False, True
 
     def find(self, scene: Scene, last: Any) -> Part:
         estimate, room, chosen = scene.estimate, _MOST_ENTRIES / scene.point.band.narrow, {}
@@ -163,9 +167,10 @@ class Glitches(Finder):
             room -= sum(len(term.prior_sd) for term in estimate.pulses[number])
             if estimate.pulses[number] and room >= 0:
                 chosen[number] = estimate.pulses[number]
-        return (
-            Pulses(scene=scene, name=self.name, glitches=dict(sorted(chosen.items()))) if chosen else Part(scene=scene)
-        )
+        if chosen:
+            return Pulses(scene=scene, name=self.name, glitches=dict(sorted(chosen.items())))
+        cleaned = estimate.record.ranged is not None and bool(estimate.findings.get("glitches"))
+        return Part(scene=scene, caveats=(_CLEANED,) * cleaned)
 
 
 def _products(

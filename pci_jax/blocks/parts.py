@@ -205,6 +205,8 @@ class Finder(ABC):
     needs_orbits: ClassVar[bool] = True
     broad: ClassVar[bool] = False
     """Whether its sources span so much of the band that the fit must follow the noise's colour."""
+    moves_glitches: ClassVar[bool] = False
+    """Whether it samples the errors of the glitches, which the ranging then does not integrate out."""
 
     @property
     def parameters(self) -> tuple[str, ...]:

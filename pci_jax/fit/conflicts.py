@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from pci_jax.blocks.galaxy.block import Binaries
-from pci_jax.blocks.glitches import Glitches
 from pci_jax.blocks.known.block import KnownBinaries
 from pci_jax.blocks.mergers.block import Mergers
 from pci_jax.blocks.one_merger.block import OneMerger
@@ -41,7 +40,7 @@ def refuse_conflicts(finders: Sequence[Finder], model: Model) -> None:
             "the taper",
         ),
         (
-            any(isinstance(finder, Glitches) for finder in finders) and not model.glitches,
+            any(finder.moves_glitches for finder in finders) and not model.glitches,
             "the glitches are a block of this fit, but its model does not look for them; drop Glitches() or glitches=False",
         ),
         (

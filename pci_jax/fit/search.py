@@ -9,7 +9,6 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pci_jax.blocks.caveats import told
-from pci_jax.blocks.glitches import Glitches
 from pci_jax.blocks.parts import Finder, Part, Smooth
 from pci_jax.blocks.scene import Scene
 from pci_jax.errors import InputError
@@ -53,7 +52,7 @@ def searched(
     models = _models(finders, model)
     refuse_conflicts(finders, model)
     needs_orbits = any(finder.needs_orbits for finder in finders)
-    options = {"for_source": needs_orbits, "glitch_terms": not any(isinstance(finder, Glitches) for finder in finders)}
+    options = {"for_source": needs_orbits, "glitch_terms": not any(finder.moves_glitches for finder in finders)}
     assumed, caveats = source_orbits(measurement, orbits)
     caveats = told(caveats) if needs_orbits else ()
     layout = Layout(narrow=band or _default_band(measurement, finders, assumed)) if finders else Layout(wide=band)

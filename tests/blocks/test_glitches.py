@@ -96,6 +96,15 @@ def test_a_source_on_a_kick_is_as_uncertain_as_with_the_kick_integrated_out(mode
         assert ours.std() == pytest.approx(theirs.std(), rel=0.1, abs=0)
 
 
+@pytest.mark.slow
+@pytest.mark.long
+def test_glitches_that_were_cleaned_away_are_listed_and_said_not_to_be_sampled():
+    problem = pci_jax.prepare_fit(pci_jax.clean(record()).measurement(), [pci_jax.Glitches()], BAND)
+    with pytest.warns(pci_jax.FitWarning, match="listed but not sampled"):
+        fit = pci_jax.sample(problem, sampler=SAMPLER)
+    assert len(fit.summary["glitches"]) == 2 and "glitch_time" not in fit.draws
+
+
 def test_the_block_is_refused_without_the_search():
     with pytest.raises(pci_jax.InputError, match="does not look for them"):
         pci_jax.prepare_fit(record(), [pci_jax.Glitches()], BAND, model=pci_jax.Model(glitches=False))

@@ -49,6 +49,6 @@ def _everything(arguments: argparse.Namespace) -> "Problem":
     from pci_jax.simulation.small_sky import small_sky
     from pci_jax.sources.mergers.phenomd import imr_phenom_d
 
-    announce(arguments, "simulating four days with a merger, a dozen binaries and a glitch")
+    announce(arguments, "simulating twelve days with a merger, a dozen binaries and a glitch")
     blocks: list[Binaries | Glitches | Mergers] = [Mergers(imr_phenom_d), Binaries(galactic=False), Glitches()]
     return prepare_fit(small_sky(arguments.seed), blocks, model=Model(exact=arguments.exact), components=[])

@@ -71,7 +71,7 @@ def sensitivity_ratios(path: Path, edges: tuple[float, ...] = EDGES) -> np.ndarr
     # X2 is the first generation's X times 1 − D of the round trip through both of its arms.
     arms = light_times[:3] + light_times[:2:-1]
     repeat = 1 - np.exp(-2j * np.pi * np.outer(frequencies, arms + np.roll(arms, 1)))
-    rows = np.asarray(jax.jit(type(band).rows)(band, estimate.coefficients, np.arange(len(bins))))
+    rows = band.rows(estimate.coefficients, np.arange(len(bins)))
     michelson = np.asarray(pci_jax.michelson_xyz(frequencies, light_times)).conj().swapaxes(1, 2) * repeat[:, :, None]
     theirs = (rows @ np.linalg.pinv(michelson) @ theirs[:, :, None])[:, :, 0]
 

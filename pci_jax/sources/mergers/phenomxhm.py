@@ -32,7 +32,7 @@ def imr_phenom_xhm(
     model = ripple().waveform("IMRPhenomXHM", f_ref=reference)
 
     @jax.jit
-    def seen(inclination: float) -> tuple[Array, Array]:
+    def seen(inclination: Array | float) -> tuple[Array, Array]:
         strains = model(frequencies, values | {"iota": inclination, "phase_c": 0.0})
         return strains["p"], strains["c"]
 

@@ -91,10 +91,10 @@ def free_port():
 def test_a_catalogue_on_two_processes(tmp_path):
     work, port = {"blocks": crowd.problem().posterior}, free_port()
     expected = device_worker.catalogue(work)
-    used = np.asarray(work["blocks"].movers["binaries"].lanes.used)
-    assert np.all(expected["binaries/offsets"].std(axis=1)[:, used] > 0)
+    assert len(work["blocks"].movers["binaries"].lanes) % 2 == 0
+    assert np.all(expected["binaries/real"].std(axis=1).max(axis=(2, 3)) > 0)
     for found in run_workers(tmp_path, [port, "0"], [port, "1"], work=work):
-        for name in ("position", "psi", "binaries/offsets", "binaries/real"):
+        for name in ("position", "psi", "binaries/points", "binaries/real"):
             widths = expected[name].std(axis=(0, 1), keepdims=True)
             widths[widths < 1e-9 * np.abs(expected[name]).max((0, 1), keepdims=True) + 1e-300] = 1
             np.testing.assert_allclose(found[name] / widths, expected[name] / widths, rtol=0, atol=1e-4)

@@ -1,5 +1,6 @@
 """The catalogue's part of the Gibbs step. Cells whose windows have no bin in common move at once, under one `vmap`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -66,12 +67,14 @@ class CatalogueMover(Mover):
         return (-jnp.asarray(self.reference)).at[self._rows(self.places)].add(windows)
 
     def step(self, key: Array, state: State, residual: Array, noise: RowNoise) -> tuple[State, Array]:
+        into, back = self._transforms()
+
         def visit(key: Array, cell: Cell, proposal: Proposal, sources: Sources, bins: Array, middle: Array) -> Any:
             # The noise is taken to be constant across a window.
             whitener = noise.whiteners[jnp.minimum(middle, len(noise.whiteners) - 1)]
-            series = to_series(matvec(whitener[None], bins))
+            series = into(matvec(whitener[None], bins))
             sources, left = moved(key, MOVES, self.track, cell.whitened(whitener), proposal, sources, series)
-            return sources, matvec(_inverse(whitener)[None], to_bins(left - series))
+            return sources, matvec(_inverse(whitener)[None], back(left - series))
 
         def turn(carry: tuple[Sources, Array], own: tuple[Array, Array]) -> tuple[tuple[Sources, Array], None]:
             (sources, residual), (keys, index) = carry, own
@@ -91,6 +94,13 @@ class CatalogueMover(Mover):
         sources = jax.tree.map(lambda leaf: leaf.reshape(-1, leaf.shape[-1]), sources_of(self.cells, state))
         binaries = jax.vmap(self.track.binary)(sources)
         return {name: jnp.where(sources.present, values, 0) for name, values in binaries._asdict().items()}
+
+    def _transforms(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+        """`to_series` and `to_bins`. For lanes on several devices they are products, since XLA's FFT crashes there on a CPU."""
+        if jax.typeof(self.lanes).sharding.mesh.shape.get("bins", 1) == 1:
+            return to_series, to_bins
+        matrix = to_series(np.eye(len(self.track.times)))
+        return lambda bins: bins.T @ matrix, lambda series: matrix.conj() @ series.T
 
     def _rows(self, places: Any) -> Any:
         return places[:, None] + np.arange(len(self.track.times))[None]

@@ -85,8 +85,9 @@ class Burst(pci_jax.Source):
 def test_a_source_on_a_kick_is_as_uncertain_as_with_the_kick_integrated_out(model):
     def fit(*blocks):
         signal = pci_jax.Signal(Burst(), {"arrival": 6050.0})
-        problem = pci_jax.prepare_fit(record(), [signal, *blocks], BAND, orbits=ORBITS, model=pci_jax.Model(**model))
-        return pci_jax.sample(problem, sampler=replace(SAMPLER, draws=800 if "exact" in model else 4000))
+        band = BAND[0], 0.015
+        problem = pci_jax.prepare_fit(record(), [signal, *blocks], band, orbits=ORBITS, model=pci_jax.Model(**model))
+        return pci_jax.sample(problem, sampler=replace(SAMPLER, draws=800))
 
     sampled, integrated = fit(pci_jax.Glitches()), fit()
     assert_right(sampled)

@@ -145,4 +145,5 @@ def test_the_demo_of_everything(tmp_path):
     assert abs(merger["mass_1"]["mean"] - 1.4e6) < 4 * merger["mass_1"]["sd"] < 2e5
     (kick,) = (entry["pulse"]["amplitude"] for entry in summary["glitches"] if entry["snr"] > 10)
     assert abs(kick["mean"] - 2e-19) < 4 * kick["sd"] < 5e-20
-    assert 10 <= len(summary["sources"]) <= 12 and (tmp_path / "whole-sky.png").exists()
+    assert all(summary["converged_blocks"].values())
+    assert len(summary["sources"]) == 12 and (tmp_path / "whole-sky.png").exists()

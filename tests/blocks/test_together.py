@@ -74,7 +74,12 @@ def test_the_gibbs_step_leaves_the_residual_of_its_state_and_stays_on_the_device
 
     assert host_calls(books, posterior) == []
     stepped, afresh = quick_jit(books)(posterior)
-    assert np.linalg.norm(stepped - afresh) < 1e-6 and 1 < np.linalg.norm(afresh) < 6
+    # A catalogue's binaries are computed in float32, and all else in float64.
+    rounding = 10 * np.finfo(np.float32).eps * np.linalg.norm(posterior.movers["binaries"].reference)
+    assert np.linalg.norm(stepped - afresh) < rounding < 1e-3 and 1 < np.linalg.norm(afresh) < 6
+    others = {name: mover for name, mover in posterior.movers.items() if name != "binaries"}
+    stepped, afresh = quick_jit(books)(replace(posterior, movers=others))
+    assert np.linalg.norm(stepped - afresh) < 1e-6 < 0.1 < np.linalg.norm(afresh)
 
 
 @pytest.mark.slow
@@ -86,7 +91,10 @@ def test_numpyro_gives_the_posterior_that_sample_gives():
         mcmc.run(jax.random.key(0), posterior)
     ours, theirs = pci_jax.sample(cases.problem(), seed=1).draws, mcmc.get_samples()
     names = {name: name for name in ("delays", "arrival", "frequency", "width", "line_frequency", "line_sizes")}
-    names |= {name: f"binaries_{name}" for name in ("f0", "amplitude", "inclination")}
+    # The slots have no order.
+    slots = np.abs(np.asarray(theirs["binaries_f0"])[..., None] - ours["f0"][:1, :1]).argmin(1)
+    for name in ("f0", "amplitude", "inclination"):
+        names[name], theirs[name] = name, np.take_along_axis(np.asarray(theirs[f"binaries_{name}"]), slots, 1)
     assert_agree(
         {name: np.reshape(theirs[site], (4, 1000, -1)) - ours[name][0, 0] for name, site in names.items()},
         {name: np.reshape(ours[name], (4, 1000, -1)) - ours[name][0, 0] for name in names},

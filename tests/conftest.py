@@ -24,6 +24,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
+_MOST_BYTES = 7e9
 SMOKE = ("compilation/", "io/test_lisainstrument.py", "io/test_orbits.py", "blocks/binaries/", "test_environment.py")
 
 
@@ -38,6 +39,15 @@ def _keep_programs(request, monkeypatch):
     """A suite meets many shapes, and clearing JAX's caches would make it trace its samplers again and again."""
     if request.path.name != "test_memory.py":
         monkeypatch.setattr("pci_jax.compilation.quick_jit._MOST_PROGRAMS", float("inf"))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _bounded_memory():
+    """With the long tests, a worker's programs would fill 10 GB."""
+    yield
+    statistics = Path("/proc/self/statm")
+    if statistics.exists() and int(statistics.read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") > _MOST_BYTES:
+        jax.clear_caches()
 
 
 @pytest.fixture(autouse=True)

@@ -134,6 +134,7 @@ class Mergers(Finder):
                 loudest_left=float(saved["loudest_left"]),
                 threshold=float(saved["threshold"]),
                 caveats=tuple(saved["caveats"].tolist()),
+                faint=tuple(map(tuple, saved.get("faint", ()))),
             )
         if starts:
             census = census._replace(fits=tuple(anchored(band, own, 1.0) for own in starts)).polished(anywhere=True)
@@ -141,7 +142,7 @@ class Mergers(Finder):
         found = {
             "values": [[fit.values[name] for name in self.parameters] for fit in census.fits],
             "mismatches": [fit.mismatch for fit in census.fits],
-        } | {name: getattr(census, name) for name in ("loudest_left", "threshold", "caveats")}
+        } | {name: getattr(census, name) for name in ("loudest_left", "threshold", "caveats", "faint")}
         progress.save({name: np.asarray(value) for name, value in found.items()})
         return census
 

@@ -63,6 +63,8 @@ class Census(NamedTuple):
     loudest_left: float = 0.0
     threshold: float = 0.0
     caveats: tuple[str, ...] = ()
+    faint: tuple[tuple[float, float, float], ...] = ()
+    """The time and the SNR of each candidate that was too faint, and the SNR of its fit."""
 
     @classmethod
     def of(cls, band: HarmonicBand) -> "Census":
@@ -91,6 +93,11 @@ class Census(NamedTuple):
         residual, power = self.residual, np.sum(np.abs(fit.streams[: len(self.band.frequencies)]) ** 2, 1)
         level = power @ _levels(self.band, self.band.hands(residual)) / (power.sum() + 1e-300)
         return explained_snr(fit, residual + fit.streams) / float(level + 1e-300) ** 0.5
+
+    def known_snr(self, candidate: Candidate) -> float:
+        """That of the last fit of a `faint` candidate, plus what it has gained since. Infinite for a new one."""
+        earlier = (each for each in self.faint[::-1] if _together(self.band, candidate.elapsed, each[0]))
+        return next((fitted + max(candidate.snr - snr, 0) for _, snr, fitted in earlier), np.inf)
 
     def on(self, band: HarmonicBand) -> "Census":
         """The same mergers, fitted to other streams of the record."""
@@ -131,6 +138,9 @@ def completed(census: Census, estimate: DelayEstimate) -> Census:
             loudest = max(loudest, fresh[0].snr if fresh else 0.0)
             break
         candidate = fresh[0]
+        if (snr := census.known_snr(candidate)) < census.threshold:
+            failed, loudest = [*failed, candidate.elapsed], max(loudest, snr)
+            continue
         _log.info("fitting a candidate of SNR %.0f, %.0f s into the record", candidate.snr, candidate.elapsed)
         near = [fit for fit in census.fits if _together(band, candidate.elapsed, _elapsed(fit))]
         others = census._replace(fits=tuple(fit for fit in census.fits if not any(fit is each for each in near)))
@@ -158,6 +168,7 @@ def completed(census: Census, estimate: DelayEstimate) -> Census:
             floor = max(floor, _ECHO * candidate.snr)
         else:
             loudest = max(loudest, snr)
+            census = census._replace(faint=(*census.faint, (candidate.elapsed, candidate.snr, snr)))
     if loudest > census.threshold or (floor > census.threshold and not caveats):
         caveats += (_HIDDEN.format(max(loudest, floor)),)
     kept = tuple(sorted((fit for fit in census.fits if census.snr(fit) > census.threshold), key=_elapsed))

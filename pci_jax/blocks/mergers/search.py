@@ -22,13 +22,12 @@ from pci_jax.blocks.mergers.reference import HarmonicReference
 from pci_jax.blocks.mergers.refinement import anchored, explained_snr, refined
 from pci_jax.blocks.mergers.scan import Candidate, scan
 from pci_jax.blocks.mergers.signal import HarmonicBand
+from pci_jax.blocks.mergers.whitening import noise_levels, whitened
 from pci_jax.glitches.catalogue import refit_without
 from pci_jax.glitches.removal import find_glitches
 from pci_jax.glitches.survey import can_locate
-from pci_jax.noise.colour import frequency_groups
 from pci_jax.ranging.estimate import DelayEstimate, Refit
 from pci_jax.sources.mergers.phenomd import SOLAR_TIME
-from pci_jax.streams.linearised import counted_share
 
 TOTAL_MASSES = (1e5, 3e7)
 _SHAPES, _MOST_ASYMMETRY = 256, 0.94
@@ -91,7 +90,7 @@ class Census(NamedTuple):
     def snr(self, fit: HarmonicReference) -> float:
         """That of one of the fits, under the noise that all of them leave."""
         residual, power = self.residual, np.sum(np.abs(fit.streams[: len(self.band.frequencies)]) ** 2, 1)
-        level = power @ _levels(self.band, self.band.hands(residual)) / (power.sum() + 1e-300)
+        level = power @ noise_levels(self.band, self.band.hands(residual)) / (power.sum() + 1e-300)
         return explained_snr(fit, residual + fit.streams) / float(level + 1e-300) ** 0.5
 
     def known_snr(self, candidate: Candidate) -> float:
@@ -125,7 +124,7 @@ def completed(census: Census, estimate: DelayEstimate) -> Census:
     for _ in range(_MOST_FITS):
         if candidates is None:
             _log.info("searching for %s merger", "a further" if census.fits else "a")
-            data, gain = _whitened(band, census.residual)
+            data, gain = whitened(band, census.residual)
             candidates, threshold = scan(census.bank, band.frequencies, data, gain, _outages(band))
             candidates = _clear_of_edges(band, candidates, threshold)
             census = census._replace(threshold=threshold)
@@ -144,12 +143,12 @@ def completed(census: Census, estimate: DelayEstimate) -> Census:
         _log.info("fitting a candidate of SNR %.0f, %.0f s into the record", candidate.snr, candidate.elapsed)
         near = [fit for fit in census.fits if _together(band, candidate.elapsed, _elapsed(fit))]
         others = census._replace(fits=tuple(fit for fit in census.fits if not any(fit is each for each in near)))
-        streams, levels = others.residual, _levels(band, band.hands(census.residual))
+        streams, levels = others.residual, noise_levels(band, band.hands(census.residual))
         templates = _rivals(others, levels, _elapsed(near[0])) if near else []
         nearby = [
             own for each in fresh if _together(band, each.elapsed, candidate.elapsed) for own in (each, *each.rivals)
         ]
-        starts = best_masses(band, *_whitened(band, streams, levels), templates or [candidate], nearby)
+        starts = best_masses(band, *whitened(band, streams, levels), templates or [candidate], nearby)
         fits = [refined(anchored(band, each, candidate.snr, np.inf), streams, anywhere=True) for each in starts]
         fit = _likeliest(fits + _exchanged(_likeliest(fits, streams), streams), streams)
         trial = others._replace(fits=(*others.fits, fit))
@@ -219,35 +218,12 @@ def _rivals(others: Census, levels: np.ndarray, elapsed: float) -> list[Candidat
     Loud harmonics can blend into a burst that a template of quite other masses matches best.
     """
     band, found = others.band, []
-    data, gain = _whitened(band, others.residual, levels)
+    data, gain = whitened(band, others.residual, levels)
     for cuts in ([], [(min(elapsed - NEAR / 2, band.merger.duration), elapsed + NEAR)]):
         candidates, threshold = scan(others.bank, band.frequencies, data, gain, cuts, only_ahead=bool(cuts))
         for best in [each for each in candidates if _together(band, each.elapsed, elapsed)][:1]:
             found += [each for each in (best, *best.rivals) if each.snr > threshold]
     return found
-
-
-def _levels(band: HarmonicBand, data: np.ndarray) -> np.ndarray:
-    """The power of two streams at each bin, over the nominal. It is a median in time, so it includes binaries but no merger."""
-    edges, frequencies = frequency_groups(band.frequencies, 400), band.frequencies
-    series = (scipy.fft.ifft(group, norm="ortho") for group in np.split(data, edges[1:-1], 1))
-    medians = [np.median(np.sum(np.abs(own[:, _mostly(band.point.counted, own.shape[1])]) ** 2, 0)) for own in series]
-    knots = np.add.reduceat(frequencies, edges[:-1]) / np.diff(edges)
-    return np.exp(np.interp(frequencies, knots, np.log(medians / scipy.special.gammaincinv(2, 0.5) + 1e-300)))
-
-
-def _mostly(counted: np.ndarray, cells: int) -> np.ndarray:
-    shares = counted_share(counted, cells)
-    return shares > shares.max() / 2
-
-
-def _whitened(
-    band: HarmonicBand, streams: np.ndarray, levels: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The data and the gain that a `scan` takes, by default under the streams' own `_levels`."""
-    data = band.hands(streams)
-    roots = np.sqrt(_levels(band, data) if levels is None else levels)
-    return data / roots[None], band.gain / roots
 
 
 def _outages(band: HarmonicBand) -> list[tuple[float, float]]:

@@ -1,6 +1,6 @@
 """A P–P test of the fit behind `infer --source all --background`, on days that hold one of everything.
 
-Its rules were fixed before it ran. Seeds count from 1,000, since lower ones serve to tune. The chains are short, since a rank
+Its rules were fixed before it ran. Seeds count from 2,000, since lower ones serve to tune. The chains are short, since a rank
 needs few draws, so every fit counts with the draws that it has, whatever its verdict. A fit fails if it is refused, or does not
 list exactly one merger, one binary and one sampled glitch over SNR 10. A failure has the rank 0 in every parameter. The test
 passes if the combined p is over 0.01.
@@ -10,20 +10,21 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from matplotlib.figure import Figure
 from numpyro.distributions import Normal
 
 import pci_jax
 from pci_jax.blocks.galaxy.findings import SURE
 from pci_jax.instrument.links import SPEED_OF_LIGHT
-from pci_jax.simulation.calibration import run_trial
+from pci_jax.simulation.calibration import assess, run_trial
 from pci_jax.sources.binary import chirp_rate, physical_amplitudes
 from pci_jax.sources.mergers.coordinates import with_masses
 from pci_jax.terms.tilts import KINDS, PRIOR_SD
 from studies import background, harmonics, merger_prior
-from studies.calibration import print_ranks
+from studies.calibration import draw_pp, print_ranks, trial_of
 from studies.injections import Injection, generator, optimal_snrs
 from studies.mergers import keplerian_orbits
-from studies.runner import Row, collect, options
+from studies.runner import Row, collect, options, save_figure
 from studies.transients import glitch_links, kick
 from tests.peers import START
 from tests.sources.mergers.injections import peer_links
@@ -38,7 +39,7 @@ _SNRS = (40, 200)
 """Of the binary. The data fix that to 1, so the cut leaves the ranks uniform."""
 _LEAST_STRAIN = 2e-22
 """No binary reaches the lower SNR from there."""
-_FIRST_SEED, _COUNT = 1000, 30
+_FIRST_SEED, _COUNT = 2000, 30
 
 
 def _binary(rng: np.random.Generator, orbits: pci_jax.Orbits) -> pci_jax.Binary:
@@ -118,6 +119,9 @@ def main() -> None:
     found = [row["summary"]["diagnostics"] for row in rows if "summary" in row]
     print(f"{sum(each['divergences'] > 0 for each in found)} fits had a divergence")
     print(f"{sum(each['max_rhat'] > 1.1 for each in found)} fits had an R-hat over 1.1")
+    figure = Figure((5.5, 5), layout="constrained")
+    draw_pp(figure.add_subplot(), "everything", assess([trial_of(row) for row in rows]))
+    save_figure(figure, arguments.out / "validation-everything.png")
 
 
 if __name__ == "__main__":

@@ -16,6 +16,8 @@ UNSETTLED = "NOT CONVERGED: the fit of the delays and the edge terms did not set
 _MOST_BINARIES = 0.95
 _EXCESS = 1.5
 _UNLIKELY = 1e-6
+_HINT = 3.0
+"""The log Bayes factor from which a report speaks of a background."""
 _USE_EXACT = "The exact one, which --exact selects, is slow with gaps or flexing arms."
 _NO_EXACT = "With a merger or a catalogue, the exact one would take hours."
 _USUAL_CAUSES = "Causes include a wrong unit, delays that vary more than their model, and noise that is not modelled."
@@ -82,6 +84,11 @@ def judge(problem: Problem, summary: dict[str, Any], findings: Findings) -> dict
             f"The compressed likelihood is off by up to {found['compression_error']:.2g} nat on posterior draws (limit "
             f"{COMPRESSION_TOLERANCE}), which misweights them by as large a fraction. "
             + (_USE_EXACT if problem.exact_is_affordable else _NO_EXACT)
+        )
+    if problem.parts and summary.get("background", {}).get("log_bayes_factor", 0) > _HINT:
+        messages.append(
+            "The background may be false: what the sources, the gaps and the foreground's fixed map leave can pass for one. "
+            "Trust it only if spectrogram.png is even."
         )
 
     verdict = {"converged": bool(converged and findings.complete), "laser_noise_removed": bool(laser_free)}

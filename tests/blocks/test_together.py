@@ -89,12 +89,12 @@ def test_numpyro_gives_the_posterior_that_sample_gives():
     mcmc = MCMC(pci_jax.pci_kernel(posterior), num_warmup=200, num_samples=4000, progress_bar=False)
     with jax.numpy_rank_promotion("allow"):
         mcmc.run(jax.random.key(0), posterior)
-    ours, theirs = pci_jax.sample(cases.problem(), seed=1).draws, mcmc.get_samples()
+    ours, theirs = pci_jax.sample(cases.problem(), seed=1).draws, jax.device_get(mcmc.get_samples())
     names = {name: name for name in ("delays", "arrival", "frequency", "width", "line_frequency", "line_sizes")}
     # The slots have no order.
-    slots = np.abs(np.asarray(theirs["binaries_f0"])[..., None] - ours["f0"][:1, :1]).argmin(1)
+    slots = np.abs(theirs["binaries_f0"][..., None] - ours["f0"][:1, :1]).argmin(1)
     for name in ("f0", "amplitude", "inclination"):
-        names[name], theirs[name] = name, np.take_along_axis(np.asarray(theirs[f"binaries_{name}"]), slots, 1)
+        names[name], theirs[name] = name, np.take_along_axis(theirs[f"binaries_{name}"], slots, 1)
     assert_agree(
         {name: np.reshape(theirs[site], (4, 1000, -1)) - ours[name][0, 0] for name, site in names.items()},
         {name: np.reshape(ours[name], (4, 1000, -1)) - ours[name][0, 0] for name in names},

@@ -96,7 +96,7 @@ def test_a_catalogue_on_two_processes(tmp_path):
     for found in run_workers(tmp_path, [port, "0"], [port, "1"], work=work):
         for name in ("position", "psi", "binaries/points", "binaries/real"):
             widths = expected[name].std(axis=(0, 1), keepdims=True)
-            widths[widths < 1e-9 * np.abs(expected[name]).max((0, 1), keepdims=True) + 1e-300] = 1
+            widths[widths <= 1e-9 * np.abs(expected[name]).max((0, 1), keepdims=True)] = 1
             np.testing.assert_allclose(found[name] / widths, expected[name] / widths, rtol=0, atol=1e-4)
 
 

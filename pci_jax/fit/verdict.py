@@ -16,7 +16,7 @@ UNSETTLED = "NOT CONVERGED: the fit of the delays and the edge terms did not set
 _MOST_BINARIES = 0.95
 _EXCESS = 1.5
 _UNLIKELY = 1e-6
-_HINT = 3.0
+BACKGROUND_HINT = 3.0
 """The log Bayes factor from which a report speaks of a background."""
 _USE_EXACT = "The exact one, which --exact selects, is slow with gaps or flexing arms."
 _NO_EXACT = "With a merger or a catalogue, the exact one would take hours."
@@ -85,7 +85,7 @@ def judge(problem: Problem, summary: dict[str, Any], findings: Findings) -> dict
             f"{COMPRESSION_TOLERANCE}), which misweights them by as large a fraction. "
             + (_USE_EXACT if problem.exact_is_affordable else _NO_EXACT)
         )
-    if problem.parts and summary.get("background", {}).get("log_bayes_factor", 0) > _HINT:
+    if problem.parts and summary.get("background", {}).get("log_bayes_factor", 0) > BACKGROUND_HINT:
         messages.append(
             "The background may be false: what the sources, the gaps and the foreground's fixed map leave can pass for one. "
             "Trust it only if spectrogram.png is even."

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from pci_jax.fit.result import UNITS
+from pci_jax.fit.verdict import BACKGROUND_HINT
 from pci_jax.instrument.links import SPEED_OF_LIGHT
 from pci_jax.report.merger import merger_rows, mode_rows
 from pci_jax.report.quantities import round_trip, with_round_trips
@@ -150,7 +151,7 @@ def background_sentence(summary: Mapping[str, Any]) -> str:
         return ""
     factor, prior = found["log_bayes_factor"], found["prior"]
     answers = "No background found", "The data hint at a background", "The data hold a background"
-    answer = answers[(factor > 3) + (factor > 5)]
+    answer = answers[(factor > BACKGROUND_HINT) + (factor > 5)]
     flat = " for a slope of 0" * ("slope" in prior)
     return (
         f"{answer}: ln B = {factor:.1f}, and Ω < {found['upper_limit']:.2g} at 95%{flat}. These rest on the prior of the "

@@ -17,6 +17,7 @@ from pci_jax.blocks.mergers.priors import edge_caveats, periodic_priors, softene
 from pci_jax.blocks.mergers.reference import HarmonicReference
 from pci_jax.blocks.mergers.refinement import mismatch_at
 from pci_jax.blocks.mergers.search import TOTAL_MASSES
+from pci_jax.blocks.mergers.signal import Values
 from pci_jax.blocks.mergers.starts import SKY_AXES, around_modes, eighths
 from pci_jax.blocks.mergers.surrogate import Surrogate
 from pci_jax.blocks.mergers.target import PERIODS, HarmonicTarget, intrinsic
@@ -96,7 +97,11 @@ class HarmonicMerger(Stepped):
             target = replace(versions[0][0], surrogate=surrogate)
             departures, values = on_best_branch(target, points)
             target, span = corrected_signal(
-                reference.basis, target, departures, lambda k: self._departure(values[k]), _FURTHER_ROWS
+                reference.basis,
+                target,
+                departures,
+                lambda k: (self._exactly(target, values[k]) - self.streams)[: len(data)],
+                _FURTHER_ROWS,
             )
             versions[1:] = [(target, span, span.conj().T @ data)]  # type: ignore[list-item]
             return target.density(versions[-1][2], whitener)
@@ -147,12 +152,14 @@ class HarmonicMerger(Stepped):
         return jax.device_put(replace(self.stepping, span=reduction.placed(self.span)))  # type: ignore[no-any-return]
 
     def exact_streams(self, mover: HarmonicMover, state: Draws) -> np.ndarray:
-        return self.reference.band.streams(self.reference.named(state["values"]))
+        return self._exactly(mover.target, state["values"])
 
     def findings(self, draws: Draws, retime: Retime) -> Findings:
         reference, record, names = self.reference, self.reference.band.merger, self.reference.target.names
         if "offsets" in draws:
             draws = dict(zip(names, np.moveaxis(draws["values"], -1, 0), strict=True))
+        assert self.stepping is not None
+        draws = self._aligned(self.stepping.target, draws)
         draws = with_masses(retime(_Turning(record.orbits, record.start, record.duration), draws))
         best = direction(*(reference.values[name] for name in SKY))
         labels, listed = sky_modes(np.asarray(reference.target.frame), best, draws)
@@ -178,6 +185,14 @@ class HarmonicMerger(Stepped):
         elapsed = self.reference.values["time"] - self.reference.band.merger.start
         return f"merger {self.number}, of SNR {self.snr:.0f} and {elapsed:.0f} s into the record,"
 
+    def _aligned(self, target: HarmonicTarget, values: Values) -> Values:
+        """Some draws, with the time and the phase at which the waveform itself is what the chains have fitted."""
+        reference, harmonics = self.reference, self.reference.band.harmonics
+        origin, points = intrinsic(np.asarray(reference.target.origin)), harmonics.point(values)
+        missed = target.surrogate.missed(harmonics, reference.nodes, origin, points.reshape(len(origin), -1).T)
+        lag, turn = missed.T.reshape(2, *points.shape[1:])
+        return values | {"time": values["time"] + lag, "phase": (values["phase"] + turn) % PERIODS["phase"]}
+
     def _doubts(self, residual: np.ndarray) -> list[str]:
         values, called, found = with_masses(self.reference.values), self._called.replace("merger", "Merger", 1), []
         if misfit(self.streams[: len(residual)], residual) < UNLIKELY:
@@ -188,6 +203,5 @@ class HarmonicMerger(Stepped):
             found.append(f"{called} has {total:.3g} solar masses in all, so the search may have missed a better fit.")
         return [f"{doubt} {SCOPE}" for doubt in found]
 
-    def _departure(self, values: np.ndarray) -> np.ndarray:
-        band = self.reference.band
-        return (band.streams(self.reference.named(values)) - self.streams)[: len(band.frequencies)]
+    def _exactly(self, target: HarmonicTarget, values: np.ndarray) -> np.ndarray:
+        return self.reference.band.streams(self._aligned(target, self.reference.named(values)))

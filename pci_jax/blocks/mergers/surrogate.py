@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
@@ -45,6 +46,12 @@ class Nodes:
         strains = harmonics.strains(points, np.asarray(self.frequencies))[:, self.owners, np.arange(len(self.owners))]
         return strains * np.exp(-1j * np.asarray(self.phases))[None]
 
+    def lines(self, harmonics: Harmonics) -> tuple[Float[np.ndarray, "nodes 2"], Float[np.ndarray, "nodes 2"]]:
+        """The phases that a lag and a turn take out, and the map from any phases to the lag and the turn that fit best."""
+        lines = np.stack([2 * np.pi * np.asarray(self.frequencies), -harmonics.orders[self.owners]], 1)
+        roots = np.sqrt(self.shares)
+        return lines, (np.linalg.pinv(lines * roots[:, None]) * roots[None]).T
+
 
 @pytree
 class Surrogate:
@@ -66,6 +73,16 @@ class Surrogate:
         outputs = _terms(offsets / self.reach, self.exponents, self.seam, jnp) @ self.coefficients
         real, imaginary, phases = jnp.split(outputs[:-2], 3)
         return real + 1j * imaginary, phases, outputs[-2], outputs[-1]
+
+    def missed(
+        self, harmonics: Harmonics, nodes: Nodes, origin: np.ndarray, points: np.ndarray
+    ) -> Float[np.ndarray, "points 2"]:
+        """What its lag and its turn lack at some points. A waveform's zero of time jitters as no polynomial does."""
+        own, (lines, aligner) = jax.device_get(self), nodes.lines(harmonics)
+        outputs = _terms((points - origin[None]) / own.reach[None], own.exponents, own.seam, np) @ own.coefficients
+        real, imaginary, phases = np.split(outputs[:, :-2], 3, 1)
+        strains = (real + 1j * imaginary) * np.exp(1j * (phases + outputs[:, -2:] @ lines.T))
+        return np.asarray(_angle(nodes.strains(harmonics, points) * strains.conj()) @ aligner)
 
     @classmethod
     def fit(
@@ -103,8 +120,7 @@ class Surrogate:
         # Until there are draws, the nodes that hold the SNR are all that matters.
         centre, loud = strains(0 * origin[None]), (nodes.shares > _FAINT) | (draws is not None)
         roots, seam = np.sqrt(nodes.shares), (harmonics.seam - origin[RATIO]) / reach[RATIO]
-        lines = np.stack([2 * np.pi * np.asarray(nodes.frequencies), -harmonics.orders[nodes.owners]], 1)
-        aligner = (np.linalg.pinv(lines * roots[:, None]) * roots[None]).T
+        lines, aligner = nodes.lines(harmonics)
         box = allowed(np.sin(np.pi * rng.uniform(-0.5, 0.5, (_EXAMPLES, len(origin)))) * reach[None])
         count = np.sum(degrees <= _ROUGH_DEGREE) - 1
         design, phases = terms(some := box[: 5 * count // 2])[:, :count], unwrapped(some, strains(some))

@@ -37,6 +37,8 @@ from pci_jax.streams.trends import find_trends, trend_spectra
 
 GUARD = 1.7
 """The holes are fitted up to this multiple of the band's top, with fading weights."""
+_TRUSTED = 1e-4
+"""Hz. Below this and the band, the weights fade too."""
 _MARGIN = 2.0
 """A hole reaches this many periods of the guard band's width beyond the edge and its delayed copy."""
 _MOST_COUPLED = 200
@@ -49,6 +51,7 @@ class _Plan(NamedTuple):
     """What all sets of links share."""
 
     frequencies: np.ndarray
+    bottom: float
     top: float
     reach: int
     """The longest delay, in samples."""
@@ -60,15 +63,15 @@ class _Plan(NamedTuple):
 
 
 def inpaint(
-    measurement: Measurement, top: float, delays: np.ndarray, trend: np.ndarray | None, degree: int
+    measurement: Measurement, band: tuple[float, float], delays: np.ndarray, trend: np.ndarray | None, degree: int
 ) -> tuple[InpaintedLinks, Splice | None, np.ndarray]:
-    """Links that are right from 0 to `top` Hz near `delays`, any further sets of them, and which samples still count.
+    """Links that are right in a `band`, in Hz, near `delays`, any further sets of them, and which samples still count.
 
     `trend` holds the Legendre coefficients of the delays' fixed trend, or None for constant delays. `degree` is that
     of the polynomials that the record has lost, if it is detrended.
     """
     size, dt = len(measurement.links), measurement.dt
-    duration = size * dt
+    duration, bottom, top = size * dt, min(band[0], _TRUSTED), band[1]
     ceiling = min(GUARD * top, 0.5 / dt)
     margin = math.ceil(_MARGIN / ((ceiling - top) * dt))
     # Rounding up to half a second keeps the holes' shapes, and the compiled code, the same for similar arms.
@@ -76,14 +79,15 @@ def inpaint(
     sets, owners = choose_link_sets(measurement, reach + 2 * margin)
     frequencies = np.arange(min(int(ceiling * duration), (size - 1) // 2) + 1) / duration
     frame = tuple(sorted({link for used in sets for link in used}))
-    plan = _Plan(frequencies, top, reach, margin, degree * measurement.detrended, frame)
+    plan = _Plan(frequencies, bottom, top, reach, margin, degree * measurement.detrended, frame)
     parts, counted = zip(*(_inpaint_set(measurement, used, plan, delays, trend) for used in sets), strict=True)
     if owners is None:
         return parts[0], None, counted[0]
     if frame in sets:
         weights = parts[sets.index(frame)].inpainter.weights
     else:
-        weights = _for_links(_operators(frequencies, delays[0], measurement.noise, top, 0.0, frame)[1], frame, frame)
+        weights = _operators(frequencies, delays[0], measurement.noise, (bottom, top), 0.0, frame)[1]
+        weights = _for_links(weights, frame, frame)
     cells = scipy.fft.next_fast_len(2 * len(frequencies), real=True)
     shares = np.array([counted_share(owners == k, cells) for k in range(len(sets))])
     return parts[0], Splice(parts[1:], weights, *jax.device_put((owners, shares))), np.choose(owners, counted)
@@ -105,7 +109,7 @@ def _inpaint_set(
     direct, delayed = link_spectra(measurement, present, slice(len(frequencies)))
     laser_asd = float(np.sqrt(np.median(np.abs(direct[1 : last + 1]) ** 2, axis=0)[list(used)].max()))
     phasors, weights, ridge, contrast, weakest = _operators(
-        frequencies, delays[0], measurement.noise, top, laser_asd, used
+        frequencies, delays[0], measurement.noise, (plan.bottom, top), laser_asd, used
     )
     weights = _for_links(weights, plan.frame, used)
 
@@ -248,21 +252,30 @@ def _course(trend: Array, size: int, duration: float, first: ArrayLike) -> tuple
 
 @partial(setup_jit, static=(5,))
 def _operators(
-    frequencies: Array, delays: Array, noise: NoiseLevels, top: ArrayLike, laser_asd: ArrayLike, used: LinkSet
+    frequencies: Array,
+    delays: Array,
+    noise: NoiseLevels,
+    band: tuple[Array, Array],
+    laser_asd: ArrayLike,
+    used: LinkSet,
 ) -> tuple[Array, Weights, Array, Array, Array]:
     """D(τ̄), the weights, the ridge of the lasers' fit, the lasers' level in the weights, and M's least singular value.
 
-    Above `top` the weights fade like a Gaussian, to under the lasers' level at the last bin. A sharp edge would give
+    Above the band the weights fade like a Gaussian, to under the lasers' level at the last bin. A sharp edge would give
     every hole modes that ring through the whole record, and the holes could no longer be solved one by one.
+
+    Below it they fall as f². Total beatnotes hold slow ripples there, such as those of the Doppler shifts, with 1e4 times
+    the nominal power. At full weight, a hole would cut those off and leave a pulse in the band at each of its edges.
     """
-    phasors, alive = materialise(delay_phasors(frequencies, delays).T), frequencies > 0
+    (bottom, top), phasors, alive = band, materialise(delay_phasors(frequencies, delays).T), frequencies > 0
     frequencies = jnp.maximum(frequencies, frequencies[1])
     psd = link_psd_entries(frequencies, columns(phasors.T), noise)
     rows, power = whitened_rows(list(delays), frequencies, columns(stored(loop_noise(list(delays), frequencies, psd))))
     contrast = laser_asd * jnp.sqrt(materialise(power))
     beyond = jnp.maximum(frequencies - top, 0) / (frequencies[-1] - top)
     fade = materialise(jnp.exp(-jnp.log(100 * jnp.maximum(contrast[-1], 1e3)) * beyond**2))
-    weights = [[(entry * (alive * fade)).join() for entry in row] for row in rows]
+    trust = materialise(alive * fade / (1 + 4 * jnp.maximum(bottom / frequencies - 1, 0) ** 2))
+    weights = [[(entry * trust).join() for entry in row] for row in rows]
     # M nearly loses rank at f = n/τ, and does with equal arms. The ridge is the lasers' own spread.
     ridge = materialise(jnp.where(alive, jnp.clip((contrast * fade) ** -2, 1e-14, 1), 1e30))
     return phasors, weights, ridge, contrast * fade, jnp.sqrt(laser_gram(phasors, ridge, used).pivots[2] / 3)

@@ -131,7 +131,8 @@ def lay_out(
         wanted = max(2 * high if broken else high, 300 / duration)
         top = max(high, min(wanted, usable_band(measurement, delays, trend)[1]))
         degree = layout.trend_degree or trend_degree(duration)
-        (links, splice, counted), index, terms = inpaint(measurement, top, delays, trend, degree), bins, 2
+        links, splice, counted = inpaint(measurement, (bins.min() / duration, top), delays, trend, degree)
+        index, terms = bins, 2
 
     edges: Edges | None = None
     counts = []

@@ -111,3 +111,17 @@ def test_flexing_arms_leave_nothing_in_a_long_gap_across_the_records_ends():
     point = pci_jax.estimate_delays(replace(record, links=links), (2e-4, 2.2e-2)).point
     power = np.sum(np.abs(np.fft.ifft(point.streams, axis=0)) ** 2, 1)
     assert np.append(power[:4], power[-4:]).max() < np.median(power)
+
+
+@pytest.mark.slow
+def test_gaps_bring_no_slow_ripple_into_the_band():
+    """Doppler shifts from tabulated orbits have one of this size. At full weight the gaps would leave an SNR of 59."""
+    times, noise = np.arange(0, 8.64e5, 40.0), pci_jax.NoiseLevels(readout=7e-12, acceleration=0.0, test_mass=2.4e-15)
+    links = pci_jax.simulate(8.64e5, 40.0, seed=0, noise=pci_jax.NoiseLevels(readout=0.0, acceleration=0.0)).links
+    links = links + 1e-20 * np.outer(np.sin(2 * np.pi * 2e-5 * times), [1, 1, 1, -1, -1, -1])
+    links[5000:5030] = links[15_000:15_300] = np.nan
+    record = pci_jax.Measurement(links, 40.0, noise=noise, detrended=True)
+    band = lay_out(record, Layout(wide=(1e-4, 3e-3)), DELAYS[None], None)[0]
+    for _ in range(3):
+        band, streams = band.advance(DELAYS[None])
+    assert 2**0.5 * np.linalg.norm(streams) < 3

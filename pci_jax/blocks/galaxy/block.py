@@ -35,6 +35,8 @@ _SCANNED = -0.5, 1.0
 """Solar chirp masses: the usual range of fdot, with the sign of the chirp."""
 _ALONE, _CROWDED, _NEAR = 1.5, 4.0, 2.5
 """Moves in a sweep for a binary, and for one that has another within so many bins."""
+_FEWEST_VISITS = 8
+"""In a sweep. A small catalogue is often that of a short record, whose binaries may lie almost anywhere on the sky."""
 _UNSETTLED = (
     "NOT CONVERGED: the search still changed the catalogue when it stopped. The band may hold more binaries than this record "
     "resolves, or something that is no binary."
@@ -73,12 +75,14 @@ class Catalogue(Stepped):
         bounds = bounds[slotted(bounds, census.draws[-1]).present.any(1) | (held > 0.2)]
         whiteners = Colour.of(scene.point, scene.point.streams).whiteners(bounds.mean(1) / atlas.duration)
         cells = atlas.cells(bounds, whiteners, self.survey.rates(bounds, census.marks))
-        proposal, starts = self.survey.rehearsed(census, cells, whiteners, scene.point.streams[: atlas.count])
+        visits = _visits(cells, census.marks)
+        effort = max(_FEWEST_VISITS // visits.sum(), 1)
+        proposal, starts = self.survey.rehearsed(census, cells, whiteners, scene.point.streams[: atlas.count], effort)
         draws = joined(some(slotted(bounds, census.draws[-1]), None), starts)
         kept, reference = np.zeros(atlas.count, bool), np.zeros((atlas.count, 3), complex)
         kept[atlas.bins(cells.first)] = True
         np.add.at(reference, atlas.bins(cells.first), to_bins(atlas.signals(cells, some(draws, 0)).sum(1)))
-        lanes = plan_sweep(cells.first, _visits(cells, census.marks), atlas.width)
+        lanes = plan_sweep(cells.first, effort * visits, atlas.width)
         mover = CatalogueMover(
             atlas.track,
             cells,

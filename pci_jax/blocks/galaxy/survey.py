@@ -146,14 +146,17 @@ class Survey:
         return census._replace(settled=not (changes > _HOT).any()), streams
 
     def rehearsed(
-        self, census: Census, cells: Cell, whiteners: np.ndarray, residual: np.ndarray
+        self, census: Census, cells: Cell, whiteners: np.ndarray, residual: np.ndarray, effort: int
     ) -> tuple[Proposal, Sources]:
-        """The proposal for the sampling, and draws to start it from. The narrow band's `residual` lacks the reference."""
+        """The proposal for the sampling, and draws to start it from. The narrow band's `residual` lacks the reference.
+
+        Each pass takes `effort` times the moves of the search's.
+        """
         rng, residual, slots = np.random.default_rng(1), residual.copy(), slotted(cells.bounds, census.draws[-1])
         proposal, passes = proposals(rng, self.atlas, cells, whiteners, census.peaks, census.kernels), []
         for count in _REHEARSALS:
             for _ in range(count):
-                passes.append(slots := self._passed(rng, cells, whiteners, proposal, slots, residual))
+                passes.append(slots := self._passed(rng, cells, whiteners, proposal, slots, residual, effort))
             kernels = census._replace(draws=tuple(some(each, each.present) for each in passes)).kernels
             proposal = proposals(rng, self.atlas, cells, whiteners, census.peaks, kernels)
         return proposal, jax.tree.map(lambda *each: np.stack(each), *passes[::-4])
@@ -214,10 +217,11 @@ class Survey:
         proposal: Proposal,
         slots: Sources,
         residual: np.ndarray,
+        effort: int = 1,
     ) -> Sources:
         """The slots after a visit to each cell. The `residual` follows them."""
         atlas, slots = self.atlas, jax.tree.map(np.copy, slots)
-        counts = _MOVES * (1 + slots.present.sum(1))
+        counts = effort * _MOVES * (1 + slots.present.sum(1))
         for own in colours(cells.first, atlas.width):
             # The cells of a batch take as many moves as the fullest.
             own = own[np.argsort(counts[own], kind="stable")]

@@ -1,6 +1,6 @@
 """A P–P test of the fit behind `infer --source all --background`, on days that hold one of everything.
 
-Its rules were fixed before it ran. Seeds count from 2,000, since lower ones serve to tune. The chains are short, since a rank
+Its rules were fixed before it ran. Seeds count from 3,000, since lower ones serve to tune. The chains are short, since a rank
 needs few draws, so every fit counts with the draws that it has, whatever its verdict. A fit fails if it is refused, or does not
 list exactly one merger, one binary and one sampled glitch over SNR 10. A failure has the rank 0 in every parameter. The test
 passes if the combined p is over 0.01.
@@ -39,7 +39,9 @@ _SNRS = (40, 200)
 """Of the binary. The data fix that to 1, so the cut leaves the ranks uniform."""
 _LEAST_STRAIN = 2e-22
 """No binary reaches the lower SNR from there."""
-_FIRST_SEED, _COUNT = 2000, 30
+_LOUDEST = 3.0
+"""The loudest readout over the stated one. The data fix that too. The prior reaches a hundred, which would hide the sources."""
+_FIRST_SEED, _COUNT = 3000, 30
 
 
 def _binary(rng: np.random.Generator, orbits: pci_jax.Orbits) -> pci_jax.Binary:
@@ -58,10 +60,17 @@ def _binary(rng: np.random.Generator, orbits: pci_jax.Orbits) -> pci_jax.Binary:
             return binary
 
 
+def _noise(rng: np.random.Generator) -> tuple[list[pci_jax.NoiseComponent], Row]:
+    while True:
+        components, truth = background.drawn_noise(rng)
+        if truth["noise_readout"].max() < _LOUDEST * background.STATED.readout:
+            return components, truth
+
+
 def injection(seed: int) -> Injection:
     """The merger is from LALSuite and lisagwresponse. The gap lies in the first quarter, and the kick and the merger after it."""
     rng, orbits, merger = generator(seed).spawn(1)[0], keplerian_orbits(DURATION), merger_prior.drawn(seed, True)
-    (components, truth), binary = background.drawn_noise(rng), _binary(rng, orbits)
+    (components, truth), binary = _noise(rng), _binary(rng, orbits)
     foreground = {name: rng.normal(prior.loc, prior.scale) for name, prior in FOREGROUND.items()}
     couplings, biases = rng.normal(0, PRIOR_SD, (4, 6)), rng.uniform(-600, 600, 6) / SPEED_OF_LIGHT
     gap = DT * round(DURATION * rng.uniform(0.1, 0.25) / DT)

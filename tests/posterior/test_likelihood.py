@@ -179,8 +179,9 @@ def test_differences_are_those_of_the_exact_likelihood(options):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The noise changes in time:pci_jax.FitWarning")
 def test_tails_beyond_the_band_are_in_the_stated_error():
-    """Twelve times as loud, the source has tails that the gaps scatter into the band."""
+    """Twelve times as loud, the source has tails that the gaps scatter into the band, and which pass for unsteady noise."""
     record, loud = broken()[0], LOUD._replace(amplitude=11 * LOUD.amplitude)
     estimate, likelihood = fast_likelihood.prepare(
         fast_likelihood.with_binary(record, record.orbits, loud), BAND, record.orbits

@@ -22,7 +22,7 @@ from pci_jax.blocks.mergers.reference import HarmonicReference
 from pci_jax.blocks.mergers.refinement import anchored, explained_snr, refined
 from pci_jax.blocks.mergers.scan import Candidate, scan
 from pci_jax.blocks.mergers.signal import HarmonicBand
-from pci_jax.blocks.mergers.whitening import noise_levels, whitened
+from pci_jax.blocks.mergers.whitening import levelled, noise_levels, whitened
 from pci_jax.glitches.catalogue import refit_without
 from pci_jax.glitches.removal import find_glitches
 from pci_jax.glitches.survey import can_locate
@@ -148,7 +148,7 @@ def completed(census: Census, estimate: DelayEstimate) -> Census:
         nearby = [
             own for each in fresh if _together(band, each.elapsed, candidate.elapsed) for own in (each, *each.rivals)
         ]
-        starts = best_masses(band, *whitened(band, streams, levels), templates or [candidate], nearby)
+        starts = best_masses(band, *levelled(band, streams, levels), templates or [candidate], nearby)
         fits = [refined(anchored(band, each, candidate.snr, np.inf), streams, anywhere=True) for each in starts]
         fit = _likeliest(fits + _exchanged(_likeliest(fits, streams), streams), streams)
         trial = others._replace(fits=(*others.fits, fit))
@@ -218,7 +218,7 @@ def _rivals(others: Census, levels: np.ndarray, elapsed: float) -> list[Candidat
     Loud harmonics can blend into a burst that a template of quite other masses matches best.
     """
     band, found = others.band, []
-    data, gain = whitened(band, others.residual, levels)
+    data, gain = levelled(band, others.residual, levels)
     for cuts in ([], [(min(elapsed - NEAR / 2, band.merger.duration), elapsed + NEAR)]):
         candidates, threshold = scan(others.bank, band.frequencies, data, gain, cuts, only_ahead=bool(cuts))
         for best in [each for each in candidates if _together(band, each.elapsed, elapsed)][:1]:

@@ -23,13 +23,16 @@ def noise_levels(band: ChirpBand, data: Hands) -> Float[np.ndarray, " bins"]:
     return np.exp(np.interp(band.frequencies, knots, np.log(medians / scipy.special.gammaincinv(2, 0.5) + 1e-300)))
 
 
-def whitened(band: ChirpBand, streams: np.ndarray, levels: np.ndarray | None = None) -> tuple[Hands, np.ndarray]:
-    """The data and the gain that a `scan` takes, under some `noise_levels`, or else under all of the streams' own noise."""
-    data, gain = band.hands(streams), band.gain
-    if levels is None:
-        data, gain = _unpolarised(band, data)
-        levels = noise_levels(band, data)
-    return data / np.sqrt(levels)[None], gain / np.sqrt(levels)
+def whitened(band: ChirpBand, streams: np.ndarray) -> tuple[Hands, np.ndarray]:
+    """The data and the gain that a `scan` takes, under the streams' own noise."""
+    data, gain = _unpolarised(band, band.hands(streams))
+    roots = np.sqrt(noise_levels(band, data))
+    return data / roots[None], gain / roots
+
+
+def levelled(band: ChirpBand, streams: np.ndarray, levels: np.ndarray) -> tuple[Hands, np.ndarray]:
+    """The same under some `noise_levels`, which both hands share."""
+    return band.hands(streams) / np.sqrt(levels)[None], band.gain / np.sqrt(levels)
 
 
 def _unpolarised(band: ChirpBand, data: Hands) -> tuple[Hands, np.ndarray]:

@@ -34,7 +34,7 @@ def judge(problem: Problem, summary: dict[str, Any], findings: Findings) -> dict
     converged = rhat < MAX_RHAT and ess > MIN_ESS and not divergences and problem.estimate.converged
     if not (rhat < MAX_RHAT and ess > MIN_ESS):
         messages.append(
-            f"NOT CONVERGED: R-hat reaches {rhat:.3f} (limit {MAX_RHAT}) and the smallest effective sample size is "
+            f"NOT CONVERGED: R-hat reaches {rhat:#.4g} (limit {MAX_RHAT}) and the smallest effective sample size is "
             f"{ess:.0f} (at least {MIN_ESS} needed). Take more draws."
         )
     if divergences:

@@ -46,7 +46,7 @@ figure { margin: 0 }
 img { max-width: 100% }
 """
 _DIAGNOSTICS = {
-    "max_rhat": ("largest R-hat", ".3f", f"below {MAX_RHAT}"),
+    "max_rhat": ("largest R-hat", "#.4g", f"below {MAX_RHAT}"),
     "min_ess_bulk": ("smallest bulk ESS", ".0f", f"above {MIN_ESS}"),
     "divergences": ("divergences", "g", "0"),
     "residual_to_floor": ("residual power over the nominal floor", ".3g", "near 1"),
@@ -121,7 +121,7 @@ readout and test-mass noise should give it. The noise is estimated in subbands o
 
 def _verdicts(summary: Mapping[str, Any]) -> Iterator[str]:
     found, searches = summary["diagnostics"], [summary[key] for key in ("search", "merger_search") if key in summary]
-    chains = f"R-hat {found['max_rhat']:.3f}, ESS {found['min_ess_bulk']:.0f}, {found['divergences']} divergences"
+    chains = f"R-hat {found['max_rhat']:#.4g}, ESS {found['min_ess_bulk']:.0f}, {found['divergences']} divergences"
     chains += f". {blocks}" if (blocks := blocks_sentence(summary)) else ""
     answers = {
         "converged": ("Converged", "Not converged", chains),

@@ -128,7 +128,7 @@ def terminal_table(
     found = summary["diagnostics"]
     source = f"source SNR {summary['search']['snr']:.1f}, " if "search" in summary and "source" in summary else ""
     last = (
-        f"{source}largest R-hat {found['max_rhat']:.3f}, smallest ESS {found['min_ess_bulk']:.0f}, "
+        f"{source}largest R-hat {found['max_rhat']:#.4g}, smallest ESS {found['min_ess_bulk']:.0f}, "
         f"{found['divergences']} divergences, residual/floor {found['residual_to_floor']:.3g}"
     )
     if (outside := found.get("outside_band_to_floor")) is not None:

@@ -35,8 +35,9 @@ _SCANNED = -0.5, 1.0
 """Solar chirp masses: the usual range of fdot, with the sign of the chirp."""
 _ALONE, _CROWDED, _NEAR = 1.5, 4.0, 2.5
 """Moves in a sweep for a binary, and for one that has another within so many bins."""
-_FEWEST_VISITS = 8
-"""In a sweep. A small catalogue is often that of a short record, whose binaries may lie almost anywhere on the sky."""
+_FEWEST_VISITS, _MOST_EFFORT = 24, 8
+"""A small catalogue's sweep is repeated until it has so many visits, but at most so many times. That costs little, and in a
+short record a binary has much of the sky to cross."""
 _UNSETTLED = (
     "NOT CONVERGED: the search still changed the catalogue when it stopped. The band may hold more binaries than this record "
     "resolves, or something that is no binary."
@@ -76,7 +77,7 @@ class Catalogue(Stepped):
         whiteners = Colour.of(scene.point, scene.point.streams).whiteners(bounds.mean(1) / atlas.duration)
         cells = atlas.cells(bounds, whiteners, self.survey.rates(bounds, census.marks))
         visits = _visits(cells, census.marks)
-        effort = max(_FEWEST_VISITS // visits.sum(), 1)
+        effort = int(np.clip(_FEWEST_VISITS // visits.sum(), 1, _MOST_EFFORT))
         proposal, starts = self.survey.rehearsed(census, cells, whiteners, scene.point.streams[: atlas.count], effort)
         draws = joined(some(slotted(bounds, census.draws[-1]), None), starts)
         kept, reference = np.zeros(atlas.count, bool), np.zeros((atlas.count, 3), complex)

@@ -19,7 +19,9 @@ def assert_agree(draws, reference):
         for series in (pair, [(x - x.mean((0, 1))) ** 2 for x in pair]):
             (first, first_variance), (second, second_variance) = map(_mean_and_variance_of_mean, series)
             scores.append(np.abs((first - second) / np.sqrt(first_variance + second_variance)).max())
-        ratios.extend(np.ravel(pair[0].std((0, 1)) / pair[1].std((0, 1))))
+        # One visit to a rare and distant mode would decide the width.
+        first, second = (x.clip(*np.quantile(x, [0.002, 0.998], (0, 1), keepdims=True)).std((0, 1)) for x in pair)
+        ratios.extend(np.ravel(first / second))
     report = (
         f"means {max(scores[::2]):.1f}, variances {max(scores[1::2]):.1f}, widths {min(ratios):.3f}–{max(ratios):.3f}"
     )

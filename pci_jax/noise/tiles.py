@@ -14,6 +14,7 @@ import scipy.ndimage
 from jaxtyping import Complex, Float
 from scipy.special import gammainccinv, gammaincinv
 
+from pci_jax.streams.edges import TaperedEdges
 from pci_jax.streams.linearised import Linearised, counted_share
 
 _FEWEST_BINS, _MOST_CELLS = 128, 1024
@@ -43,6 +44,9 @@ class Group(NamedTuple):
 def noise_groups(point: Linearised, levelled: bool) -> list[Group]:
     """Those of a band's streams as they are, or else as they were before their levelling."""
     band = point.band
+    if isinstance(band.edges, TaperedEdges):
+        # Its window would pass for a change of the noise.
+        return []
     bins, frequencies = np.asarray(band.bins), np.asarray(band.frequencies)
     step = float(np.ptp(frequencies) / np.ptp(bins))
     streams = np.zeros((np.ptp(bins) + 1, band.stream_count), complex)

@@ -24,6 +24,11 @@ def test_steady_noise_is_left_alone_and_whitened():
     assert np.abs(rows @ np.asarray(psd) @ rows.conj().mT - np.eye(3)).max() < 1e-3
 
 
+def test_a_taper_is_no_change_of_the_noise():
+    record, model = pci_jax.simulate(2e6, 50.0, seed=1), pci_jax.Model(taper=("hann2", 2), glitches=False)
+    assert model_delays(record, Layout(narrow=(6e-3, 6.6e-3)), False, None, model).point.course is None
+
+
 @pytest.mark.parametrize("loudness", [STEP, SWELL])
 def test_the_course_is_followed_and_is_no_glitch(loudness):
     record = ranging_record(settings=pci_jax.Settings(loudness=loudness))

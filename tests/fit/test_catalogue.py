@@ -83,12 +83,19 @@ def test_the_pair_has_the_posterior_that_nuts_gives_for_their_sum():
         priors[f"fdot_{k}"] = chirps
     pair = pci_jax.sum_sources([pci_jax.GalacticBinary(response(frequencies))] * 2)
     problem = pci_jax.prepare_signal(crowd.record(), band, pair, start, model=pci_jax.Model(priors=priors))
-    for name, draws in pci_jax.sample(problem, seed=2).draws.items():
-        if name in found:
-            print(name, (found[name].mean() - draws.mean()) / draws.std(), found[name].std() / draws.std())
-            # The narrower band has its own estimate of the noise and of the edge terms.
-            assert abs(found[name].mean() - draws.mean()) < 0.3 * draws.std()
-            assert found[name].std() == pytest.approx(draws.std(), rel=0.15, abs=0)
+    theirs, weights = pci_jax.sample(problem, seed=2).draws, 1.0
+    for k in (0, 1):
+        # Their prior is uniform in the amplitude. The catalogue's is a power law in the rms of both polarisations.
+        cosine = np.cos(theirs[f"inclination_{k}"])
+        gain = np.hypot((1 + cosine**2) / 2, cosine)
+        weights *= gain * (1e23 * theirs[f"amplitude_{k}"] * gain) ** -2.2
+    for name, draws in found.items():
+        mean = np.average(theirs[name], weights=weights)
+        sd = np.sqrt(np.average((theirs[name] - mean) ** 2, weights=weights))
+        print(name, (draws.mean() - mean) / sd, draws.std() / sd)
+        # The narrower band has its own estimate of the noise and of the edge terms.
+        assert abs(draws.mean() - mean) < 0.3 * sd
+        assert draws.std() == pytest.approx(sd, rel=0.15, abs=0)
 
 
 @pytest.mark.slow

@@ -22,7 +22,7 @@ from pci_jax.blocks.mergers.reference import HarmonicReference
 from pci_jax.blocks.mergers.refinement import anchored, explained_snr, refined
 from pci_jax.blocks.mergers.scan import Candidate, scan
 from pci_jax.blocks.mergers.signal import HarmonicBand
-from pci_jax.blocks.mergers.whitening import levelled, noise_levels, whitened
+from pci_jax.blocks.mergers.whitening import FINE, levelled, noise_levels, whitened
 from pci_jax.glitches.catalogue import refit_without
 from pci_jax.glitches.removal import find_glitches
 from pci_jax.glitches.survey import can_locate
@@ -90,7 +90,7 @@ class Census(NamedTuple):
     def snr(self, fit: HarmonicReference) -> float:
         """That of one of the fits, under the noise that all of them leave."""
         residual, power = self.residual, np.sum(np.abs(fit.streams[: len(self.band.frequencies)]) ** 2, 1)
-        level = power @ noise_levels(self.band, self.band.hands(residual)) / (power.sum() + 1e-300)
+        level = power @ noise_levels(self.band, self.band.hands(residual), FINE) / (power.sum() + 1e-300)
         return explained_snr(fit, residual + fit.streams) / float(level + 1e-300) ** 0.5
 
     def known_snr(self, candidate: Candidate) -> float:

@@ -9,6 +9,8 @@ from pci_jax.noise.colour import frequency_groups
 from pci_jax.streams.linearised import counted_share
 
 _FEWEST_BINS = 400
+FINE = 64
+"""Bins in a group that follow the foreground even in one day, where a slow inspiral may lie wholly under it."""
 _LOUD = 6.0
 """Times the median power, above which a sample holds a transient."""
 _SLIGHT, _MOST = 0.2, 0.96
@@ -16,9 +18,9 @@ _SLIGHT, _MOST = 0.2, 0.96
 Hands = Complex[np.ndarray, "2 bins"]
 
 
-def noise_levels(band: ChirpBand, data: Hands) -> Float[np.ndarray, " bins"]:
-    """The power of two streams at each bin, over the nominal."""
-    knots, groups = _groups(band, data)
+def noise_levels(band: ChirpBand, data: Hands, fewest: int = _FEWEST_BINS) -> Float[np.ndarray, " bins"]:
+    """The power of two streams at each bin, over the nominal, from groups of at least so many bins."""
+    knots, groups = _groups(band, data, fewest)
     medians = [np.median(np.sum(np.abs(own) ** 2, 0)) for own in groups]
     return np.exp(np.interp(band.frequencies, knots, np.log(medians / scipy.special.gammaincinv(2, 0.5) + 1e-300)))
 
@@ -41,7 +43,7 @@ def _unpolarised(band: ChirpBand, data: Hands) -> tuple[Hands, np.ndarray]:
     Unequal links make one polarisation far louder than the other. A filter's power would then have the tails of one stream,
     and noise would pass the threshold.
     """
-    (knots, groups), stokes = _groups(band, data), []
+    (knots, groups), stokes = _groups(band, data, _FEWEST_BINS), []
     for own in groups:
         power = np.sum(np.abs(own) ** 2, 0)
         own = own[:, power <= _LOUD * np.median(power)]
@@ -57,9 +59,9 @@ def _unpolarised(band: ChirpBand, data: Hands) -> tuple[Hands, np.ndarray]:
     return data - mixed / scale[None], band.gain * np.sqrt(1 + squared / scale**2)
 
 
-def _groups(band: ChirpBand, data: Hands) -> tuple[np.ndarray, list[np.ndarray]]:
+def _groups(band: ChirpBand, data: Hands, fewest: int) -> tuple[np.ndarray, list[np.ndarray]]:
     """The mean frequency of each group of bins, and its series at the times that mostly have data."""
-    edges, groups = frequency_groups(band.frequencies, _FEWEST_BINS), []
+    edges, groups = frequency_groups(band.frequencies, fewest), []
     for group in np.split(data, edges[1:-1], 1):
         shares = counted_share(band.point.counted, group.shape[1])
         groups.append(scipy.fft.ifft(group, norm="ortho")[:, shares > shares.max() / 2])

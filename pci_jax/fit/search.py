@@ -28,6 +28,7 @@ from pci_jax.ranging.unsteady import CHANGING, NOT_FOLLOWED
 from pci_jax.samplers.chains import Checkpoint
 from pci_jax.streams.layout import Layout, usable_band
 from pci_jax.streams.levelling import NoiseCourse
+from pci_jax.streams.linearised import Linearised
 
 _MOST_ROUNDS = 4
 _SETTLED = 3.0
@@ -84,12 +85,15 @@ def searched(
     with threadpool_limits(1, "blas"):
         scene, parts, settled = search(layout, {})
         # Sources can hide a change of the noise, or pass for one, so their residual has the last word.
-        if (
-            course := _residual_course(scene, parts, any(finder.broad for finder in finders))
-        ) is not scene.point.course:
+        course, residual = _residual_course(scene, parts)
+        if parts and course is not None and is_steady(residual):
+            course = None
+        if any(finder.broad for finder in finders):
+            course = flattened_course(residual, course)
+        if course is not scene.point.course:
             _log.info("searching again, under the noise that the sources leave")
             scene, parts, settled = search(layout._replace(course=course, follow=False), parts)
-            caveats += told([NOT_FOLLOWED] * (_residual_course(scene, parts) is not course))
+            caveats += told([NOT_FOLLOWED] * (_residual_course(scene, parts)[0] is not course))
         told(caveat for caveat in scene.estimate.caveats if finders and caveat.startswith(CHANGING))
         caveats += told(
             [*(caveat for part in parts.values() for caveat in part.caveats), *[_UNSETTLED] * (not settled)]
@@ -97,12 +101,10 @@ def searched(
         return assembled(scene, [own for part in parts.values() for own in part.split()], caveats, orbits)
 
 
-def _residual_course(scene: Scene, parts: Mapping[str, Part], flatten: bool = False) -> NoiseCourse | None:
+def _residual_course(scene: Scene, parts: Mapping[str, Part]) -> tuple[NoiseCourse | None, Linearised]:
+    """The `revised_course` of what the parts leave, and that residual."""
     residual = scene.less(np.sum([part.streams for part in parts.values()], 0))
-    course = scene.point.course if residual is scene else revised_course(residual.point)
-    if not flatten:
-        return course
-    return flattened_course(residual.point, None if course is None or is_steady(residual.point) else course)
+    return scene.point.course if residual is scene else revised_course(residual.point), residual.point
 
 
 def _settle(scene: Scene, finders: Sequence[Finder], models: Mapping[str, Model], parts: dict[str, Part]) -> bool:

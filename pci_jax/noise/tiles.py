@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 import scipy.ndimage
-from jaxtyping import Complex, Float
+from jaxtyping import ArrayLike, Complex, Float
 from scipy.special import gammainccinv, gammaincinv
 
+from pci_jax.streams.band import Band
 from pci_jax.streams.edges import TaperedEdges
 from pci_jax.streams.linearised import Linearised, counted_share
 
@@ -49,8 +50,7 @@ def noise_groups(point: Linearised, levelled: bool) -> list[Group]:
         return []
     bins, frequencies = np.asarray(band.bins), np.asarray(band.frequencies)
     step = float(np.ptp(frequencies) / np.ptp(bins))
-    streams = np.zeros((np.ptp(bins) + 1, band.stream_count), complex)
-    streams[bins - bins.min()] = point.streams[:, : band.stream_count]
+    streams = _consecutive(band, point.streams)
     power = np.sum(streams.real**2 + streams.imag**2, 1)
     kept = quiet_bins(streams)
     groups = []
@@ -69,6 +69,14 @@ def noise_groups(point: Linearised, levelled: bool) -> list[Group]:
     return groups
 
 
+def _consecutive(band: Band, streams: ArrayLike) -> np.ndarray:
+    """The streams that hold data, on all bins from the band's lowest to its highest."""
+    bins = np.asarray(band.bins)
+    spread = np.zeros((np.ptp(bins) + 1, band.stream_count), complex)
+    spread[bins - bins.min()] = np.asarray(streams)[:, : band.stream_count]
+    return spread
+
+
 def _group(
     point: Linearised, streams: np.ndarray, kept: np.ndarray, part: slice, step: float, levelled: bool
 ) -> tuple[Group, float] | None:
@@ -80,7 +88,11 @@ def _group(
         shares *= ~point.course.in_transit(fractions, 0.5 / cells)
     elif point.course is not None:
         weights = point.course.at(fractions, middles)[..., : streams.shape[1], : streams.shape[1]]
-        tiles = np.linalg.solve(weights.swapaxes(0, 1), tiles[..., None])[..., 0]
+        # The padding was added after the levelling.
+        padding = 0 * tiles
+        if point.band.padding is not None:
+            padding = _tiles(_consecutive(point.band, point.band.padding), kept, part.start, part.stop)[1]
+        tiles = np.linalg.solve(weights.swapaxes(0, 1), (tiles - padding)[..., None])[..., 0] + padding
     if np.count_nonzero(shares) < 2 * LASTING or len(tiles) < 4:
         return None
     scatter, counts, transient = _robust_scatter(tiles, shares)

@@ -106,7 +106,8 @@ def test_falling_back_on_the_exact_likelihood_is_checkpointed_too(tmp_path, monk
 
 @pytest.mark.long
 def test_new_data_of_the_same_shape_compile_nothing(caplog):
-    fits.binary_fit()
+    # A fit that an earlier test has kept may have lost its programs since.
+    pci_jax.sample(prepare(), sampler=fits.SAMPLER)
     record = paper_case(2)
     with jax.log_compiles():
         pci_jax.sample(pci_jax.prepare_binary(record, PAPER_BAND), seed=2, sampler=fits.SAMPLER)
@@ -125,7 +126,7 @@ def test_flexing_arms_gaps_and_the_whole_band_in_one_posterior():
     np.testing.assert_array_less(widths[:6], 1.3 * delay_bound(problem.estimate))
     assert widths[6] < 0.5 / YEAR and widths[8:].max() < 0.2
     assert len(problem.estimate.band.bins) > 30 * problem.estimate.band.narrow
-    assert compression_error(problem, laplace_draws(problem), 4) < 0.01
+    assert compression_error(replace(problem, parts=()), laplace_draws(problem), 4) < 0.01
 
 
 @pytest.mark.parametrize(

@@ -100,6 +100,21 @@ def test_the_pair_has_the_posterior_that_nuts_gives_for_their_sum():
 
 @pytest.mark.slow
 @pytest.mark.long
+def test_in_one_day_each_chain_finds_where_a_binary_is_face_on():
+    """That is a narrow spike on the sky, beside a plateau on which the binary is seen from the side."""
+    binary = pci_jax.Binary(7e-3, 1e-15, 1.0, 1.3, 1e-20, 0.2, 0.3, 1.0)
+    record = pci_jax.simulate(86_400.0, 10.0, seed=1, binaries=[binary])
+    problem = pci_jax.prepare_fit(record, [pci_jax.Binaries(galactic=False)], (5e-3, 1e-2))
+    with pytest.warns(pci_jax.FitWarning):
+        draws = pci_jax.sample(problem, sampler=pci_jax.Sampler(warmup=30, draws=1000)).draws
+    true = np.linalg.norm(np.stack([draws[name][..., 0] - getattr(binary, name) for name in NONLINEAR[2:]]), axis=0)
+    shares = np.mean((true < 0.1) & (draws["inclination"][..., 0] < 0.5), 1)
+    print(shares)
+    assert shares.min() > 0
+
+
+@pytest.mark.slow
+@pytest.mark.long
 def test_noise_alone_gives_an_empty_catalogue(tmp_path, capsys):
     pci_jax.write_measurement(tmp_path / "noise.h5", pci_jax.simulate(2e6, 20.0, seed=2))
     command = ["infer", str(tmp_path / "noise.h5"), "--band", "6e-3", "6.5e-3", "--source", "binaries"]

@@ -10,7 +10,6 @@ from jaxtyping import Array, Complex, Float
 from pci_jax.blocks.galaxy.atlas import Atlas, ranks_within, some
 from pci_jax.blocks.galaxy.moves import Proposal
 from pci_jax.blocks.galaxy.population import CHIRP, FREQUENCY, LOUDNESS, PLACE, SIZE, SKY
-from pci_jax.blocks.galaxy.scan import Spots
 from pci_jax.blocks.galaxy.templates import Cell, Sources, Track, inner_products
 from pci_jax.compilation.batches import repeated
 from pci_jax.linalg.least_squares import descend
@@ -32,14 +31,25 @@ class Peaks(NamedTuple):
     """About how many binaries each stands for."""
 
 
-def climbed(atlas: Atlas, cells: Cell, whiteners: np.ndarray, series: np.ndarray, spots: Spots) -> Peaks:
-    """The distinct maxima of the posterior above some templates."""
-    owners = spots.owners
+def climbed(
+    atlas: Atlas,
+    cells: Cell,
+    whiteners: np.ndarray,
+    series: np.ndarray,
+    owners: np.ndarray,
+    places: np.ndarray,
+    variances: tuple[float, float] = (np.inf, np.inf),
+    least: np.ndarray | None = None,
+) -> Peaks:
+    """The distinct maxima of the posterior above some places, each in the window of its owner.
+
+    `variances` are those of the two amplitudes' priors. A maximum must gain the `least` nats of its window.
+    """
     if not len(owners):
         return Peaks(Sources(np.zeros((0, SIZE)), np.zeros((0, 2), complex)), np.zeros(0))
 
     def model(places: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, ...]:
-        return _quadratics(atlas, repeated((cells, whiteners, series), owners[starts]), places)
+        return _quadratics(atlas, repeated((cells, whiteners, series), owners[starts]), places, np.array([variances]))
 
     def allowed(places: np.ndarray, starts: np.ndarray) -> np.ndarray:
         places[:, FREQUENCY] = np.clip(places[:, FREQUENCY], *cells.bounds[owners[starts]].T)
@@ -49,7 +59,7 @@ def climbed(atlas: Atlas, cells: Cell, whiteners: np.ndarray, series: np.ndarray
 
     places, (misfits, _, curvatures, amplitudes, _, gains) = descend(
         model,
-        spots.places,
+        places,
         lambda _, damping, diagonal: damping * diagonal,
         lambda _, damping, better: np.where(better, damping / 5, 6 * damping + 0.1),
         damping=0.02,
@@ -59,7 +69,7 @@ def climbed(atlas: Atlas, cells: Cell, whiteners: np.ndarray, series: np.ndarray
     )
     order = np.lexsort((misfits, owners))
     order = order[np.append(True, (np.diff(owners[order]) > 0) | (np.diff(misfits[order]) > _SAME))]
-    order = order[np.isfinite(misfits[order])]
+    order = order[np.isfinite(misfits[order]) & (least is None or gains[order] > least[owners[order]])]
     logs, best = -misfits[order] - np.linalg.slogdet(curvatures[order])[1] / 2, np.full(len(series), -np.inf)
     np.maximum.at(best, owners[order], logs)
     # A neighbour that moves can favour another peak, so even a low one keeps a share.
@@ -114,7 +124,8 @@ def _gaussians(
     places, silence = sources.points[:, :PLACE].copy(), np.zeros((1, 3, atlas.width), complex)
     places[:, SKY] /= np.linalg.norm(places[:, SKY], axis=1, keepdims=True)
     items = *repeated((cells, whiteners), owners), repeated(silence, 0 * owners)
-    _, _, curvatures, _, noise, _ = _quadratics(atlas, items, places, sources.amplitudes)
+    variances = 2 * np.abs(sources.amplitudes) ** 2
+    _, _, curvatures, _, noise, _ = _quadratics(atlas, items, places, variances, sources.amplitudes)
     powers, roots = np.abs(sources.amplitudes) ** 2 + noise, np.zeros((len(places), SIZE, SIZE))
     # A hand that is lost in the noise may be any amount weaker.
     lost, tilt = (powers < 5 * noise).any(1), np.log(powers[:, 0] / powers[:, 1]) / 8
@@ -128,15 +139,17 @@ def _quadratics(
     atlas: Atlas,
     windows: tuple[Any, ...],
     places: np.ndarray,
+    variances: np.ndarray,
     amplitudes: np.ndarray | None = None,
 ) -> tuple[np.ndarray, ...]:
-    """The misfit with its gradient and its curvature, then the best amplitudes, their variances, and the nats that they gain.
+    """The misfit with its gradient and its curvature, then the best amplitudes, their noise, and the nats that they gain.
 
-    The `windows` are each place's cell, whitener and series.
+    The `windows` are each place's cell, whitener and series. The amplitudes' priors have the `variances` plus that noise.
     """
     products, prior, slope, precision = atlas.over(_products, (*windows, places), 32)
     gram = products[:, :2, :2] + 1e-7 * np.trace(products[:, :2, :2], axis1=1, axis2=2)[:, None, None] * np.eye(2)
-    covariance = np.linalg.inv(gram)
+    noise = np.einsum("pii->pi", np.linalg.inv(gram)).real
+    covariance = np.linalg.inv(gram + np.eye(2) / (variances + noise)[:, None])
     best = (covariance @ products[:, :2, -1:])[..., 0]
     # Each change of the signal, less what its amplitudes take up, against the other changes and the data.
     rest = products[:, 2:, 2:] - products[:, 2:, :2] @ covariance @ products[:, :2, 2:]
@@ -153,7 +166,7 @@ def _quadratics(
         -moments[:, :-1, -1] - (across[:, :-1, :-1] @ slope[..., None])[..., 0],
     )
     curvatures = np.nan_to_num(moments[:, :-1, :-1] * (1 + 1e-9 * np.eye(PLACE))) + precision
-    return -gains - prior, np.nan_to_num(gradients), curvatures, best, np.einsum("pii->pi", covariance).real, gains
+    return -gains - prior, np.nan_to_num(gradients), curvatures, best, noise, gains
 
 
 def _products(track: Track, *items: Any) -> tuple[Array, ...]:

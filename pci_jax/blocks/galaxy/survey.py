@@ -5,7 +5,7 @@ sampler's own move choose among those. Then the catalogue is subtracted exactly.
 """
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,13 +16,14 @@ from jaxtyping import Array, Complex
 from pci_jax.blocks.galaxy.atlas import Atlas, colours, slotted, some
 from pci_jax.blocks.galaxy.moves import Proposal, moved
 from pci_jax.blocks.galaxy.peaks import Peaks, climbed, proposals
-from pci_jax.blocks.galaxy.population import FAINTEST, FREQUENCY, PLACE, SIZE
+from pci_jax.blocks.galaxy.population import FAINTEST, FREQUENCY, PLACE, SIZE, SKY
 from pci_jax.blocks.galaxy.scan import Scanner, with_antipodes
 from pci_jax.blocks.galaxy.templates import Cell, Sources, Track, to_bins
 from pci_jax.blocks.scene import Scene
 from pci_jax.compilation.batches import repeated
 from pci_jax.noise.colour import Colour
 from pci_jax.sources.binary import Binary
+from pci_jax.sources.sky import even_sky
 from pci_jax.sources.spectrum import Response, summed_links
 
 MOST_ROUNDS = 16
@@ -34,6 +35,8 @@ _MOVES = 5
 """For each binary in a pass."""
 _REHEARSALS = 12, 20
 """Passes before the sampling, after each of which its proposal is made anew."""
+_SKIES, _WORSE = 16, 6.0
+"""Starts of the climbs to where a binary is face on, and the nats that such a place may lose."""
 _HOT = 14.0
 """The noise is taken to be so loud that what is left has at most this SNR. A loud binary then cannot be held in a wrong mode
 by others that make up for it, and its side bands are gone before anything fainter is judged."""
@@ -153,13 +156,30 @@ class Survey:
         Each pass takes `effort` times the moves of the search's.
         """
         rng, residual, slots = np.random.default_rng(1), residual.copy(), slotted(cells.bounds, census.draws[-1])
-        proposal, passes = proposals(rng, self.atlas, cells, whiteners, census.peaks, census.kernels), []
+        peaks = joined(census.peaks, *self._face_on(cells, whiteners, slots, residual) if effort > 1 else ())
+        proposal, passes = proposals(rng, self.atlas, cells, whiteners, peaks, census.kernels), []
         for count in _REHEARSALS:
             for _ in range(count):
                 passes.append(slots := self._passed(rng, cells, whiteners, proposal, slots, residual, effort))
             kernels = census._replace(draws=tuple(some(each, each.present) for each in passes)).kernels
-            proposal = proposals(rng, self.atlas, cells, whiteners, census.peaks, kernels)
+            proposal = proposals(rng, self.atlas, cells, whiteners, peaks, kernels)
         return proposal, jax.tree.map(lambda *each: np.stack(each), *passes[::-4])
+
+    def _face_on(self, cells: Cell, whiteners: np.ndarray, slots: Sources, residual: np.ndarray) -> Iterator[Peaks]:
+        """The places where one hand alone explains a binary.
+
+        In a short record most of the sky fits about equally well. But the prior has narrow spikes where a hand vanishes.
+        """
+        signals = whiteners[:, None] @ self.atlas.signals(cells, slots)
+        own, slot = np.nonzero(2**0.5 * np.linalg.norm(signals, axis=(2, 3)) > NEWS)
+        left = self.atlas.series(residual, cells, whiteners)[own]
+        data = left + signals[own, slot]
+        least = np.sum(np.abs(data) ** 2 - np.abs(left) ** 2, (1, 2)) - _WORSE
+        owners = np.repeat(np.arange(len(own)), _SKIES)
+        places = slots.points[own, slot, :PLACE][owners]
+        places[:, SKY] = np.tile(even_sky(_SKIES), (len(own), 1))
+        for variances in ((np.inf, 0.0), (0.0, np.inf)):
+            yield climbed(self.atlas, some(cells, own), whiteners[own], data, owners, places.copy(), variances, least)
 
     def _round(
         self,
@@ -188,7 +208,7 @@ class Survey:
 
         cooling = np.minimum(_HOT / spots.loudest[:count].clip(1), 1)
         cells, whiteners = cells._replace(floor=cells.floor - np.log(cooling)), whiteners * cooling[:, None, None]
-        peaks = climbed(atlas, some(cells, index), whiteners[index], data * cooling[index, None, None], spots)
+        peaks = climbed(atlas, some(cells, index), whiteners[index], data * cooling[index, None, None], *spots[:2])
         proposal = proposals(rng, atlas, cells, whiteners, peaks, census.kernels)
         before, passes = np.linalg.norm(series, axis=(1, 2)), []
         for _ in range(PASSES):

@@ -10,7 +10,7 @@ import pci_jax
 from pci_jax.blocks.mergers import search
 from pci_jax.blocks.mergers.scan import Candidate
 from pci_jax.blocks.mergers.signal import HarmonicBand
-from pci_jax.blocks.mergers.whitening import noise_levels, whitened
+from pci_jax.blocks.mergers.whitening import FINE, noise_levels, whitened
 from pci_jax.fit.delays import model_delays
 from pci_jax.sources.mergers.harmonics import Harmonics
 from pci_jax.sources.mergers.phenomd import imr_phenom_d
@@ -35,6 +35,15 @@ def test_polarised_noise_is_evened_out_beside_a_loud_transient():
     series = np.delete(np.fft.ifft(whitened(band, uneven + burst)[0], norm="ortho"), np.s_[3900:4100], 1)
     before, after = (np.linalg.cond(np.cov(each)) for each in (uneven, series))
     assert before > 30 and after < 2
+
+
+def test_fine_levels_follow_a_foreground_in_one_day():
+    frequencies = np.arange(18, 1900) / 86_400
+    band = SimpleNamespace(frequencies=frequencies, point=SimpleNamespace(counted=np.ones(8640, bool)))
+    power = 1 + 4 * np.exp(-((np.log(frequencies / 2e-3) / 0.4) ** 2) / 2)
+    noise = np.random.default_rng(0).normal(size=(2, len(power), 2)) @ [1, 1j] * np.sqrt(power / 2)[None]
+    coarse, fine = (noise_levels(band, noise, *fewest)[power.argmax()] for fewest in ((), (FINE,)))
+    assert coarse < 3 and fine == pytest.approx(5, rel=0.25)
 
 
 @pytest.mark.slow

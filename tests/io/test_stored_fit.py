@@ -142,10 +142,12 @@ def test_a_catalogues_and_a_mergers_checkpoints_resume_twice(kind, tmp_path):
     assert not any("started anew" in warning for warning in second.warnings)
     before = arviz.from_netcdf(folder / "posterior.nc")["posterior"]
     assert set(second.draws) >= set(before.data_vars)
+    # A catalogue goes on under today's priors, so its later draws are those of a new fit.
+    sampler = pci_jax.Sampler(chains=2, warmup=20, draws=230)
+    later = before if kind == "merger" else pci_jax.sample(problem, seed=2, sampler=sampler).draws
     for name in ("delays", *names):
         old, now = before[name].values, second.draws[name]
         assert np.abs((now[:, : old.shape[1]] - old) / old.std((0, 1))).max() < 0.2
         np.testing.assert_array_equal(now[:, :130], first.draws[name])
-        # A catalogue goes on under narrower priors, so its later draws fill only a part of the earlier ones.
-        widest = np.maximum(old.std((0, 1)), now.std((0, 1)))
-        assert np.abs((now[:, 130:].mean((0, 1)) - old.mean((0, 1))) / widest).max() < 1
+        expected = np.asarray(later[name])
+        assert np.abs((now[:, 130:].mean((0, 1)) - expected.mean((0, 1))) / expected.std((0, 1))).max() < 1

@@ -68,20 +68,19 @@ class Surrogate:
     coefficients: Float[Array, "terms outputs"]
     """Of the real parts, the imaginary parts, the phases, and then the lag and the turn."""
 
-    def __call__(self, offsets: Float[Array, " intrinsic"]) -> tuple[Array, Array, Array, Array]:
+    def __call__(self, offsets: Float[Array | np.ndarray, "... intrinsic"], xp: Any = jnp) -> tuple[Any, Any, Any, Any]:
         """The strains' slow factors and their phases, and what to add to the aligned merger's time and phase."""
-        outputs = _terms(offsets / self.reach, self.exponents, self.seam, jnp) @ self.coefficients
-        real, imaginary, phases = jnp.split(outputs[:-2], 3)
-        return real + 1j * imaginary, phases, outputs[-2], outputs[-1]
+        outputs = _terms(offsets / self.reach, self.exponents, self.seam, xp) @ self.coefficients
+        real, imaginary, phases = xp.split(outputs[..., :-2], 3, -1)
+        return real + 1j * imaginary, phases, outputs[..., -2], outputs[..., -1]
 
     def missed(
         self, harmonics: Harmonics, nodes: Nodes, origin: np.ndarray, points: np.ndarray
     ) -> Float[np.ndarray, "points 2"]:
         """What its lag and its turn lack at some points. A waveform's zero of time jitters as no polynomial does."""
-        own, (lines, aligner) = jax.device_get(self), nodes.lines(harmonics)
-        outputs = _terms((points - origin[None]) / own.reach[None], own.exponents, own.seam, np) @ own.coefficients
-        real, imaginary, phases = np.split(outputs[:, :-2], 3, 1)
-        strains = (real + 1j * imaginary) * np.exp(1j * (phases + outputs[:, -2:] @ lines.T))
+        lines, aligner = nodes.lines(harmonics)
+        slow, phases, *moves = jax.device_get(self)(points - origin[None], np)
+        strains = slow * np.exp(1j * (phases + np.stack(moves, 1) @ lines.T))
         return np.asarray(_angle(nodes.strains(harmonics, points) * strains.conj()) @ aligner)
 
     @classmethod

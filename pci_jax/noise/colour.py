@@ -12,6 +12,8 @@ from pci_jax.streams.linearised import Linearised
 
 _SHARE, _FEWEST = 0.06, 300
 """A group of bins spans this share of its frequency, and holds at least so many."""
+FOLLOWED_FROM = 4 * _FEWEST
+"""Below this bin a group is wider than a quarter of its frequency, which is too coarse for the foreground's knee."""
 _LINE = 13.0
 """Whitened power of a bin that holds a line. Noise has that in one of 4,000."""
 _SLIGHT, _SIGNIFICANT = 0.1, 6.0

@@ -17,7 +17,7 @@ from pci_jax.blocks.galaxy.templates import Cell, Sources, to_bins
 from pci_jax.blocks.noise.cells import raw_columns
 from pci_jax.blocks.parts import Findings, Retime
 from pci_jax.blocks.sky_modes import binary_sky, unresolved, weight_estimates
-from pci_jax.noise.colour import frequency_groups
+from pci_jax.noise.colour import FOLLOWED_FROM, frequency_groups
 from pci_jax.samplers.convergence import describe
 from pci_jax.sources.binary import Binary
 from pci_jax.sources.galactic import BINARY_UNITS, GalacticBinary
@@ -31,6 +31,8 @@ SURE, _MOST_RHAT = 10.0, 1.05
 """The SNR from which a row's convergence counts towards the verdict, and the R-hat at which a row is called unconverged."""
 _FEWEST_BINS = 600
 """For one value of the foreground."""
+_FOREGROUND_END = 5e-3
+"""Hz, above which the Galaxy's binaries are too sparse to make a noise."""
 
 
 class Row(NamedTuple):
@@ -152,6 +154,12 @@ def _faults(survey: Survey, entries: Sequence[dict[str, Any]]) -> Iterator[str]:
         )
     if any(vague := [bool(unresolved(entry["sky_modes"])) for entry in entries]):
         yield f"The sky position is unresolved for {numbers(vague)}. A mean may lie where no draw does: see their sky_modes."
+    coarse = min(FOLLOWED_FROM / survey.atlas.duration, _FOREGROUND_END)
+    if any(faint := [entry["snr"] < SURE and entry["best"]["f0"] < coarse for entry in entries]):
+        yield (
+            f"The record is too short to follow a foreground below {1e3 * coarse:.2g} mHz, so {numbers(faint)}, which lie "
+            f"there under SNR {SURE:g}, may be noise, whatever their probability."
+        )
     low, high = np.array(survey.atlas.span) / survey.atlas.duration
     for best in (entry["best"] for entry in entries):
         if (

@@ -12,7 +12,7 @@ from numpy.polynomial import legendre
 from pci_jax.instrument.course import highest_order, record_position
 from pci_jax.instrument.links import LINKS, SPEED_OF_LIGHT
 from pci_jax.instrument.measurement import Measurement
-from pci_jax.noise.changes import revised_course
+from pci_jax.noise.changes import is_steady, revised_course
 from pci_jax.ranging.descent import Start, best_fit
 from pci_jax.ranging.drifts import HIGHEST, Drift, find_drifts
 from pci_jax.ranging.loudness import Loudness, find_loud_links
@@ -62,7 +62,9 @@ class Fitter:
         for _ in range(_MOST_ROUNDS - 1 if self.layout.follow else 0):
             if estimate is None or not estimate.converged:
                 break
-            if (course := revised_course(estimate.point)) is estimate.point.course:
+            # A loud glitch feigns a course, which must go once the glitch has.
+            feigned = estimate.point.course is not None and is_steady(estimate.point)
+            if (course := None if feigned else revised_course(estimate.point)) is estimate.point.course:
                 break
             _log.info("fitting again, for noise that changes in time")
             before, self.layout = self.layout, self.layout._replace(course=course)

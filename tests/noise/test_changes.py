@@ -9,7 +9,7 @@ import pytest
 import pci_jax
 from pci_jax.fit.delays import model_delays
 from pci_jax.streams.layout import Layout
-from studies import bursts
+from studies import bursts, calibration
 from tests.fits import HOUR, ranging_problem, ranging_record
 
 STEP = ((0.7 * HOUR, 1.0), (0.701 * HOUR, 3.0))
@@ -78,3 +78,11 @@ def test_a_checkpoint_that_took_the_noise_to_be_steady_is_kept_and_not_continued
     with pytest.warns(pci_jax.FitWarning):
         fit = pci_jax.sample(problem, sampler=sampler, checkpoint=checkpoint)
     assert any("started anew" in message for message in fit.warnings) and before.keys() < checkpoint.load().keys()
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_a_loud_glitch_leaves_no_course_once_it_is_gone():
+    summary = calibration.run(calibration.STUDIES["glitches"], 13)["summary"]
+    assert max(glitch["snr"] for glitch in summary["glitches"]) > 1e4
+    assert "noise_changes" not in summary and summary["warnings"] == []
